@@ -1,0 +1,1 @@
+"""A speech codec for 100 to 600 bit/s."""

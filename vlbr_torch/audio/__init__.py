@@ -1,0 +1,1 @@
+"""Audio files, framing, analysis and the vocoder."""

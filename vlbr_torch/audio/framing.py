@@ -1,0 +1,37 @@
+"""Sample and frame arithmetic.
+
+Frame ``t`` stands for samples ``t * hop`` up to ``(t + 1) * hop``. Its analysis window is centred
+on the first of them.
+"""
+
+import torch
+from torch import Tensor
+
+SAMPLE_RATE = 16_000
+
+
+def frame_count(samples: int, hop: int) -> int:
+    """Number of frames that cover ``samples`` samples."""
+    return -(-samples // hop)
+
+
+def frames(waveform: Tensor, size: int, hop: int) -> Tensor:
+    """Cut ``(..., N)`` into ``(..., frame_count(N, hop), size)``, with zeros beyond the ends."""
+    padded = torch.nn.functional.pad(waveform, (size // 2, size - size // 2))
+    return padded.unfold(-1, size, hop)[..., : frame_count(waveform.shape[-1], hop), :]
+
+
+def rescale_durations(durations: list[int], hop: int, new_hop: int, total: int) -> list[int]:
+    """Express durations in frames of ``new_hop`` samples, so that they add up to ``total``.
+
+    Boundaries are rounded and then subtracted, so no frame is lost. A result can be zero.
+    """
+    result, start, elapsed = [], 0, 0
+    for duration in durations:
+        elapsed += duration * hop
+        end = min(total, (elapsed + new_hop // 2) // new_hop)
+        result.append(end - start)
+        start = end
+    if result:
+        result[-1] += total - start
+    return result

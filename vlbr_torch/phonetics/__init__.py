@@ -1,0 +1,1 @@
+"""Phones, words, syllables and their contexts."""

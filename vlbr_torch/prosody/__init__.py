@@ -1,0 +1,1 @@
+"""Pitch, syllable labels, accent groups, emphasis and stress."""

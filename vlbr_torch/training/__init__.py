@@ -1,0 +1,1 @@
+"""Corpora, Lightning modules and the stages of a training run."""
