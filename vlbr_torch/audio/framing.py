@@ -35,3 +35,9 @@ def rescale_durations(durations: list[int], hop: int, new_hop: int, total: int) 
     if result:
         result[-1] += total - start
     return result
+
+
+def running_max(values: Tensor, span: int) -> Tensor:
+    """The largest of each frame of ``(..., T)`` and the ``span - 1`` frames before it."""
+    padded = torch.nn.functional.pad(values, (span - 1, 0), value=-torch.inf)
+    return padded.unfold(-1, span, 1).amax(-1)

@@ -1,0 +1,5 @@
+defaults:
+  - bdl
+  - _self_
+
+corpora: [arctic/cmu_us_slt_arctic]

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /data: many
+  - override /features: neural
+
+name: general
+stages: []

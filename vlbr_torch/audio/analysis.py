@@ -1,0 +1,96 @@
+"""From a waveform to vocoder parameters."""
+
+from dataclasses import asdict, dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from vlbr_torch import ops
+from vlbr_torch.audio import envelope
+from vlbr_torch.audio.features import ALPHA, Features
+from vlbr_torch.audio.framing import SAMPLE_RATE, frames
+from vlbr_torch.audio.pitch import F0_MAX, F0_MIN, track_pitch
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.storage import Part
+
+_WINDOW, _FFT = 400, 512
+_CPU_BLOCK = 256  # frames analysed at a time on a CPU, so that they stay in its cache
+
+
+@dataclass(frozen=True)
+class Analyzer:
+    """Settings of the analysis; call it on a waveform.
+
+    Attributes:
+        hop: Samples between frames.
+        order: Order of the mel-cepstra.
+        spectrum: ``"mcep"`` is mel-cepstral analysis under a 25 ms window. ``"adaptive"`` follows
+            the pitch, and keeps the harmonics of a high voice out of the envelope.
+        bands: Bands of aperiodicity, or 0 for none.
+        backend: ``"pysptk"`` takes RAPT's pitch and SPTK's ``mcep``, which have no gradients.
+    """
+
+    hop: int = 80
+    order: int = 24
+    spectrum: str = "mcep"
+    bands: int = 0
+    backend: str = "torch"
+
+    def __post_init__(self) -> None:
+        if self.spectrum not in ("mcep", "adaptive") or self.backend not in ("torch", "pysptk"):
+            raise VlbrError("features: spectrum is mcep or adaptive, and backend torch or pysptk")
+        if self.hop not in (80, 160) or not 0 < self.order < 64 or not 0 <= self.bands <= 64:
+            raise VlbrError("features: hop is 80 or 160, order below 64, and bands at most 64")
+
+    def __call__(self, waveform: Tensor) -> Features:
+        """Analyse ``(N,)`` or ``(B, N)`` samples at 16 kHz into ``frame_count(N, hop)`` frames."""
+        f0 = (_rapt if self.backend == "pysptk" else track_pitch)(waveform, self.hop)
+        segments = frames(waveform, envelope.FRAME, self.hop)
+        step = f0.shape[-1]
+        if waveform.device.type == "cpu":
+            step = max(1, _CPU_BLOCK * step // f0.numel())
+        blocks = list(zip(segments.split(step, -2), f0.split(step, -1), strict=True))
+        mcep = torch.cat([self._mcep(*block) for block in blocks], -2)
+        if not self.bands:
+            return Features(mcep, f0, None, self.hop)
+        noise = torch.cat([envelope.aperiodicity(*block, self.bands) for block in blocks], -2)
+        return Features(mcep, f0, noise, self.hop)
+
+    def _mcep(self, segments: Tensor, f0: Tensor) -> Tensor:
+        if self.spectrum == "adaptive":
+            return envelope.envelope(segments, f0, self.order)
+        start = (envelope.FRAME - _WINDOW) // 2
+        window = torch.blackman_window(_WINDOW, dtype=segments.dtype, device=segments.device)
+        windowed = segments[..., start : start + _WINDOW] * (window / window.norm())
+        windowed = torch.nn.functional.pad(windowed, (0, _FFT - _WINDOW))
+        if self.backend == "torch":
+            return ops.mel_cepstrum(windowed, order=self.order, alpha=ALPHA)
+        import pysptk
+
+        flat = windowed.detach().reshape(-1, _FFT).double().cpu().numpy()
+        mcep = pysptk.mcep(flat, self.order, ALPHA, etype=1, eps=envelope.POWER_FLOOR)
+        return torch.from_numpy(mcep).to(windowed).reshape(*f0.shape, -1)
+
+    def to_part(self) -> Part:
+        """The settings, as a model stores them."""
+        return Part({"kind": "analyzer", **asdict(self)}, {})
+
+    @classmethod
+    def from_part(cls, part: Part) -> Self:
+        """The inverse of `to_part`."""
+        return cls(**part.options("analyzer"))
+
+
+def _rapt(waveform: Tensor, hop: int) -> Tensor:
+    import pysptk
+
+    samples = waveform.shape[-1]
+    # RAPT wants 16-bit scale, and refuses very short input.
+    rows = torch.nn.functional.pad(waveform.detach().reshape(-1, samples) * 32768, (0, 1600))
+    tracks = [
+        torch.from_numpy(pysptk.rapt(row, SAMPLE_RATE, hop, min=F0_MIN, max=F0_MAX))
+        for row in rows.float().cpu().numpy()
+    ]
+    f0 = torch.stack(tracks)[:, : -(-samples // hop)]
+    return f0.to(waveform).reshape(*waveform.shape[:-1], -1)

@@ -1,0 +1,73 @@
+"""Pitch tracking with bounded look-ahead.
+
+Candidates are the peaks of the window-corrected autocorrelation (Boersma 1993). Each frame takes
+the candidate on the best path through a short window around it. A decision therefore depends on
+nearby audio alone, and all frames are decided at once.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vlbr_torch.audio.framing import SAMPLE_RATE, frames, running_max
+
+F0_MIN, F0_MAX = 55.0, 520.0
+
+_WINDOW, _FFT = 768, 1152
+_CANDIDATES = 4
+_PAST, _FUTURE = 1600, 320  # samples that the path search sees on each side
+_VOICING_THRESHOLD = 0.45
+_SILENCE_DB = 25.0  # this far below the recent peak, a frame starts to count as unvoiced
+_OCTAVE_BIAS = 0.02
+_JUMP_COST, _SWITCH_COST = 0.35, 0.14  # an octave's jump and a change of voicing, 10 ms apart
+
+
+@torch.no_grad()
+def track_pitch(waveform: Tensor, hop: int) -> Tensor:
+    """F0 in Hz, 0 where unvoiced: ``(..., N)`` at 16 kHz gives ``(..., frame_count(N, hop))``."""
+    f0, strength, energy = _candidates(frames(waveform, _WINDOW, hop))
+    below_peak = running_max(energy, SAMPLE_RATE // hop) - energy
+    unvoiced = _VOICING_THRESHOLD + (below_peak - _SILENCE_DB).clamp(0, 20) / 15
+    f0 = functional.pad(f0, (1, 0))
+    score = torch.cat([unvoiced[..., None], strength], -1) * (hop / 160)
+
+    octaves = f0[..., 1:].log2()
+    jumps = (octaves[..., :-1, :, None] - octaves[..., 1:, None, :]).abs() * _JUMP_COST
+    cost = functional.pad(jumps, (1, 0, 1, 0), value=_SWITCH_COST)
+    cost[..., 0, 0] = 0
+
+    past = future = torch.zeros_like(score)
+    for _ in range(_PAST // hop):
+        past = functional.pad(((score + past)[..., :-1, :, None] - cost).amax(-2), (0, 0, 1, 0))
+    for _ in range(_FUTURE // hop):
+        future = functional.pad(((score + future)[..., 1:, None, :] - cost).amax(-1), (0, 0, 0, 1))
+    return f0.gather(-1, (past + score + future).argmax(-1, keepdim=True))[..., 0]
+
+
+def _candidates(segments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Frequencies and strengths ``(..., T, candidates)``, and energies ``(..., T)`` in dB."""
+    window = torch.hann_window(_WINDOW, dtype=segments.dtype, device=segments.device)
+    shortest, longest = int(SAMPLE_RATE / F0_MAX), math.ceil(SAMPLE_RATE / F0_MIN)
+    hertz = torch.linspace(0, SAMPLE_RATE / 2, _FFT // 2 + 1, device=segments.device)
+    band = ((hertz - 30) / 40).clamp(0, 1) / (1 + (hertz / 2500) ** 4)  # no rumble, little hiss
+
+    def autocorrelation(signal: Tensor, weight: Tensor | float) -> Tensor:
+        spectrum = torch.fft.rfft(signal, _FFT)
+        power = (spectrum.real.square() + spectrum.imag.square()) * weight
+        return torch.fft.irfft(power, _FFT)[..., : longest + 2]
+
+    raw = autocorrelation((segments - segments.mean(-1, keepdim=True)) * window, band)
+    taper = autocorrelation(window, 1.0)
+    energy = raw[..., :1].clamp_min(0) + 1e-12
+    r = (raw * (taper[0] / taper) / energy)[..., shortest - 1 :]
+    left, middle, right = r[..., :-2], r[..., 1:-1], r[..., 2:]
+
+    lags = torch.arange(shortest, longest + 1, dtype=r.dtype, device=r.device)
+    height = torch.minimum(middle, 2 - middle) - _OCTAVE_BIAS * (lags / 100).log2()
+    strength, index = height.masked_fill((middle <= left) | (middle < right), -9).topk(_CANDIDATES)
+    left, middle, right = (side.gather(-1, index) for side in (left, middle, right))
+    offset = (right - left) / (2 * (2 * middle - left - right)).clamp_min(1e-9)
+    lag = index + shortest + offset.clamp(-0.5, 0.5)
+    return SAMPLE_RATE / lag, strength, 10 * energy[..., 0].log10()

@@ -1,0 +1,85 @@
+"""Pulses and noise to drive a synthesis filter."""
+
+import torch
+from torch import Tensor
+
+
+def pulse_train(
+    f0: Tensor, hop: int = 80, sample_rate: int = 16_000, phase: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Band-limited pulses of unit power, differentiable in F0.
+
+    F0 moves linearly from each frame's first sample to the next frame's. The phase is summed in
+    float64, since in float32 it goes out of tune within half an hour.
+
+    Args:
+        f0: ``(B, T)`` in Hz, 0 where unvoiced. Pulses fade over the frame next to an unvoiced one.
+        hop: Samples in a frame.
+        sample_rate: In Hz.
+        phase: ``(B,)`` cycles at the first sample, to continue an earlier call.
+
+    Returns:
+        The pulses ``(B, T * hop)``, and the float64 phase ``(B, T + 1)`` at each frame's edge.
+    """
+    here = torch.where(f0 > 0, f0, 0)
+    there = torch.cat([here[:, 1:], here[:, -1:]], 1)
+    start = torch.where(here > 0, here, there) / sample_rate
+    slope = (torch.where(there > 0, there, here) / sample_rate - start) / hop
+
+    cycles = start.double() * hop + slope.double() * (hop * hop / 2)
+    edges = torch.nn.functional.pad(cycles.cumsum(1), (1, 0))
+    if phase is not None:
+        edges = edges + phase[:, None]
+    edges = edges % 1
+
+    time = torch.arange(hop, dtype=f0.dtype, device=f0.device)
+    start, slope = start[..., None], slope[..., None]
+    cycle = edges[:, :-1, None].to(f0.dtype) + (start + slope * time / 2) * time
+    cycle = cycle - cycle.round()
+    period = 1 / (start + slope * time).clamp_min(1e-4)
+    # The Dirichlet kernel: all harmonics below the Nyquist frequency, less the one at 0 Hz.
+    pulses = (period * _sinc(period * cycle) / _sinc(cycle) - 1) * period.rsqrt()
+    return pulses.flatten(1) * voicing_ramp(f0, hop), edges
+
+
+def excitation(
+    f0: Tensor,
+    hop: int = 80,
+    sample_rate: int = 16_000,
+    lengths: Tensor | None = None,
+    noise: Tensor | None = None,
+) -> Tensor:
+    """Pulses in voiced frames and white noise in the others, both of unit power.
+
+    Args:
+        f0: ``(B, T)`` in Hz, 0 where unvoiced.
+        hop: Samples in a frame.
+        sample_rate: In Hz.
+        lengths: ``(B,)`` frames in each sequence. The output is zero beyond them.
+        noise: ``(B, T * hop)``; by default it is drawn from torch's generator.
+
+    Returns:
+        ``(B, T * hop)`` samples.
+    """
+    if lengths is not None:
+        index = torch.arange(f0.shape[1], device=f0.device)
+        held = f0.gather(1, torch.minimum(index, (lengths[:, None] - 1).clamp_min(0)))
+        inside = (index < lengths[:, None]).repeat_interleave(hop, 1)
+        return torch.where(inside, excitation(held, hop, sample_rate, None, noise), 0)
+    pulses, _ = pulse_train(f0, hop, sample_rate)
+    noise = torch.randn_like(pulses) if noise is None else noise
+    return pulses + noise * (1 - voicing_ramp(f0, hop))
+
+
+def voicing_ramp(f0: Tensor, hop: int) -> Tensor:
+    """``(B, T * hop)``: 1 where ``f0`` is voiced, 0 where not, and linear between frames."""
+    here = (f0 > 0).to(f0.dtype)[..., None]
+    there = torch.cat([here[:, 1:], here[:, -1:]], 1)
+    ramp = torch.arange(hop, dtype=f0.dtype, device=f0.device) / hop
+    return (here + (there - here) * ramp).flatten(1)
+
+
+def _sinc(x: Tensor) -> Tensor:
+    """Like ``torch.sinc``, which is not vectorised on a CPU."""
+    angle = torch.pi * x.abs().clamp_min(1e-12)
+    return angle.sin() / angle

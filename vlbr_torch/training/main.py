@@ -1,0 +1,35 @@
+"""The entry point of ``train.py`` and ``vlbr train``."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, cast
+
+import hydra
+from omegaconf import DictConfig, OmegaConf
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.storage import bundled
+from vlbr_torch.training.run import Run
+
+
+def open_run(overrides: Sequence[str] = ()) -> Run:
+    """The run that ``train.py`` would make of these Hydra overrides, not yet executed."""
+    with hydra.initialize_config_dir(str(bundled("conf")), version_base="1.3"):
+        return _run(hydra.compose("config", list(overrides)))
+
+
+@hydra.main(str(bundled("conf")), "config", version_base="1.3")
+def main(config: DictConfig) -> None:
+    """Train a model. The command line holds Hydra overrides."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty)")
+    try:
+        print(f"The model is in {_run(config).execute()}")
+    except VlbrError as error:
+        sys.exit(f"vlbr: {error}")
+
+
+def _run(config: DictConfig) -> Run:
+    return Run(cast(dict[str, Any], OmegaConf.to_container(config, resolve=True)))

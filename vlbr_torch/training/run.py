@@ -1,0 +1,168 @@
+"""A training run: its data, its folder, and the model that its stages build part by part."""
+
+import hashlib
+import json
+import logging
+from datetime import timedelta
+from fnmatch import fnmatchcase
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from hydra.utils import get_method
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger
+from tqdm import tqdm
+
+from vlbr_torch.audio.analysis import Analyzer
+from vlbr_torch.audio.features import Features
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write
+from vlbr_torch.storage import Part, load_model, save_model
+from vlbr_torch.training.cache import FeatureCache
+from vlbr_torch.training.corpora import Utterance, cernak_split, read_corpus
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    """What a stage works with.
+
+    ``config["stages"]`` names keys of the config. Each holds a ``_target_`` function, which is
+    called with the run and the other values as keywords, and which adds to ``parts``.
+
+    Attributes:
+        config: The composed config, as plain containers.
+        folder: Where the run keeps checkpoints, curves and, in ``model``, its result.
+        parts: The model so far.
+    """
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+        self.folder = Path(config["output"])
+        self.analyzer = Analyzer(**config["features"])
+        self.parts: dict[str, Part] = {}
+        self._cache = FeatureCache(Path(config["cache"]), self.analyzer)
+        self._splits: dict[str, list[Utterance]] = {}
+        self._key = _digest([config[key] for key in ("seed", "data", "features")])
+
+    def execute(self) -> Path:
+        """Do every stage that is not done yet, and return the model's folder.
+
+        A stage is done again when its options, or those of a stage before it, have changed.
+        """
+        for stage in self.config["stages"]:
+            options = dict(self.config[stage])
+            self._key = _digest([self._key, options])
+            result = self.folder / "stages" / f"{stage}-{self._key}"
+            if result.is_dir():
+                log.info("stage %s is already done", stage)
+                self.parts = dict(load_model(result).parts)
+                continue
+            log.info("stage %s", stage)
+            self.parts["features"] = self.analyzer.to_part()
+            lightning.seed_everything(self.config["seed"], verbose=False)
+            get_method(options.pop("_target_"))(self, **options)
+            self._save(result)
+        self._save(self.folder / "model")
+        return self.folder / "model"
+
+    def utterances(self, *splits: str) -> list[Utterance]:
+        """The usable recordings of the named splits, in a fixed order.
+
+        ``"valid"`` is what ``data.validation`` matches. The other ARCTIC sentences are
+        ``"train"``, ``"adapt"`` or ``"test"`` as in Cernak et al.; all the rest is ``"train"``.
+        """
+        for split in set(splits) - set(self._splits):
+            chosen = [each for each in self._corpus if self._split(each) == split]
+            waiting = [each for each in chosen if each.path not in self._cache]
+            progress = tqdm(waiting, f"analysing {split}", disable=not waiting, mininterval=2)
+            unusable = {each.path for each in progress if not self._usable(each)}
+            self._splits[split] = [each for each in chosen if each.path not in unusable]
+        return [each for split in splits for each in self._splits[split]]
+
+    def features(self, utterance: Utterance) -> Features:
+        """The analysis of one recording, from the cache."""
+        return self._cache(utterance.path)
+
+    def fit(
+        self, name: str, module: lightning.LightningModule, *loaders: Any, **overrides: Any
+    ) -> lightning.Trainer:
+        """Train ``module``, going on from its last checkpoint if the run was killed.
+
+        Args:
+            name: Tells apart the modules of one stage, and names the folder of the curves.
+            module: What to train. It is back on the CPU afterwards.
+            loaders: Training data, and optionally validation data.
+            overrides: Arguments of ``lightning.Trainer``, in place of the config's.
+        """
+        folder = self.folder / "checkpoints" / f"{name}-{self._key}"
+        options = self.config["trainer"] | overrides
+        interval = timedelta(seconds=options.pop("checkpoint_seconds"))
+        # Without a step limit an epoch is one EM iteration, and only its end is a safe point.
+        timed = {"train_time_interval": interval} if "max_steps" in options else {}
+        checkpoint = ModelCheckpoint(folder, "last", enable_version_counter=False, **timed)
+        callbacks = [checkpoint, *options.pop("callbacks", [])]
+        if options["enable_progress_bar"]:
+            callbacks.append(TQDMProgressBar(refresh_rate=10))
+        logger = CSVLogger(self.folder / "curves", name, flush_logs_every_n_steps=10)
+        trainer = lightning.Trainer(logger=logger, callbacks=callbacks, **options)
+        last = folder / "last.ckpt"
+        trainer.fit(module, *loaders, ckpt_path=last if last.exists() else None, weights_only=True)
+        trainer.save_checkpoint(last)
+        module.cpu()
+        return trainer
+
+    @property
+    def is_writer(self) -> bool:
+        """Whether this process writes the run's files: under DDP, only the first rank does."""
+        return not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0
+
+    @cached_property
+    def _corpus(self) -> list[Utterance]:
+        data = self.config["data"]
+        found = [each for name in data["corpora"] for each in read_corpus(Path(data["root"], name))]
+        if not found:
+            raise VlbrError(f"{data['root']}: no transcribed recordings in {data['corpora']}")
+        return [each for each in found if not _matches(each, data["exclude"])]
+
+    def _split(self, utterance: Utterance) -> str:
+        split = cernak_split(utterance) if "arctic_" in utterance.id else "train"
+        held_out = split != "test" and _matches(utterance, self.config["data"]["validation"])
+        return "valid" if held_out else split
+
+    def _usable(self, utterance: Utterance) -> bool:
+        try:
+            self.features(utterance)
+        except VlbrError as error:
+            log.warning("skipped %s", error)
+            return False
+        return True
+
+    def _save(self, folder: Path) -> None:
+        if self.is_writer:
+            save_model(folder, self.config["name"], self.parts)
+            with atomic_write(self.folder / "config.json", force=True) as file:
+                file.write(json.dumps(self.config, indent=1).encode())
+        if torch.distributed.is_initialized():
+            torch.distributed.barrier()
+
+
+def include(run: Run, parts: dict[str, str]) -> None:
+    """A stage that copies parts of other models. Each value is ``MODEL:PART``."""
+    for name, source in parts.items():
+        model, _, original = source.rpartition(":")
+        available = load_model(model).parts
+        if original not in available:
+            raise VlbrError(f"{model}: the model has no part named {original}")
+        run.parts[name] = available[original]
+
+
+def _matches(utterance: Utterance, patterns: list[str]) -> bool:
+    return any(fnmatchcase(utterance.id, pattern) for pattern in patterns)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
