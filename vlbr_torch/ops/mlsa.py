@@ -1,0 +1,116 @@
+"""The mel log spectrum approximation filter, applied exactly."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from vlbr_torch.ops._batch import frames_at, full_precision, length_mask, resolve_lengths
+from vlbr_torch.ops.warp import warped_angles
+
+#: Samples transformed at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
+_CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**24
+
+#: The response is a power series in a chain of all-passes. This many terms are given room.
+_TERMS = 5.9
+
+
+def mlsa_fft_size(order: int, alpha: float, hop: int) -> int:
+    """The transform size that :func:`mlsa` uses by default, which bounds its memory in samples.
+
+    >>> mlsa_fft_size(24, 0.42, 80), mlsa_fft_size(39, 0.42, 160)
+    (512, 1024)
+    """
+    delay = max(order, 24) * (1 + abs(alpha)) / (1 - abs(alpha))
+    return 1 << (2 * hop + int(_TERMS * delay) - 1).bit_length()
+
+
+@full_precision
+def mlsa(
+    excitation: Tensor,
+    mcep: Tensor,
+    alpha: float = 0.42,
+    hop: int = 80,
+    *,
+    lengths: Tensor | None = None,
+    fft_size: int | None = None,
+) -> Tensor:
+    """Filter by ``H(z) = exp(Σ c[m] z̃⁻ᵐ)``, where ``z̃⁻¹`` is an all-pass of coefficient ``alpha``.
+
+    The minimum-phase response is evaluated by FFT, with no Padé approximation, so it is never
+    unstable. Frame ``t`` holds at sample ``t * hop``. Between frames the two impulse responses are
+    cross-faded linearly, and the last frame holds to the end.
+
+    Frame ``t`` filters the excitation within ``hop`` samples of ``t * hop``, and reaches only the
+    ``fft_size`` output samples from ``(t - 1) * hop``. So the output of frame ``t`` needs the
+    filter and the excitation of frame ``t + 1``, and ``ceil(fft_size / hop)`` frames before ``t``.
+    It depends on that later excitation only through time aliasing, which is slight.
+
+    Args:
+        excitation: ``(B, T * hop)``.
+        mcep: ``(B, T, M + 1)`` mel-cepstra.
+        alpha: Frequency warping.
+        hop: Samples between frames.
+        lengths: ``(B,)`` frames in each utterance. Padding comes out as zero.
+        fft_size: Two hops and the length of the response. See :func:`mlsa_fft_size`.
+
+    Returns:
+        ``(B, T * hop)``.
+
+    >>> mlsa(torch.ones(1, 4), torch.full((1, 2, 1), 3.0).log(), hop=2)
+    tensor([[3.0000, 3.0000, 3.0000, 3.0000]])
+    """
+    if mcep.dim() != 3 or excitation.shape != (mcep.shape[0], mcep.shape[1] * hop):
+        raise ValueError(
+            f"expected excitation (B, T * {hop}) and mcep (B, T, M + 1), "
+            f"got {tuple(excitation.shape)} and {tuple(mcep.shape)}"
+        )
+    batch, count, order = mcep.shape[0], mcep.shape[1], mcep.shape[2] - 1
+    angles = warped_angles(order, alpha, (fft_size or mlsa_fft_size(order, alpha, hop)) // 2 + 1)
+    size = 2 * (angles.shape[1] - 1)
+    if size < 2 * hop:
+        raise ValueError(f"fft_size must be at least two hops, got {fft_size}")
+    if excitation.numel() == 0:
+        return excitation.clone()
+    to_level, to_phase = angles.cos().to(mcep), angles.sin().neg().to(mcep)
+
+    last = resolve_lengths(lengths, mcep)[:, None] - 1
+    mcep = frames_at(mcep, torch.arange(count + 1, device=mcep.device).minimum(last).clamp(min=0))
+    if lengths is not None:
+        inside = length_mask((last[:, 0] + 1) * hop, count * hop)
+        excitation, mcep = excitation.where(inside, 0), mcep.where(last[..., None] >= 0, 0)
+    segments = pad(excitation, (hop, hop)).unfold(1, 2 * hop, hop)
+    fade = 1 - torch.arange(-hop, hop, device=mcep.device, dtype=mcep.dtype).abs() / hop
+
+    step = max(8, (_CPU_BLOCK if mcep.device.type == "cpu" else _DEVICE_BLOCK) // (batch * size))
+    pieces, tail = [], None
+    for segment, filters in zip(segments.split(step, 1), mcep.split(step, 1), strict=True):
+        filters = filters.contiguous()
+        level, phase = (filters @ to_level).exp_(), filters @ to_phase
+        response = torch.complex(level * phase.cos(), level * phase.sin())
+        spectrum = torch.fft.rfft(segment * fade, size) * response
+        block = _OverlapAdd.apply(torch.fft.irfft(spectrum, size), hop)
+        if tail is not None:
+            block = block + pad(tail, (0, block.shape[1] - tail.shape[1]))
+        done = filters.shape[1] * hop
+        pieces.append(block[:, :done])
+        tail = block[:, done:]
+    output = torch.cat(pieces, 1)[:, hop:]
+    return output.contiguous() if lengths is None else output.where(inside, 0)
+
+
+class _OverlapAdd(torch.autograd.Function):
+    """Sum ``(B, T, N)`` frames, ``hop`` apart, into a whole number of hops."""
+
+    @staticmethod
+    def forward(ctx: torch.autograd.function.FunctionCtx, frames: Tensor, hop: int) -> Tensor:
+        batch, count, size = frames.shape
+        ctx.framing = size, hop  # type: ignore[attr-defined]
+        parts = frames.split(hop, -1)
+        total = frames.new_zeros(batch, count + len(parts) - 1, hop)
+        for i, part in enumerate(parts):
+            total[:, i : i + count, : part.shape[-1]].add_(part)
+        return total.flatten(1)
+
+    @staticmethod
+    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient.unfold(1, *ctx.framing), None  # type: ignore[attr-defined]

@@ -1,0 +1,53 @@
+"""From backpointers to a path."""
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.ops._batch import length_mask, resolve_lengths
+from vlbr_torch.ops._scan import Method, is_chunked
+
+
+def traceback(
+    backpointers: Tensor,
+    last_state: Tensor,
+    lengths: Tensor | None = None,
+    *,
+    method: Method = None,
+) -> Tensor:
+    """Follow backpointers from each utterance's last frame to its first.
+
+    Args:
+        backpointers: ``(B, T, N)``: for each state, its predecessor in the frame before.
+        last_state: ``(B,)`` the state in the last frame.
+        lengths: ``(B,)`` frames in each utterance.
+        method: "chunked" halves the frames at each step, the default off the CPU.
+
+    Returns:
+        ``(B, T)`` states. Padding repeats the last state.
+
+    >>> traceback(torch.tensor([[[0, 1], [1, 0], [0, 0]]]), torch.tensor([1]))
+    tensor([[1, 0, 1]])
+    """
+    batch, count, size = backpointers.shape
+    if lengths is not None:
+        inside = length_mask(resolve_lengths(lengths, backpointers), count)
+        unmoved = torch.arange(size, device=inside.device, dtype=backpointers.dtype)
+        backpointers = backpointers.where(inside[..., None], unmoved)
+    last = last_state.reshape(batch, 1).long()
+    if is_chunked(method, backpointers.device, backpointers.numel()):
+        return _by_halves(backpointers[:, 1:].long(), last)[:, :count]
+    path = [last]
+    for pointers in backpointers.unbind(1)[:0:-1]:
+        path.append(pointers.gather(1, path[-1]).long())
+    return torch.cat(path[::-1], 1)[:, :count]
+
+
+def _by_halves(moves: Tensor, last: Tensor) -> Tensor:
+    """The ``(B, M + 1)`` path, where ``moves[:, i]`` maps position ``i + 1`` to position ``i``."""
+    if moves.shape[1] == 0:
+        return last
+    if moves.shape[1] % 2:
+        return torch.cat([_by_halves(moves[:, :-1], moves[:, -1].gather(1, last)), last], 1)
+    even = _by_halves(moves[:, ::2].gather(2, moves[:, 1::2]), last)
+    odd = moves[:, 1::2].gather(2, even[:, 1:, None])[..., 0]
+    return torch.cat([torch.stack([even[:, :-1], odd], -1).flatten(1), last], 1)
