@@ -39,13 +39,21 @@ def describe(error: OSError) -> str:
     return cause[:1].lower() + cause[1:]
 
 
+@contextmanager
+def naming(source: str | Path) -> Iterator[None]:
+    """Put the name of an input before whatever goes wrong in using it."""
+    try:
+        yield
+    except VlbrError as error:
+        raise VlbrError(f"{source}: {error}") from None
+    except OSError as error:
+        raise VlbrError(f"{source}: {describe(error)}") from None
+
+
 def read_text(path: str | Path) -> str:
     """Read UTF-8, UTF-16, UTF-32 or a common code page, with every line ending as ``\\n``."""
-    try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
-    except OSError as error:
-        raise VlbrError(f"{path}: {describe(error)}") from None
+    with naming(path), Path(path).open("rb") as file:
+        data = file.read(MAX_TEXT_BYTES + 1)
     if len(data) > MAX_TEXT_BYTES:
         raise VlbrError(f"{path}: a text file may hold at most {MAX_TEXT_BYTES >> 20} MB")
     text = _decode(data, path)
@@ -106,7 +114,7 @@ def atomic_write(path: str | Path, force: bool = False) -> Iterator[BinaryIO]:
     """
     check_output(path, force)
     if Path(path).exists() and not Path(path).is_file():
-        with _naming(path), Path(path).open("wb") as file:
+        with writing(path), Path(path).open("wb") as file:
             yield file
         return
     with _draft(path) as (draft, target):
@@ -152,7 +160,7 @@ def atomic_folder(path: str | Path, force: bool = False) -> Iterator[Path]:
 @contextmanager
 def _draft(path: str | Path) -> Iterator[tuple[Path, Path]]:
     """Give a hidden name beside ``path``, removed afterwards, and ``path`` with links followed."""
-    with _naming(path):
+    with writing(path):
         target = Path(os.path.realpath(path))
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.parent / f".vlbr-{secrets.token_hex(8)}.part"
@@ -166,7 +174,7 @@ def _draft(path: str | Path) -> Iterator[tuple[Path, Path]]:
 
 
 @contextmanager
-def _naming(path: str | Path) -> Iterator[None]:
+def writing(path: str | Path) -> Iterator[None]:
     """Report a failed write, such as a full disk, under the output's name."""
     try:
         yield

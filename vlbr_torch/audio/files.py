@@ -1,36 +1,132 @@
-"""Reading and writing audio files."""
+"""Reading any recording as mono 16 kHz, and writing the codec's output."""
 
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import BinaryIO
 
+import numpy as np
 import soundfile
+import torch
 from torch import Tensor
 
-from vlbr_torch.audio.convert import to_mono_16k
+from vlbr_torch.audio import wav
+from vlbr_torch.audio.convert import check_rate, convert_blocks
+from vlbr_torch.audio.formats import Source
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write
+from vlbr_torch.files import atomic_write, naming
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".sph")
+#: How recordings are told from the other files of a corpus. Reading goes by content alone.
+AUDIO_SUFFIXES = (
+    ".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif",
+    ".aifc", ".sph", ".nist", ".au", ".caf", ".m4a", ".aac", ".webm", ".wma", ".amr",
+)  # fmt: skip
+RAW_SUFFIXES = (".raw", ".pcm")
 
-
-def check_audio(path: str | Path) -> None:
-    """Refuse a file that is not audio, without reading its samples."""
-    try:
-        soundfile.info(path)
-    except soundfile.SoundFileError as error:
-        raise VlbrError(f"{path}: {error}") from None
+_MOST_SAMPLES_AT_ONCE = 4 * 3600 * SAMPLE_RATE
+_NO_SAMPLES = "holds no samples; record or export it again"
+_OUTPUT_FORMATS = {
+    ".flac": ("FLAC", "PCM_16"), ".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS"),
+    ".mp3": ("MP3", "MPEG_LAYER_III"), ".aiff": ("AIFF", "PCM_16"), ".aif": ("AIFF", "PCM_16"),
+}  # fmt: skip
 
 
 def read_audio(path: str | Path) -> Tensor:
-    """Read a whole recording as mono float32 ``(N,)`` at 16 kHz."""
-    try:
-        return to_mono_16k(*soundfile.read(path, dtype="float32"))
-    except (soundfile.SoundFileError, VlbrError) as error:
-        raise VlbrError(f"{path}: {error}") from None
+    """Read a whole recording, of at most four hours, as float32 ``(N,)`` at 16 kHz."""
+    blocks, samples = [], 0
+    for block in read_blocks(path):
+        blocks.append(block)
+        samples += len(block)
+        if samples > _MOST_SAMPLES_AT_ONCE:
+            raise VlbrError(f"{path}: lasts over four hours; split it")
+    return torch.cat(blocks)
+
+
+def read_blocks(source: str | Path | BinaryIO, raw: wav.Layout | None = None) -> Iterator[Tensor]:
+    """Read a recording as consecutive float32 ``(N,)`` blocks at 16 kHz, in constant memory.
+
+    From a pipe, WAV and raw PCM are passed on as they arrive. ``raw`` is the layout to assume if
+    there is no header. A cut-off recording is read as far as it goes, with a logged warning.
+    """
+    with _open(source, raw) as (sample_rate, blocks):
+        is_empty = True
+        for block in convert_blocks(blocks, sample_rate):
+            is_empty = False
+            yield block
+        if is_empty:
+            raise VlbrError(_NO_SAMPLES)
+
+
+def check_audio(path: str | Path) -> None:
+    """Refuse a file that is not audio, by its header."""
+    with _open(path, None):
+        pass
+
+
+def source_name(source: str | Path | BinaryIO) -> str:
+    """What messages call a path or a stream."""
+    name = source if isinstance(source, str | Path) else getattr(source, "name", "audio stream")
+    return "standard input" if name == "<stdin>" else str(name)
+
+
+@contextmanager
+def _open(
+    source: str | Path | BinaryIO, raw: wav.Layout | None
+) -> Iterator[tuple[int, Iterator[Tensor]]]:
+    name = source_name(source)
+    with (
+        naming(name),
+        Path(source).open("rb") if isinstance(source, str | Path) else nullcontext(source) as file,
+        Source(file, name, raw).open() as (sample_rate, blocks),
+    ):
+        yield check_rate(sample_rate), map(torch.from_numpy, blocks)
 
 
 def write_wav(path: str | Path, waveform: Tensor, force: bool = False) -> None:
-    """Write ``(N,)`` at 16 kHz as a 16-bit WAV file, whole or not at all."""
+    """Write ``(N,)`` at 16 kHz to a 16-bit file, whole or not at all."""
+    write_blocks(path, [waveform], force)
+
+
+def write_blocks(path: str | Path, blocks: Iterable[Tensor], force: bool = False) -> None:
+    """Write consecutive ``(N,)`` blocks atomically: as WAV, unless the name asks for another."""
+    suffix = Path(path).suffix.lower()
+    if suffix in AUDIO_SUFFIXES and suffix not in (".wav", ".wave", *_OUTPUT_FORMATS):
+        raise VlbrError(f"{path}: cannot write {suffix}; use .wav, .flac, .ogg, .opus or .mp3")
     with atomic_write(path, force) as file:
-        samples = waveform.detach().cpu().clamp(-1, 1).numpy()
-        soundfile.write(file, samples, SAMPLE_RATE, "PCM_16", format="WAV")
+        if suffix not in _OUTPUT_FORMATS:
+            stream_blocks(file, blocks, raw=suffix in RAW_SUFFIXES)
+            return
+        # Through memory, as libsndfile does not report a disk that fills while it closes a file.
+        memory, (container, subtype) = io.BytesIO(), _OUTPUT_FORMATS[suffix]
+        with soundfile.SoundFile(memory, "w", SAMPLE_RATE, 1, subtype, format=container) as sound:
+            for block in blocks:
+                sound.buffer_write(_to_int16(block).tobytes(), "int16")
+        file.write(memory.getbuffer())
+
+
+def stream_blocks(
+    file: BinaryIO, blocks: Iterable[Tensor], samples: int | None = None, raw: bool = False
+) -> None:
+    """Write each ``(N,)`` block as it comes, as 16-bit WAV or raw PCM.
+
+    The header gives the true length if ``samples`` is known or the file can seek. Nothing is
+    written until the first block exists.
+    """
+    start = file.tell() if file.seekable() and not raw else None
+    header, written = b"" if raw else wav.header(samples), 0
+    for block in blocks:
+        file.write(header + _to_int16(block).astype("<i2", copy=False).tobytes())
+        file.flush()
+        header, written = b"", written + len(block)
+    file.write(header)
+    if start is not None and written != samples:
+        file.seek(start)
+        file.write(wav.header(written))
+        file.seek(0, io.SEEK_END)
+    file.flush()
+
+
+def _to_int16(block: Tensor) -> np.ndarray:
+    return (block.detach() * 32768).round().clamp(-32768, 32767).short().cpu().numpy()
