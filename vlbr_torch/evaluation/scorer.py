@@ -1,0 +1,72 @@
+"""Sets of recordings, and a user's own program that scores decoded speech against them."""
+
+import json
+import os
+import shlex
+import subprocess
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write, describe, read_text
+
+
+def read_set(path: str | Path) -> list[tuple[Path, str]]:
+    """Read lines of an audio path, relative to the list, and after a tab its transcript, if any."""
+    rows = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        if line.strip():
+            name, _, text = line.partition("\t")
+            audio = Path(path).parent / name
+            if not os.path.isfile(audio):  # noqa: PTH113  (Path.is_file raises on a long name)
+                raise VlbrError(
+                    f"{path}, line {number}: no file {name!r}; a line is a path, a tab and the text"
+                )
+            rows.append((audio, text.strip()))
+    if not rows:
+        raise VlbrError(f"{path}: lists no recordings")
+    return rows
+
+
+def write_set(path: str | Path, rows: Iterable[tuple[Path, str]]) -> None:
+    """Write audio paths and their transcripts for `read_set`, replacing any earlier list."""
+    lines = "".join(f"{audio.absolute()}\t{' '.join(text.split())}\n" for audio, text in rows)
+    with atomic_write(path, force=True) as file:
+        file.write(os.fsencode(lines))
+
+
+def run_scorer(
+    command: str, listing: str | Path, decoded: str | Path, streams: str | Path | None = None
+) -> dict[str, Any]:
+    """Run ``COMMAND LISTING DECODED [--streams STREAMS]`` and return the JSON object it prints.
+
+    Args:
+        command: The program and any options, split as a shell would. No shell is run.
+        listing: A set, as `write_set` writes it.
+        decoded: A folder with ``STEM.wav`` for each recording.
+        streams: A folder with ``STEM.vlbr`` for each recording.
+    """
+    files = [str(listing), str(decoded), *(["--streams", str(streams)] if streams else [])]
+    try:
+        words = shlex.split(command)
+        if not words:
+            raise ValueError("the command is empty")
+        # The files go before the options, one of which might take any number of values.
+        options = next((i for i, word in enumerate(words) if word.startswith("--")), len(words))
+        words[options:options] = files
+        done = subprocess.run(words, capture_output=True, text=True, errors="replace", check=False)
+    except (OSError, ValueError) as error:
+        cause = describe(error) if isinstance(error, OSError) else error
+        raise VlbrError(f"scorer {command!r}: {cause}") from None
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2] or "no message"
+        raise VlbrError(f"scorer {command!r}: exit status {done.returncode}: {cause}")
+    lines = done.stdout.splitlines()
+    for start, line in enumerate(lines):
+        if line.startswith("{"):
+            try:
+                return json.loads("\n".join(lines[start:]))
+            except ValueError:
+                continue
+    raise VlbrError(f"scorer {command!r}: its output does not end with a JSON object")
