@@ -1,0 +1,6 @@
+# Phone durations given the phone: method 2 of Tokuda et al.
+_target_: vlbr_torch.training.coder.fit_coder
+order: 5
+durations: phone
+live_grade: 1
+live_depth: 6

@@ -1,0 +1,104 @@
+"""The four bytes in front of a stream: format version, model identity and a check."""
+
+from binascii import crc_hqx
+from collections.abc import Mapping
+
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.errors import VlbrError
+
+#: The first four bits of a file in this format, of files in later ones, and of a live pipe. No
+#: UTF-8 text and no common audio format starts so.
+FILE_MARK, LATER_MARKS, PIPE_MARK = 0xA, (0xB, 0xC), 0x9
+VERSION = 1
+HEADER_BYTES = 4
+
+#: The most audio that a byte may stand for. A stream that would be denser is padded.
+SAMPLES_PER_BYTE = 4 * SAMPLE_RATE
+#: The largest stream: over three times what four hours take at the highest rate.
+MAX_BYTES = 1 << 22
+
+
+def label(mark: int, identity: bytes) -> bytes:
+    """Two bytes: a four-bit mark and twelve bits of a model's identity."""
+    return bytes([mark << 4 | identity[0] & 0xF, identity[1]])
+
+
+def check(data: bytes, identity: bytes) -> bytes:
+    """Two bytes of CRC-16, started from sixteen further bits of the identity."""
+    return crc_hqx(data, int.from_bytes(identity[2:4])).to_bytes(2)
+
+
+def least_bytes(samples: int) -> int:
+    """The smallest stream, header included, that may stand for this many samples."""
+    return max(HEADER_BYTES + 1, -(-samples // SAMPLES_PER_BYTE))
+
+
+def seal(payload: bytes, identity: bytes) -> bytes:
+    """Put the header in front of a payload."""
+    front = label(FILE_MARK, identity)
+    return front + check(front + payload, identity) + payload
+
+
+def unseal(data: bytes, identity: bytes) -> bytes:
+    """The payload of a whole stream made with this model."""
+    if is_sealed(data, identity):
+        return data[HEADER_BYTES:]
+    if is_sealed(label(FILE_MARK, identity) + data[2:], identity):
+        raise VlbrError("the stream is damaged in its header")
+    if model_tag(data) != identity_tag(identity):
+        raise VlbrError(
+            f"the stream was made with another model ({model_tag(data)}, "
+            f"not {identity_tag(identity)})"
+        )
+    raise VlbrError("the stream is damaged or cut short: its check fails")
+
+
+def is_sealed(data: bytes, identity: bytes) -> bool:
+    """Whether these bytes are a whole, undamaged stream of this model."""
+    return HEADER_BYTES < len(data) <= MAX_BYTES and data == seal(data[HEADER_BYTES:], identity)
+
+
+def is_packet(data: bytes, identity: bytes) -> bool:
+    """Whether these bytes are an undamaged live packet of this model."""
+    return len(data) > 2 and check(data[:-2], identity) == data[-2:]
+
+
+def identity_tag(identity: bytes) -> str:
+    """The three hexadecimal digits of an identity that a stream carries."""
+    return identity[:2].hex()[1:]
+
+
+def model_tag(data: bytes) -> str:
+    """The three hexadecimal digits by which a stream names its model."""
+    if not data:
+        raise VlbrError("the stream is empty")
+    mark = data[0] >> 4
+    if mark in LATER_MARKS:
+        raise VlbrError(
+            f"stream format {VERSION + mark - FILE_MARK} needs a newer vlbr-torch, "
+            "unless this is no vlbr stream"
+        )
+    if mark == PIPE_MARK:
+        raise VlbrError("not a vlbr file, but perhaps a live stream: try `vlbr decode - OUT`")
+    if mark != FILE_MARK:
+        raise VlbrError("not a vlbr stream")
+    if len(data) <= HEADER_BYTES:
+        raise VlbrError("the stream is cut short")
+    if len(data) > MAX_BYTES:
+        raise VlbrError(f"not a vlbr stream: larger than the {MAX_BYTES >> 20} MiB allowed")
+    return identity_tag(data)
+
+
+def find_model(data: bytes, identities: Mapping[str, bytes]) -> str:
+    """The name of the model, among ``identities``, that made this undamaged stream."""
+    for name, identity in identities.items():
+        if is_sealed(data, identity):
+            return name
+    for identity in identities.values():
+        named = data[:2] == label(FILE_MARK, identity)
+        if named or is_sealed(label(FILE_MARK, identity) + data[2:], identity):
+            unseal(data, identity)
+    raise VlbrError(
+        f"the stream was made with a model that is not shipped ({model_tag(data)}): "
+        "give its folder with --model"
+    )

@@ -1,0 +1,148 @@
+"""The order of a file's payload, for writing and for reading alike."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.bitstream.channel import Channel
+from vlbr_torch.bitstream.detail import code_detail, full_rows, row_places
+from vlbr_torch.bitstream.duration_codebook import Codebook
+from vlbr_torch.bitstream.pitch import code_accents, code_knots, code_syllables, code_voicing
+from vlbr_torch.bitstream.segments import code_durations, code_phones, code_states
+from vlbr_torch.bitstream.speaker import code_voices
+from vlbr_torch.bitstream.timeline import Timeline
+from vlbr_torch.bitstream.validation import HOPS, MAX_STATES
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.message import DETAIL_DEPTH, DETAIL_HOP, PITCH_GRADES, Accent, Knots, Message
+
+LAYERS = ("phones", "timing", "syllables", "voicing", "pitch", "speaker", "detail")
+
+#: The kinds of pitch that follow the grades of knots.
+ACCENTS, NO_PITCH = len(PITCH_GRADES), len(PITCH_GRADES) + 1
+
+#: Saying where the last code stops is worth its bits if it spares this many rows of speech.
+_LEAST_SPARED = 6
+
+#: Stands in for the message when reading.
+BLANK = Message(1, 1, (0,), (1,), ())
+
+
+class Layout(NamedTuple):
+    """The hop, the states in a phone (0 if they are not sent), and which layers are there."""
+
+    hop: int
+    states: int
+    syllables: int
+    voicing: int
+    voices: int
+
+    @classmethod
+    def of(cls, message: Message) -> "Layout":
+        """The layout of a message."""
+        states = len(message.states[0]) if message.states else 0
+        present = (message.syllables, message.voicing, message.voices)
+        return cls(message.hop, states, *(int(bool(layer)) for layer in present))
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What a coder knows besides its tables.
+
+    Attributes:
+        layout: That of most of its messages, which costs next to nothing to state.
+        label_cents: The pitch that goes with each syllable pitch label.
+        codebook: State durations that have a symbol of their own.
+        vectors: 1 if voices usually have a vector, and 0 if only a level.
+    """
+
+    layout: Layout
+    label_cents: tuple[int, ...]
+    codebook: Codebook
+    vectors: int
+
+
+def code_message(
+    channel: Channel, habits: Habits, given: Message | None, most_samples: int
+) -> Message:
+    """Pass a message through a channel, or with none ``given`` read one from it."""
+    sent = given or BLANK
+    channel.begin("framing")
+    layout = code_layout(channel, habits.layout, Layout.of(sent))
+    hop, most_frames = layout.hop, frame_count(most_samples, layout.hop)
+
+    channel.begin("phones")
+    phones = code_phones(channel, given.phones if given else (), most_frames)
+    channel.begin("timing")
+    states: tuple[tuple[int, ...], ...] = ()
+    if layout.states:
+        states = code_states(channel, phones, layout.states, habits.codebook, sent.states)
+        durations = tuple(map(sum, states))
+    else:
+        durations = code_durations(channel, phones, given.durations if given else ())
+    channel.begin("framing")
+    samples = sum(durations) * hop - channel.uniform(hop, -sent.samples % hop)
+    if samples > most_samples or min(durations) < 1:
+        raise VlbrError("its durations are impossible for its size")
+    timeline = Timeline(phones, durations, hop, samples)
+
+    channel.begin("syllables")
+    syllables = code_syllables(channel, timeline, sent.syllables) if layout.syllables else ()
+    channel.begin("voicing")
+    voicing = code_voicing(channel, timeline, sent.voicing) if layout.voicing else ()
+    channel.begin("pitch")
+    kind = channel.symbol("pitch_kind", (), pitch_kind(sent.pitch))
+    cents = [habits.label_cents[label] for label, _ in syllables]
+    pitch = code_pitch(channel, timeline, kind, cents, sent.pitch)
+    channel.begin("speaker")
+    rows = frame_count(samples, DETAIL_HOP)
+    voices = code_voices(channel, rows, sent.voices) if layout.voices else ()
+    channel.begin("detail")
+    detail = _code_rows(channel, timeline, sent.detail)
+    return Message(
+        samples, hop, phones, durations, pitch, states, syllables, voicing, voices, detail
+    )
+
+
+def pitch_kind(pitch: Knots | tuple[Accent, ...]) -> int:
+    """The grade of knots, or ``ACCENTS``, or ``NO_PITCH``."""
+    return pitch.grade if isinstance(pitch, Knots) else ACCENTS if pitch else NO_PITCH
+
+
+def code_layout(channel: Channel, usual: Layout, given: Layout) -> Layout:
+    """A flag for the usual layout, or else its fields."""
+    if not channel.symbol("layout", (), int(given != usual)):
+        return usual
+    hop = usual.hop
+    if channel.uniform(2, int(given.hop != hop)):
+        hop = HOPS.start + channel.uniform(len(HOPS), given.hop - HOPS.start)
+    states = channel.uniform(MAX_STATES + 1, given.states)
+    return Layout(hop, states, *(channel.uniform(2, flag) for flag in given[2:]))
+
+
+def code_pitch(
+    channel: Channel,
+    timeline: Timeline,
+    kind: int,
+    cents: list[int],
+    given: Knots | tuple[Accent, ...],
+    table: str = "knot",
+) -> Knots | tuple[Accent, ...]:
+    """The pitch layer of the given `pitch_kind`."""
+    if kind == NO_PITCH:
+        return ()
+    if kind == ACCENTS:
+        return code_accents(channel, timeline, () if isinstance(given, Knots) else given)
+    values = given.values if isinstance(given, Knots) else ()
+    return Knots(kind, code_knots(channel, timeline, kind, cents, values, table))
+
+
+def _code_rows(
+    channel: Channel, timeline: Timeline, given: tuple[tuple[int, ...], ...]
+) -> tuple[tuple[int, ...], ...]:
+    if not channel.symbol("has_detail", (), int(bool(given))):
+        return ()
+    depth = 1 + channel.uniform(DETAIL_DEPTH, len(given[0]) - 1 if given else 0)
+    places, full = row_places(timeline), full_rows(given)
+    cut = channel.uniform(2, int((places[full:] == 0).sum() >= _LEAST_SPARED))
+    full = channel.uniform(len(places), full) if cut else len(places)
+    return code_detail(channel, timeline, depth, full, given)

@@ -1,0 +1,47 @@
+"""What a receiver that has the phones and their durations knows about any moment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vlbr_torch.message import Message
+
+Integers = NDArray[np.int64]
+
+
+class Timeline:
+    """Phones laid out in time.
+
+    Attributes:
+        phones: ``(P,)`` indexes.
+        starts, ends: ``(P,)`` each, in samples. The last end is a whole number of frames.
+    """
+
+    def __init__(
+        self, phones: Sequence[int], durations: Sequence[int], hop: int, samples: int
+    ) -> None:
+        self.hop, self.samples = hop, samples
+        self.phones: Integers = np.array(phones, dtype=np.int64)
+        lengths = np.array(durations, dtype=np.int64) * hop
+        self.ends: Integers = np.cumsum(lengths)
+        self.starts: Integers = self.ends - lengths
+
+    @classmethod
+    def of(cls, message: Message) -> "Timeline":
+        """The timeline of a message."""
+        return cls(message.phones, message.durations, message.hop, message.samples)
+
+    def position(self, times: Integers) -> Integers:
+        """Which phone holds each sample. The first and last reach out without end."""
+        return np.searchsorted(self.ends[:-1], times, side="right")
+
+    def covered(self, chosen: ArrayLike, begins: Integers, ends: Integers) -> Integers:
+        """How many samples from each begin to each end lie in the ``(P,)`` chosen phones."""
+        flags = np.asarray(chosen, dtype=np.int64)
+        whole = (self.ends - self.starts) * flags
+        before = np.cumsum(whole) - whole
+        times = np.clip(np.stack([begins, ends]), 0, self.ends[-1])
+        at = self.position(times)
+        elapsed = before[at] + flags[at] * (times - self.starts[at])
+        return elapsed[1] - elapsed[0]
