@@ -97,7 +97,7 @@ def edit_distance(reference: Sequence[object], hypothesis: Sequence[object]) -> 
 
 
 def phone_error(references: Sequence[Sequence[int]], hypotheses: Sequence[Sequence[int]]) -> float:
-    """Edits as a percentage of the reference phones, over a set of utterances. Pauses are ignored."""
+    """Edits as a percentage of the reference phones in a set of utterances. Pauses are ignored."""
     edits = total = 0
     for pair in zip(references, hypotheses, strict=True):
         reference, hypothesis = ([p for p in phones if p != PAUSE] for phones in pair)

@@ -25,7 +25,18 @@ class Semiring(NamedTuple):
     along: Callable[[Tensor, int], Tensor]
 
 
-SUM = Semiring(torch.logaddexp, torch.logsumexp)
+def log_add(a: Tensor, b: Tensor) -> Tensor:
+    """``torch.logaddexp`` for finite scores, and on a CPU several times as fast."""
+    return torch.maximum(a, b).sub_((a - b).abs_().sigmoid_().log())
+
+
+def log_sum(scores: Tensor, dim: int) -> Tensor:
+    """``torch.logsumexp`` for finite scores, avoiding the slow path of an underflowing ``exp``."""
+    peak = scores.detach().amax(dim, keepdim=True)
+    return (scores - peak).clamp_(min=-80).exp_().sum(dim).log().add_(peak.squeeze(dim))
+
+
+SUM = Semiring(log_add, log_sum)
 MAX = Semiring(torch.maximum, torch.amax)
 
 

@@ -108,7 +108,7 @@ def viterbi(
     count, size = emission.shape[1:]
     with torch.no_grad():
         chunk = _chunk(chain, method)
-        scores, _ = _scan(chain, MAX, chunk) if chunk else _scan_in_place(chain, torch.maximum)
+        scores, _ = _scan(chain, MAX, chunk) if chunk else _scan_in_place(chain, MAX)
         state = torch.arange(size, device=emission.device, dtype=torch.int32)
         pointers = state.expand_as(scores).contiguous()
         best = scores[:, :-1] + chain.arcs[0, :, None]
@@ -213,22 +213,21 @@ def _two_scans(chain: _Chain, chunk: int) -> tuple[Tensor, Tensor]:
     return total, (forward + backward - emission).softmax(-1).where(counted[..., None], 0)
 
 
-def _scan_in_place(chain: _Chain, combine: Any) -> tuple[Tensor, Tensor]:
-    """As :func:`_scan`, in one buffer and with the fewest operator calls. Not differentiable."""
+def _scan_in_place(chain: _Chain, semiring: Semiring) -> tuple[Tensor, Tensor]:
+    """As :func:`_scan`, in one buffer. Not differentiable."""
     batch, count, size = chain.emission.shape
     margin = chain.spans[-1]
     buffer = pad(chain.emission.transpose(0, 1), (margin, 0), value=IMPOSSIBLE).contiguous()
     rows, *shifted = (buffer.narrow(2, margin - span, size).unbind() for span in chain.spans)
     offsets = buffer.new_zeros(count, batch, 1)
     stay, *moves = chain.arcs
-    total, rival = torch.empty_like(stay), torch.empty_like(stay)
     rows[0].add_(chain.initial)
     for t in range(count - 1):
         if t % _RESCALE_EVERY == 0:
             rows[t].sub_(torch.amax(rows[t], -1, keepdim=True, out=offsets[t]))
-        torch.add(rows[t], stay, out=total)
+        total = rows[t] + stay
         for sources, arc in zip(shifted, moves, strict=True):
-            combine(total, torch.add(sources[t], arc, out=rival), out=total)
+            total = semiring.pair(total, sources[t] + arc)
         rows[t + 1].add_(total)
     return buffer[..., margin:].transpose(0, 1), offsets[..., 0].T
 
@@ -243,7 +242,7 @@ class _ForwardBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *fields: Any) -> tuple[Tensor, Tensor]:
         chain = _Chain(*fields)
-        scores, offsets = _scan_in_place(chain, torch.logaddexp)
+        scores, offsets = _scan_in_place(chain, SUM)
         total = _log_likelihood(chain, scores, offsets)
         ending = (at_last_frame(scores, chain.lengths) + chain.final).softmax(-1)
         ending.masked_fill_(total.isneginf()[:, None], 0)

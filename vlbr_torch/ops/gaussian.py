@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.ops._batch import full_precision, length_mask, resolve_lengths
+from vlbr_torch.ops._scan import finite, log_sum
 
 
 def _zero_padding(x: Tensor, lengths: Tensor | None) -> Tensor:
@@ -68,5 +69,5 @@ def mixture_log_likelihood(
     # Components lead, so that the sum over them runs along whole rows of states.
     mean, variance = (p.expand_as(mean).transpose(-3, -2).flatten(-3, -2) for p in (mean, variance))
     x = _zero_padding(x, lengths)
-    densities = _weighted_densities(x, mean, variance, log_weight.mT.flatten(-2))
-    return _zero_padding(densities.unflatten(-1, log_weight.mT.shape[-2:]).logsumexp(-2), lengths)
+    densities = _weighted_densities(x, mean, variance, finite(log_weight).mT.flatten(-2))
+    return _zero_padding(log_sum(densities.unflatten(-1, log_weight.mT.shape[-2:]), -2), lengths)

@@ -11,7 +11,7 @@ from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
 from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, apply_window
 
 #: With fewer trajectories than this, a CPU spends longer calling operators than running them.
-_SEQUENTIAL_FROM = 768
+_SEQUENTIAL_FROM = 2048
 
 
 @full_precision
