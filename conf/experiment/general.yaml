@@ -1,7 +1,8 @@
 # @package _global_
 defaults:
+  - /align: monophone
   - override /data: many
   - override /features: neural
 
 name: general
-stages: []
+stages: [align]

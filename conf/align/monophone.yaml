@@ -1,0 +1,8 @@
+# Phone times from plain transcripts, by monophone HMMs that start flat.
+_target_: vlbr_torch.training.align.align
+seconds: 3000  # of speech to train on; all of it is aligned
+flat_start: 8  # iterations with one Gaussian a state
+mixtures: [1, 1, 2, 2, 4, 4, 4, 8, 8, 8]  # Gaussians a state, in each further iteration
+pause_cost: 25.0  # nats that a pause between words must gain
+max_misfit: 3.0  # drop an utterance that fits this many times worse than the median one
+lexicon: null  # a file of your own pronunciations

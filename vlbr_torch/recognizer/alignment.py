@@ -1,0 +1,69 @@
+"""Phones and their times: what a recogniser finds and what the aligner stores."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write, read_text
+from vlbr_torch.phonetics.phones import INDEX, PHONES
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The phones of one utterance, end to end from its first frame to its last.
+
+    Attributes:
+        hop: Samples in a frame.
+        phones: Indexes into ``PHONES``.
+        durations: Frames in each phone, at least 1.
+        states: For each phone, the frames in each of its HMM states; empty if not known.
+        words: ``(text, first phone, end phone)`` of each word; empty without a transcript.
+    """
+
+    hop: int
+    phones: tuple[int, ...]
+    durations: tuple[int, ...]
+    states: tuple[tuple[int, ...], ...] = ()
+    words: tuple[tuple[str, int, int], ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.phones) != len(self.durations) or min(self.durations, default=1) < 1:
+            raise VlbrError("an alignment needs one positive duration for each phone")
+        if self.states and tuple(map(sum, self.states)) != tuple(self.durations):
+            raise VlbrError("state durations must add up to their phone's duration")
+        if any(not 0 <= first < end <= len(self.phones) for _, first, end in self.words):
+            raise VlbrError("a word must cover some of the alignment's phones")
+
+    @property
+    def frames(self) -> int:
+        """Length in frames of ``hop`` samples."""
+        return sum(self.durations)
+
+
+def write_alignments(path: Path, alignments: Mapping[str, Alignment]) -> None:
+    """Write one line of JSON for each utterance id, with the phones spelled out."""
+    with atomic_write(path, force=True) as file:
+        for name, alignment in alignments.items():
+            spelled = [PHONES[phone] for phone in alignment.phones]
+            record = {"id": name, **asdict(alignment), "phones": spelled}
+            file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")
+
+
+def read_alignments(path: Path) -> dict[str, Alignment]:
+    """Read what `write_alignments` wrote."""
+    alignments = {}
+    for number, line in enumerate(read_text(path).splitlines(), start=1):
+        try:
+            record = json.loads(line)
+            alignments[record["id"]] = Alignment(
+                record["hop"],
+                tuple(INDEX[name] for name in record["phones"]),
+                tuple(record["durations"]),
+                tuple(map(tuple, record["states"])),
+                tuple(map(tuple, record["words"])),
+            )
+        except (ValueError, KeyError, TypeError) as error:
+            raise VlbrError(f"{path}, line {number}: not an alignment ({error})") from error
+    return alignments
