@@ -1,0 +1,14 @@
+# @package _global_
+# Cernak et al. (2014): an average voice, adapted to bdl on his 131 adaptation sentences.
+defaults:
+  - /align: monophone
+  - override /data: average
+  - override /features: mixed
+  - override /context: proposed
+  - override /synthesizer: hsmm
+
+name: cernak-${context.name}
+stages: [align, monophones, average, syllables, synthesizer]
+
+align:
+  seconds: 1200

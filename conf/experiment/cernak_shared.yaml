@@ -1,0 +1,11 @@
+# @package _global_
+# Another context set, on the alignments and monophones of a finished `cernak` run.
+defaults:
+  - cernak
+
+stages: [borrow, average, syllables, synthesizer]
+
+borrow:
+  _target_: vlbr_torch.training.voices.borrow
+  source: runs/cernak-proposed
+  part: monophones

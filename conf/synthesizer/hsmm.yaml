@@ -1,0 +1,37 @@
+# @package _global_
+# An HSMM voice, in the stages `monophones`, `average`, `syllables` and `synthesizer`.
+speaker: bdl
+# For context sets that need text: HTS label files to use in place of the transcripts, such as
+# +label_folders.slt=data/arctic/cmu_us_slt_arctic/full
+label_folders: {}
+
+monophones:
+  _target_: vlbr_torch.training.voices.train_monophones
+  iterations: 4
+  every: 4  # train on one utterance in four
+
+average:
+  _target_: vlbr_torch.training.voices.train_average_voice
+  context: ${context}
+  label_folders: ${label_folders}
+  mdl_factor: 1.0
+  min_phones: 10
+  # For each tree. These limits keep a stored voice under 1.2 MB.
+  max_leaves: {mcep: 330, log_f0: 600, aperiodicity: 90, duration: 1000}
+  iterations: 2
+
+syllables:
+  _target_: vlbr_torch.training.syllables.fit_codebook
+  speaker: ${speaker}
+
+synthesizer:
+  _target_: vlbr_torch.training.voices.adapt_voice
+  speaker: ${speaker}
+  label_folders: ${label_folders}
+  splits: [adapt]
+  iterations: 2
+  transforms: [cmllr, mllr]
+  class_frames: 100
+  max_classes: 16
+  transform_prior: 0.1
+  map_prior: 30

@@ -1,0 +1,100 @@
+"""HTS questions: named sets of glob patterns over a whole full-context label."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write, read_text
+
+#: Visible ASCII but for the quotes, commas and braces that question files are made of.
+_TOKEN = r"[!#-&(-+\--z|~]+"
+_QUESTION = re.compile(rf"""QS\s+["']?({_TOKEN})["']?\s*\{{([^{{}}]*)\}}""")
+_PATTERN = re.compile(rf"""\s*["']?({_TOKEN})["']?\s*""")
+_STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")
+#: Lines of a question file that ask nothing: comments, and the numeric features of neural systems.
+_NOT_QUESTIONS = ("#", "//", "CQS")
+
+
+class Question(NamedTuple):
+    """True of a label that one of ``patterns`` matches whole. ``*`` and ``?`` are wildcards."""
+
+    name: str
+    patterns: tuple[str, ...]
+
+
+def answer(questions: Sequence[Question], labels: Sequence[str]) -> Tensor:
+    """The boolean answers, ``(labels, questions)``. Each distinct pattern is tried only once."""
+    if not labels or not questions:
+        return torch.zeros(len(labels), len(questions), dtype=torch.bool)
+    # A byte for each label, held in one integer, makes the union of patterns a single `|`.
+    matches: dict[str, int] = {}
+    table = bytearray()
+    for question in questions:
+        union = 0
+        for pattern in question.patterns:
+            if pattern not in matches:
+                matches[pattern] = int.from_bytes(_match(pattern, labels))
+            union |= matches[pattern]
+        table += union.to_bytes(len(labels))
+    return torch.frombuffer(table, dtype=torch.bool).view(len(questions), -1).T.contiguous()
+
+
+def _match(pattern: str, labels: Sequence[str]) -> list[bool]:
+    if re.fullmatch(r"\*[^*?]*\*", pattern):
+        inner = pattern[1:-1]
+        return [inner in label for label in labels]
+    match = re.compile(fnmatch.translate(pattern.replace("[", "[[]"))).match
+    return [match(label) is not None for label in labels]
+
+
+def parse_questions(text: str, source: str) -> list[Question]:
+    """Read lines such as ``QS "C-Nasal" {*-m+*,*-n+*}``. Errors name ``source`` and the line."""
+    questions: dict[str, Question] = {}
+    for number, line in enumerate(text.translate(_STRAIGHT_QUOTES).split("\n"), 1):
+        line = line.strip()
+        if not line or line.startswith(_NOT_QUESTIONS):
+            continue
+        found = _QUESTION.fullmatch(line)
+        pieces = [_PATTERN.fullmatch(piece) for piece in found[2].split(",")] if found else []
+        if found is None or not all(pieces):
+            raise VlbrError(f'{source}, line {number}: expected QS "name" {{pattern,pattern}}')
+        patterns = (_as_glob(piece[1]) for piece in pieces if piece)
+        question = Question(found[1], tuple(patterns))
+        if questions.setdefault(question.name, question) != question:
+            raise VlbrError(f"{source}, line {number}: a second question named {question.name}")
+    return list(questions.values())
+
+
+def _as_glob(pattern: str) -> str:
+    """Merlin's question files leave out the stars: ``-aa+`` stands for ``*-aa+*``."""
+    if "*" in pattern:
+        return pattern
+    return f"{pattern}*" if re.fullmatch(r"[a-z#]+\^", pattern) else f"*{pattern}*"
+
+
+def format_questions(questions: Iterable[Question]) -> str:
+    """The text of a question file, in the spelling that both HTS and hts_engine read."""
+    return "".join(
+        f"QS {name} {{ " + ",".join(f'"{pattern}"' for pattern in patterns) + " }\n"
+        for name, patterns in questions
+    )
+
+
+def read_questions(path: str | Path) -> list[Question]:
+    """Read a question file."""
+    questions = parse_questions(read_text(path), str(path))
+    if not questions:
+        raise VlbrError(f"{path}: no questions (QS lines) in the file")
+    return questions
+
+
+def write_questions(path: str | Path, questions: Iterable[Question], force: bool = False) -> None:
+    """Write a question file."""
+    with atomic_write(path, force) as file:
+        file.write(format_questions(questions).encode())

@@ -1,0 +1,25 @@
+"""Global variance (Toda and Tokuda, 2007): undoing the flatness of generated trajectories."""
+
+import torch
+from torch import Tensor
+
+#: A word or two vary less than a sentence does, and must not be stretched to match one.
+MAX_GAIN = 1.5
+
+
+def global_variance(trajectory: Tensor, speech: Tensor) -> Tensor:
+    """The variance ``(D,)`` of ``trajectory (T, D)`` over the frames of ``speech (T,)``."""
+    return trajectory[speech].var(0, correction=0)
+
+
+def restore_variance(trajectory: Tensor, speech: Tensor, target: Tensor) -> Tensor:
+    """Stretch the speech frames about their mean, until their variance is ``target (D,)``.
+
+    This is the closed form that Toda and Tokuda start their iteration from. Nothing is shrunk, or
+    stretched by more than `MAX_GAIN`.
+    """
+    if speech.sum() < 2:
+        return trajectory
+    gain = (target / global_variance(trajectory, speech).clamp(min=1e-12)).sqrt().clamp(1, MAX_GAIN)
+    centre = trajectory[speech].mean(0)
+    return torch.where(speech[:, None], centre + gain * (trajectory - centre), trajectory)
