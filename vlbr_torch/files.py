@@ -24,13 +24,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# What English text holds beyond ASCII. A code page that yields anything else is the wrong one.
-_ENGLISH = re.compile(
-    r"(?:[\x00-\x7f\xa0£€°©…–—’”]|(?<![a-zA-Z])[‘“]|(?<![à-ÿ]{2})[à-öø-ÿßœæ]"
-    r"|(?<![a-z])[ÀÂÄÅÆÇÈÉÊËÎÏÑÖØÛÜ])*+"
+# A code page that yields what English or Chinese text does not hold is the wrong one.
+_NOT_ENGLISH = re.compile(
+    r"[^\x00-\x7f\xa0£€°©…–—‘’“”à-öø-ÿßœÀÂÄ-ËÎÏÑÖØÛÜ]|[a-zA-Z][‘“]|[a-z][À-Ü]|[À-ÿ]{3}"
 )
-_CHINESE = re.compile(r"(?:[\x00-\x7f]|[\u2014-\u2026\u3000-\u9fff\uff00-\uffef·])*+")
-_CODE_PAGES = (("cp1252", _ENGLISH), ("mac-roman", _ENGLISH), ("gb2312", _CHINESE))
+_NOT_CHINESE = re.compile(r"[^\x00-\x7f·\u2014-\u2026\u3000-\u9fff\uff00-\uffef]")
+_CODE_PAGES = (("cp1252", _NOT_ENGLISH), ("mac-roman", _NOT_ENGLISH), ("gb2312", _NOT_CHINESE))
 
 
 def describe(error: OSError) -> str:
@@ -73,9 +72,9 @@ def _decode(data: bytes, path: str | Path) -> str:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-    for code_page, plausible in () if marked else _CODE_PAGES:
+    for code_page, implausible in () if marked else _CODE_PAGES:
         text = data.decode(code_page, "replace")
-        if plausible.fullmatch(text):
+        if not implausible.search(text):
             log.warning("%s, line %d: not UTF-8; read as %s", path, line, code_page)
             return text
     raise VlbrError(f"{path}, line {line}: unknown text encoding; save the file as UTF-8")

@@ -81,7 +81,7 @@ def _to_float(waveform: Tensor | np.ndarray) -> Tensor:
     if waveform.dtype == torch.int32:
         samples = waveform.float() / 2**31
         # Samples of 16 or 24 bits held in an int32 would pass for near silence.
-        if 0 < samples.abs().max() <= 2**-8 and (waveform % 256).any():
+        if 0 < samples.abs().max() <= 2**-8 and (waveform % 2**16).any():
             raise VlbrError("these int32 samples may be 16, 24 or 32-bit; pass floats within ±1")
         return samples
     raise VlbrError(f"{waveform.dtype} samples have no known scale; pass int16 or floats within ±1")

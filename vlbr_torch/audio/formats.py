@@ -144,7 +144,10 @@ class Source:
             raise VlbrError("is damaged or cut off before its first sample; copy it again")
 
     def _stated_frames(self, sound: soundfile.SoundFile, layout: wav.Layout | None) -> int:
-        """The length that the header promises, or 0."""
+        """The length to expect, or 0 if it is unknown."""
+        block = re.search(r"Samples/Block *: (\d+)", sound.extra_info)
+        if block and _lacks_its_end(sound):  # half a block of ADPCM would decode as loud noise
+            return max(0, (sound.frames - 1) // max(1, int(block[1])) * int(block[1]))
         if layout:
             padding = sound.frames - (layout.frames or 0)
             return sound.frames - padding if 0 <= padding < 8192 else 0

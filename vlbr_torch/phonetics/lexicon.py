@@ -56,7 +56,7 @@ class Lexicon:
         if word.endswith("'s"):
             return _with_s(self._arpabet(word[:-2]))
         guess = next(self._derive(word), "") or self._letter_to_sound(word)
-        if re.search("[aeiouy]", word) and re.search(r"\d", guess):
+        if re.search("[aeiouy]", word) and re.search("[AEIOU]", guess):
             return guess
         return " ".join(self._dictionary[f"{letter}."] for letter in word if letter != "'")
 

@@ -50,7 +50,7 @@ class Word(NamedTuple):
 
 def fold(text: str) -> str:
     """Lower the case, straighten apostrophes and drop accents and invisible characters."""
-    decomposed = unicodedata.normalize("NFKD", text.casefold().translate(_PLAIN))
+    decomposed = unicodedata.normalize("NFKD", text.casefold().translate(_PLAIN)).casefold()
     return "".join(c for c in decomposed if unicodedata.category(c) not in ("Mn", "Cf"))
 
 

@@ -1,9 +1,10 @@
 """Finding recordings and their transcripts: CMU ARCTIC, LibriSpeech, or a plain folder."""
 
+import csv
 import logging
 import re
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Literal, NamedTuple
 
 from vlbr_torch.audio.files import AUDIO_SUFFIXES, check_audio
@@ -13,9 +14,10 @@ from vlbr_torch.phonetics.text import words
 
 log = logging.getLogger(__name__)
 
+_LONGEST_LINE = 100_000
 _PROMPT = re.compile(r'\(\s*(\S+)\s+["“](.*)["”]\s*\)')
-_ROW = re.compile(r'"?([^\t|,;]+?)"?\s*[\t|,;]\s*(.*)')
-_SPACED_ROW = re.compile(r"(\S+)\s+(.*)")
+_NAME_TITLE = re.compile(r"id|name|path|audio|file(.?(name|path))?", re.IGNORECASE)
+_TEXT_TITLE = re.compile(r"text|sentence|transcript(ion)?", re.IGNORECASE)
 _TABLES = re.compile(r".*\.trans\.txt|text|(metadata|transcripts?)\.(txt|tsv|csv)", re.IGNORECASE)
 
 
@@ -129,6 +131,8 @@ class _Tables:
 def _lines(path: Path) -> Iterator[tuple[str, str]]:
     """Each line that holds anything, and where it stands."""
     for number, line in enumerate(read_text(path).split("\n"), 1):
+        if len(line) > _LONGEST_LINE:
+            raise VlbrError(f"{path}, line {number}: longer than {_LONGEST_LINE} characters")
         if re.search(r"\w", line) and not line.lstrip().startswith("#"):
             yield line.strip(), f"{path}, line {number}"
 
@@ -141,9 +145,39 @@ def _prompts(path: Path) -> Iterator[tuple[str, _Transcript]]:
 
 
 def _rows(path: Path) -> Iterator[tuple[str, _Transcript]]:
-    pattern = _ROW if path.suffix.lower() in (".csv", ".tsv") else _SPACED_ROW
+    """Rows of a name and a text. Further columns need a header, except LJSpeech's third."""
+    columns: tuple[int, int] | None = None
     for line, source in _lines(path):
-        if match := pattern.fullmatch(line):
-            name = Path(match[1])
-            stem = name.stem if name.suffix.lower() in AUDIO_SUFFIXES else name.name
-            yield stem, _Transcript(match[2].split("|")[-1], source)
+        cells = _cells(line, is_spreadsheet=path.suffix.lower() in (".csv", ".tsv"))
+        if columns is None and (columns := _header(cells)):
+            continue
+        if columns:
+            name, text = (cells[place] if place < len(cells) else "" for place in columns)
+        else:
+            name, *texts = filter(None, cells)
+            if len(texts) > 1 and not (len(texts) == 2 and "|" in line):
+                raise VlbrError(
+                    f"{source}: more than two columns; put the text in double quotes, "
+                    "or add a header that names the columns `file` and `text`"
+                )
+            text = texts[-1] if texts else ""
+        file = PureWindowsPath(name)  # which takes either kind of slash
+        stem = file.stem if file.suffix.lower() in AUDIO_SUFFIXES else file.name
+        yield stem, _Transcript(text, source)
+
+
+def _cells(line: str, is_spreadsheet: bool) -> list[str]:
+    separator = re.search(r"[\t|,;]" if is_spreadsheet else r"\|", line)
+    if not separator:
+        return line.split(maxsplit=1)
+    if separator[0] in "\t|":
+        return [cell.strip(' "') for cell in line.split(separator[0])]
+    cells = next(csv.reader([line], delimiter=separator[0], skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _header(cells: list[str]) -> tuple[int, int] | None:
+    """The places of the name and the text, if these cells are the titles of the columns."""
+    names = [place for place, cell in enumerate(cells) if _NAME_TITLE.fullmatch(cell)]
+    texts = [place for place, cell in enumerate(cells) if _TEXT_TITLE.fullmatch(cell)]
+    return (names[-1], texts[0]) if names and texts else None

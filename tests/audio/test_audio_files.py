@@ -1,0 +1,180 @@
+import io
+import os
+import random
+import shutil
+import struct
+import subprocess
+import wave
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from vlbr_torch.audio import wav
+from vlbr_torch.audio.convert import to_mono_16k
+from vlbr_torch.audio.files import read_audio, read_blocks, stream_blocks, write_wav
+from vlbr_torch.errors import VlbrError
+
+PLAIN = ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"]
+FORMATS = [
+    *(("WAV", subtype) for subtype in [*PLAIN, "IMA_ADPCM", "MS_ADPCM"]),
+    ("WAVEX", "PCM_24"), ("RF64", "PCM_16"), ("W64", "PCM_16"), ("FLAC", "PCM_16"),
+    ("OGG", "VORBIS"), ("OGG", "OPUS"), ("MP3", "MPEG_LAYER_III"), ("AIFF", "PCM_16"),
+    ("NIST", "PCM_16"), ("AU", "ULAW"),
+]  # fmt: skip
+
+
+def chirp(seconds=5.0, rate=16000):
+    time = np.arange(round(seconds * rate)) / rate
+    return (0.4 * np.sin(2 * np.pi * (200 + 60 * time) * time)).astype(np.float32)
+
+
+def saved(audio, container="WAV", subtype="PCM_16", rate=16000, **options):
+    file = io.BytesIO()
+    soundfile.write(file, audio, rate, subtype, format=container, **options)
+    return file.getvalue()
+
+
+class Trickle(io.RawIOBase):
+    """A pipe that hands over a few bytes at a time."""
+
+    def __init__(self, data):
+        self.data = io.BytesIO(data)
+
+    def read(self, size=-1):
+        return self.data.read(min(size, 1001))
+
+
+def read(data, raw=None):
+    return torch.cat(list(read_blocks(Trickle(data), raw))).numpy()
+
+
+def snr(result, reference):
+    return 10 * np.log10(np.sum(reference**2) / (np.sum((result - reference) ** 2) + 1e-20))
+
+
+@pytest.mark.parametrize(("container", "subtype"), FORMATS)
+def test_every_format_reads_from_a_file_of_any_name_and_from_a_pipe(
+    tmp_path, caplog, container, subtype
+):
+    audio, path = chirp(), tmp_path / os.fsdecode(b"caf\xc3\xa9 1.raw")
+    path.write_bytes(saved(audio, container, subtype))
+    result = read_audio(path).numpy()
+    assert len(result) == len(audio) or "ADPCM" in subtype  # libsndfile counts its own padding
+    assert snr(result[: len(audio)], audio) > 20
+    np.testing.assert_array_equal(read(path.read_bytes()), result)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("endian", ["LITTLE", "BIG"])
+@pytest.mark.parametrize("subtype", PLAIN)
+def test_wav_samples_equal_libsndfile(subtype, endian):
+    noise = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
+    data = saved(noise, "WAV", subtype, 44100, endian=endian)
+    expected = to_mono_16k(*soundfile.read(io.BytesIO(data)))
+    np.testing.assert_allclose(read(data), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("container", "subtype"), FORMATS)
+def test_a_cut_off_file_is_read_as_far_as_it_goes(caplog, container, subtype):
+    audio = chirp() + np.random.default_rng(0).normal(0, 0.01, 80000)
+    data = saved(audio, container, subtype)
+    result = read(data[: len(data) * 3 // 4 + 1])
+    assert len(audio) // 3 < len(result) < len(audio) * 0.8
+    assert snr(result, audio[: len(result)]) > 15
+    assert "cut off" in caplog.text
+
+
+@pytest.mark.parametrize("claim", [0, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF])
+def test_a_length_left_open_by_a_pipe(caplog, claim):
+    whole, size = saved(chirp(0.2)), struct.pack("<I", claim)
+    np.testing.assert_array_equal(
+        read(b"RIFF" + size + whole[8:40] + size + whole[44:]), read(whole)
+    )
+    assert not caplog.text
+
+
+def test_a_chunk_after_the_samples_is_not_audio():
+    assert len(read(saved(chirp(0.1)) + b"LIST\4\0\0\0INFO")) == 1600
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+@pytest.mark.parametrize("options", ["-f flac", "-f aiff", "-f mp3 -q:a 4", "-f wav -rf64 always"])
+def test_ffmpeg_pipes_are_read_to_their_end(caplog, options):
+    audio = np.concatenate([np.random.default_rng(0).normal(0, 0.2, 4000), chirp(2)])
+    command = ["ffmpeg", "-v", "error", "-i", "-", *options.split(), "-"]
+    data = subprocess.run(command, input=saved(audio), capture_output=True, check=True).stdout
+    assert 0 <= len(read(data)) - len(audio) < 1800
+    assert not caplog.text
+
+
+def test_a_pipe_is_passed_on_as_it_arrives():
+    pipe = Trickle(saved(np.stack([chirp(1, 48000)] * 2, 1), rate=48000))
+    received = 0
+    for block in read_blocks(pipe):
+        received += len(block)
+        assert (pipe.data.tell() - 44) / 4 / 48000 - received / 16000 < 0.025
+
+
+def test_raw_pcm_needs_its_rate_even_if_it_starts_like_mp3():
+    data = b"\xff\xfb\x90\x00" + (chirp(0.2) * 32768).astype("<i2").tobytes()
+    np.testing.assert_array_equal(read(data, wav.Layout(16000)), np.frombuffer(data, "<i2") / 32768)
+    with pytest.raises(VlbrError, match="--rate"):
+        read(data)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "is empty"),
+        (saved(chirp(0)), "holds no samples"),
+        (saved(chirp(0.1))[:30], "ends before its samples"),
+        (saved(chirp(0.1), "FLAC")[:60], "decoded|cut off|no samples"),
+        (saved(np.array([0, np.nan]), subtype="FLOAT"), "NaN"),
+        (saved(chirp(0.1), rate=100), "sample rate"),
+        (b"\0\0\0\x20ftypM4A ", "M4A cannot be read; convert"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_refusal_names_the_file_and_the_cause(tmp_path, data, cause):
+    (tmp_path / "a.wav").write_bytes(data)
+    with pytest.raises(VlbrError, match=rf"a\.wav: .*({cause})"):
+        read_audio(tmp_path / "a.wav")
+
+
+@pytest.mark.parametrize(("container", "subtype"), FORMATS)
+def test_a_damaged_header_gives_finite_audio_or_a_refusal(container, subtype):
+    generator, whole = random.Random(0), saved(chirp(0.05), container, subtype)
+    for _ in range(25):
+        data = bytearray(whole)
+        data[generator.randrange(80)] = generator.choice([0, 255, generator.randrange(256)])
+        try:
+            assert np.isfinite(read(bytes(data))).all()
+        except VlbrError as error:
+            assert "\n" not in str(error)
+
+
+def test_written_wav_is_rounded_clipped_and_of_the_right_length(tmp_path):
+    write_wav(tmp_path / "a.wav", torch.tensor([0, 0.5, -2, 2, 0.7 / 32768]))
+    with wave.open(str(tmp_path / "a.wav")) as file:
+        assert file.getparams()[:4] == (1, 2, 16000, 5)
+        assert struct.unpack("<5h", file.readframes(9)) == (0, 16384, -32768, 32767, 1)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "container"), [("flac", "FLAC"), ("opus", "OGG"), ("mp3", "MP3"), ("out", "WAV")]
+)
+def test_the_output_is_what_its_name_says(tmp_path, suffix, container):
+    path, audio = tmp_path / f"a.{suffix}", chirp(1)
+    write_wav(path, torch.from_numpy(audio))
+    assert soundfile.info(path).format == container
+    assert snr(read_audio(path).numpy(), audio) > 20
+
+
+def test_wav_written_to_a_pipe_reads_back():
+    audio, (source, sink) = chirp(0.1), os.pipe()
+    with os.fdopen(sink, "wb") as file:
+        stream_blocks(file, torch.from_numpy(audio).split(500))
+    with os.fdopen(source, "rb") as file:
+        np.testing.assert_allclose(soundfile.read(io.BytesIO(file.read()))[0], audio, atol=2e-5)
