@@ -24,3 +24,8 @@ class Features:
     f0: Tensor
     aperiodicity: Tensor | None
     hop: int
+
+    def select(self, row: int, frames: int) -> "Features":
+        """The first ``frames`` frames of one utterance of a batch."""
+        noise = None if self.aperiodicity is None else self.aperiodicity[row, :frames]
+        return Features(self.mcep[row, :frames], self.f0[row, :frames], noise, self.hop)

@@ -8,7 +8,7 @@ from torch import Tensor
 from vlbr_torch.audio.features import ALPHA
 
 
-def warp(omega: Tensor, alpha: float = ALPHA) -> Tensor:
+def warp(omega: Tensor, alpha: Tensor | float = ALPHA) -> Tensor:
     """Warped frequency for ``omega``, both in radians from 0 to π. ``-alpha`` undoes it."""
     return omega + 2 * torch.atan2(alpha * omega.sin(), 1 - alpha * omega.cos())
 

@@ -1,0 +1,43 @@
+"""Order-39 mel-cepstra as the networks see them: 40 log amplitudes on the warped axis."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vlbr_torch.audio.warping import bands_to_mcep, mcep_to_bands
+
+BANDS = 40
+#: Samples between the frames that the networks read and write.
+FEATURE_HOP = 160
+#: Decibels in a unit of natural-log amplitude.
+DB = 20 / math.log(10)
+
+
+def to_bands(mcep: Tensor) -> Tensor:
+    """``(..., 40)`` mel-cepstra to ``(..., 40)`` natural-log amplitudes; nothing is lost."""
+    with torch.autocast(mcep.device.type, enabled=False):
+        return mcep @ mcep_to_bands(BANDS - 1, BANDS).to(mcep)
+
+
+def to_mcep(bands: Tensor) -> Tensor:
+    """The inverse of `to_bands`."""
+    with torch.autocast(bands.device.type, enabled=False):
+        return bands @ bands_to_mcep(BANDS, BANDS - 1).to(bands)
+
+
+def loudness(bands: Tensor) -> Tensor:
+    """Log of the root mean square over the bands: ``(..., 40)`` gives ``(...)``."""
+    return 0.5 * (torch.logsumexp(2 * bands, -1) - math.log(BANDS))
+
+
+def soft_floor(bands: Tensor, floor: Tensor | float) -> Tensor:
+    """The bands with the power of ``floor``, a log amplitude, added to each."""
+    return floor + functional.softplus(bands - floor, beta=2)
+
+
+def network_input(bands: Tensor) -> Tensor:
+    """Bands relative to a level, as mel-cepstra of roughly unit variance: ``(..., 40)``."""
+    order = torch.arange(BANDS, dtype=bands.dtype, device=bands.device)
+    return to_mcep(soft_floor(bands, -7.0) + 2.5) * (0.6 + order).pow(0.6)
