@@ -40,10 +40,12 @@ def describe(error: OSError) -> str:
 
 @contextmanager
 def naming(source: str | Path) -> Iterator[None]:
-    """Put the name of an input before whatever goes wrong in using it."""
+    """Put the name of an input before whatever goes wrong in using it, unless it is there."""
     try:
         yield
     except VlbrError as error:
+        if str(error).startswith(f"{source}: "):
+            raise
         raise VlbrError(f"{source}: {error}") from None
     except OSError as error:
         raise VlbrError(f"{source}: {describe(error)}") from None

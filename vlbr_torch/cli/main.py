@@ -1,0 +1,120 @@
+"""The ``vlbr`` command: choose a subcommand, and end every failure in one line."""
+
+import argparse
+import gc
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import NoReturn
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import describe
+
+COMMANDS = (
+    "encode", "decode", "info", "demo", "train", "adapt", "speak", "stress", "export", "evaluate",
+)  # fmt: skip
+
+log = logging.getLogger("vlbr_torch")
+
+_PROSODY_EXTRA = ("jieba", "pypinyin", "sklearn")
+# The statuses by which a shell reports Ctrl-C and a closed pipe.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, _one_line(f"{self.prog}: {message} (see {self.prog} --help)") + "\n")
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        kind = "warning: " if record.levelno == logging.WARNING else ""
+        return _one_line(f"vlbr: {kind}{record.getMessage()}")
+
+
+def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
+    """Each command is a module with ``configure(parser)`` and ``run(args)``, quick to import."""
+    parser = _Parser(prog="vlbr", description="A very-low-bit-rate speech codec.")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in commands:
+        module = import_module(f"vlbr_torch.cli.{name}")
+        description = (module.__doc__ or "").strip()
+        subparser = subparsers.add_parser(
+            name,
+            help=description.partition("\n")[0],
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.configure(subparser)
+        subparser.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["train"] and words[1:] and not {"-h", "--help"} & set(words):
+        words.insert(1, "--")  # Hydra's own flags, such as --multirun, pass through
+    chosen = [word for word in words[:1] if word in COMMANDS]
+    args = build_parser(chosen or COMMANDS).parse_args(words)
+    with _console():
+        try:
+            _import_torch()
+            status: int = args.run(args)
+            sys.stdout.flush()
+            return status
+        except KeyboardInterrupt:
+            return _INTERRUPTED
+        except BrokenPipeError:
+            return _BROKEN_PIPE
+        except VlbrError as error:
+            log.error("%s", error)
+        except OSError as error:
+            log.error("%s: %s", error.filename or args.command, describe(error))
+        except MemoryError:
+            log.error("%s: out of memory", args.command)
+        except ModuleNotFoundError as error:
+            if error.name not in _PROSODY_EXTRA:
+                raise
+            log.error("%s needs %s: install with the [prosody] extra", args.command, error.name)
+    return 1
+
+
+@contextmanager
+def _console() -> Iterator[None]:
+    """Show warnings and errors, and let a request to terminate clean up as Ctrl-C does."""
+    handler = logging.StreamHandler()
+    handler.setLevel(logging.WARNING)
+    handler.setFormatter(_Formatter())
+    log.addHandler(handler)
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        log.removeHandler(handler)
+        try:
+            sys.stdout.flush()
+        except OSError:  # Python would try again as it exits, and print the failure
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _import_torch() -> None:
+    """Import torch out of the collector's sight: scanning it is a good part of a short run."""
+    if "torch" not in sys.modules:
+        gc.disable()
+        try:
+            import_module("torch")
+            gc.freeze()
+        finally:
+            gc.enable()
+
+
+def _one_line(text: str) -> str:
+    """Escape what a file's name may hold: line breaks and terminal controls."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,33 @@
+"""Flags that several commands share."""
+
+import argparse
+
+DEFAULT_MODEL = "general"
+
+
+def add_model(parser: argparse.ArgumentParser, default: str | None = DEFAULT_MODEL) -> None:
+    """Add ``--model``. Without a default, the stream names the model."""
+    otherwise = default or "the shipped model that the stream names"
+    parser.add_argument(
+        "--model",
+        default=default,
+        metavar="NAME|DIR",
+        help=f"a shipped model or a model's folder (default: {otherwise})",
+    )
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    """Add ``--device``."""
+    parser.add_argument("--device", default="cpu", metavar="D", help="cpu (default), cuda, cuda:1")
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    """Add ``--force``."""
+    parser.add_argument("--force", action="store_true", help="overwrite existing output")
+
+
+def positive(text: str) -> int:
+    """An argument that counts something."""
+    if not (text.isdecimal() and len(text) < 10 and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"expected a whole number above 0, not {text!r}")
+    return int(text)
