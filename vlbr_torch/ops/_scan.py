@@ -59,6 +59,11 @@ def is_chunked(method: Method, device: torch.device, values: int) -> bool:
     return method == "chunked"
 
 
+def chunk_size(frames: int) -> int:
+    """The frames in a chunk that make the fewest operator calls."""
+    return max(4, math.isqrt(frames // 2))
+
+
 def _rescale(scores: Tensor) -> tuple[Tensor, Tensor]:
     peak = scores.detach().amax(-1, keepdim=True)
     return scores - peak, peak
@@ -70,7 +75,7 @@ def scan(
     emission: Tensor,
     semiring: Semiring,
     *,
-    chunk: int = 0,
+    chunked: bool = False,
     reach: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Run ``scores[t] = step(scores[t - 1]) + emission[t]``.
@@ -82,14 +87,15 @@ def scan(
         first: ``(B, N)`` scores of arriving at frame 0.
         emission: ``(B, T, N)``, finite.
         semiring: The one that ``step`` uses.
-        chunk: Frames to take at once; 0 takes them singly.
+        chunked: Whether to take `chunk_size` frames at once, for about √T operator calls.
         reach: The furthest that a step moves up the states, if it never moves down.
 
     Returns:
         ``(B, T, N)`` scores whose best is 0 in each frame, and the ``(B, T)`` offsets taken off.
     """
     count = emission.shape[1]
-    if not chunk or count <= chunk:
+    chunk = chunk_size(count)
+    if not chunked or count <= chunk:
         return _scan_frames(step, first, emission)
     chunks = -(-count // chunk)
     padded = torch.nn.functional.pad(emission, (0, 0, 0, chunks * chunk - count))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import full_precision, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import full_precision, length_mask, needs_gradient, resolve_lengths
 from vlbr_torch.ops._scan import (
     IMPOSSIBLE,
     MAX,
@@ -13,6 +13,7 @@ from vlbr_torch.ops._scan import (
     Method,
     Semiring,
     at_last_frame,
+    chunk_size,
     finite,
     is_chunked,
     restore_infinity,
@@ -20,8 +21,6 @@ from vlbr_torch.ops._scan import (
     scan,
 )
 from vlbr_torch.ops.traceback import traceback
-
-_CHUNK = 16
 
 #: Phone pairs compared at once when backpointers are recovered.
 _PAIRS = 2**22
@@ -63,9 +62,11 @@ class _Loop(NamedTuple):
         self, first: Tensor, emission: Tensor, semiring: Semiring, method: Method
     ) -> tuple[Tensor, Tensor]:
         """Scores and offsets of every frame."""
-        values = emission.numel() * self.across.numel() // _CHUNK
-        chunk = _CHUNK if is_chunked(method, emission.device, values) else 0
-        return scan(lambda x: self.step(x, semiring), first, emission, semiring, chunk=chunk)
+        values = emission.numel() * self.across.numel()
+        if not needs_gradient(first, emission, *self):  # Then only one step is held at a time.
+            values //= chunk_size(emission.shape[1])
+        chunked = is_chunked(method, emission.device, values)
+        return scan(lambda x: self.step(x, semiring), first, emission, semiring, chunked=chunked)
 
 
 def _prepare(

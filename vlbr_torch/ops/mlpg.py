@@ -55,7 +55,9 @@ def mlpg(
     if method is None:
         wide = mean.device.type == "cpu" and batch * size >= _SEQUENTIAL_FROM
         method = "sequential" if wide else "cyclic"
-    solver = {"sequential": SequentialSolver, "cyclic": CyclicSolver}[method]
+    if method not in ("sequential", "cyclic"):
+        raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
+    solver = CyclicSolver if method == "cyclic" else SequentialSolver
     return _Generate.apply(mean, variance.expand_as(mean), mask, windows, solver)
 
 

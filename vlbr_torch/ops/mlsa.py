@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from vlbr_torch.ops._batch import frames_at, full_precision, length_mask, resolve_lengths
-from vlbr_torch.ops.warp import warped_angles
+from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Samples transformed at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
 _CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**24
@@ -20,6 +20,7 @@ def mlsa_fft_size(order: int, alpha: float, hop: int) -> int:
     >>> mlsa_fft_size(24, 0.42, 80), mlsa_fft_size(39, 0.42, 160)
     (512, 1024)
     """
+    check_warping(order, alpha)
     delay = max(order, 24) * (1 + abs(alpha)) / (1 - abs(alpha))
     return 1 << (2 * hop + int(_TERMS * delay) - 1).bit_length()
 
@@ -56,8 +57,8 @@ def mlsa(
     Returns:
         ``(B, T * hop)``.
 
-    >>> mlsa(torch.ones(1, 4), torch.full((1, 2, 1), 3.0).log(), hop=2)
-    tensor([[3.0000, 3.0000, 3.0000, 3.0000]])
+    >>> mlsa(torch.ones(1, 4), torch.full((1, 2, 1), 3.0).log(), hop=2).round(decimals=3)
+    tensor([[3., 3., 3., 3.]])
     """
     if mcep.dim() != 3 or excitation.shape != (mcep.shape[0], mcep.shape[1] * hop):
         raise ValueError(

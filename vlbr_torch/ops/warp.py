@@ -6,6 +6,12 @@ import torch
 from torch import Tensor
 
 
+def check_warping(order: int, alpha: float) -> None:
+    """Refuse a negative order or an unstable all-pass."""
+    if order < 0 or not -1 < alpha < 1:
+        raise ValueError(f"need order >= 0 and -1 < alpha < 1, got {order} and {alpha}")
+
+
 def warp_frequency(omega: Tensor, alpha: float) -> Tensor:
     """Where angular frequencies in ``[0, π]`` fall on the warped axis. ``-alpha`` undoes it."""
     return omega + 2 * torch.atan2(alpha * omega.sin(), 1 - alpha * omega.cos())
@@ -13,8 +19,7 @@ def warp_frequency(omega: Tensor, alpha: float) -> Tensor:
 
 def warped_angles(order: int, alpha: float, bins: int) -> Tensor:
     """``(order + 1, bins)`` multiples of each bin's warped frequency, in float64 on the CPU."""
-    if order < 0 or not -1 < alpha < 1:
-        raise ValueError(f"need order >= 0 and -1 < alpha < 1, got {order} and {alpha}")
+    check_warping(order, alpha)
     omega = torch.linspace(0, math.pi, bins, dtype=torch.float64, device="cpu")
     multiples = torch.arange(order + 1, dtype=torch.float64, device="cpu")
     return multiples[:, None] * warp_frequency(omega, alpha)

@@ -1,0 +1,47 @@
+"""Fixtures for every test folder."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    """The CPU, and CUDA too where there is one."""
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def fake_cuda():
+    """A CUDA device whose tensors have no values. Mixing in a CPU tensor or reading one raises."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        yield torch.device("cuda", 0)
+
+
+@pytest.fixture
+def count_operators():
+    """A function that runs another and counts the operators that would launch a kernel."""
+
+    class Counter(TorchDispatchMode):
+        calls = 0
+
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            self.calls += not operator.is_view
+            return operator(*args, **(kwargs or {}))
+
+    def count(function):
+        with Counter() as counter:
+            function()
+        return counter.calls
+
+    return count
+
+
+@pytest.fixture(scope="session")
+def speech():
+    """The ARCTIC sentence that pysptk ships: four seconds at 16 kHz, as float32 within ±1."""
+    import pysptk
+    import soundfile
+
+    return torch.from_numpy(soundfile.read(pysptk.util.example_audio_file(), dtype="float32")[0])

@@ -1,0 +1,209 @@
+"""What every operation promises: padding, gradients, precision and devices."""
+
+import doctest
+import importlib
+import math
+import pkgutil
+from functools import partial
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from vlbr_torch import ops
+
+
+def chain(operation, method):
+    def run(emission, stay, advance, skip, initial, final, lengths):
+        options = {"skip": skip, "initial": initial, "final": final, "method": method}
+        return operation(emission, stay, advance, lengths, **options)
+
+    return run, ["B T 5", *["B 5"] * 5]
+
+
+def loop(operation, method):
+    return partial(operation, method=method), ["B T 3 2", "3 2", "3 2", "3 3"]
+
+
+def mlpg(method):
+    return lambda m, v, lengths: ops.mlpg(m, v.abs() + 0.5, lengths, method=method), ["B T 6"] * 2
+
+
+def mlsa(excitation, mcep, lengths):
+    output = ops.mlsa(excitation.flatten(1), mcep / 4, hop=4, lengths=lengths, fft_size=32)
+    return output.view(excitation.shape)
+
+
+def excitation(f0, noise, lengths):
+    return ops.excitation(f0 + 128, 4, lengths=lengths, noise=noise.flatten(1)).view(noise.shape)
+
+
+def gaussian(x, mean, variance, lengths):
+    return ops.gaussian_log_likelihood(x, mean, variance.abs() + 0.5, lengths)
+
+
+def mixture(x, weight, mean, variance, lengths):
+    return ops.mixture_log_likelihood(x, weight, mean, variance.abs() + 0.5, lengths)
+
+
+#: For each operation, a function of tensors and then lengths, and the shapes of those tensors.
+CASES = {
+    "deltas": (ops.deltas, ["B T 2"]),
+    "excitation": (excitation, ["B T", "B T 4"]),
+    "gaussian": (gaussian, ["B T 3", "4 3", "4 3"]),
+    "mixture": (mixture, ["B T 3", "4 2", "4 2 3", "4 2 3"]),
+    "mel_cepstrum": (lambda frames, lengths: ops.mel_cepstrum(frames, 3), ["B T 32"]),
+    "mlsa": (mlsa, ["B T 4", "B T 3"]),
+    "hsmm_forward_backward": (ops.hsmm_forward_backward, ["B T 4", "B 4 6"]),
+    "hsmm_viterbi": (ops.hsmm_viterbi, ["B T 4", "B 4 6"]),
+    **{f"mlpg/{method}": mlpg(method) for method in ("sequential", "cyclic", None)},
+    **{
+        f"{operation.__name__}/{method}": kind(operation, method)
+        for kind, operations in (
+            (chain, (ops.forward_backward, ops.viterbi)),
+            (loop, (ops.loop_forward_backward, ops.loop_viterbi)),
+        )
+        for operation in operations
+        for method in ("sequential", "chunked", None)
+    },
+}
+NAMED = [name for name in CASES if not name.endswith("None")]
+AUTOMATIC = [name for name in CASES if name.endswith("None") or "/" not in name]
+FRAMES, SHORT = 19, 11
+
+
+def prepare(name, draw, frames=FRAMES):
+    """The operation, returning a tuple, and inputs for a batch of two."""
+    function, shapes = CASES[name]
+    sizes = [s.replace("B", "2").replace("T", str(frames)).split() for s in shapes]
+
+    def run(*inputs):
+        result = function(*inputs)
+        return result if isinstance(result, tuple) else (result,)
+
+    return run, [draw(*map(int, size)).requires_grad_() for size in sizes]
+
+
+def loss(outputs):
+    return sum(x.sin().sum() for x in outputs if x.is_floating_point())
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_gradcheck(name, randn, device):
+    run, inputs = prepare(name, randn)
+    lengths = torch.tensor([FRAMES, SHORT], device=device)
+    torch.manual_seed(0)
+    assert torch.autograd.gradcheck(
+        lambda *x: run(*x, lengths), inputs, fast_mode=True, nondet_tol=1e-10
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in NAMED if name != "mel_cepstrum"])
+@pytest.mark.parametrize("filler", [math.nan, math.inf])
+def test_padding_changes_nothing(name, filler, randn, device):
+    run, inputs = prepare(name, randn)
+    lengths = torch.tensor([FRAMES, SHORT], device=device)
+    clean = run(*inputs, lengths)
+    gradients = torch.autograd.grad(loss(clean), inputs)
+
+    alone = []
+    for x, shape in zip(inputs, CASES[name][1], strict=True):
+        if shape.startswith("B T"):
+            x.data[1, SHORT:] = filler
+        alone.append(x[1:, :SHORT] if "T" in shape else x[1:] if "B" in shape else x)
+    dirty = run(*inputs, lengths)
+    assert_close(dirty, clean)
+    assert_close(torch.autograd.grad(loss(dirty), inputs), gradients)
+    for batched, single in zip(dirty, run(*alone, None), strict=True):
+        assert_close(batched[1:, :SHORT] if batched.dim() > 1 else batched[1:], single)
+
+
+@pytest.mark.parametrize(
+    "operation", [ops.forward_backward, ops.viterbi, ops.hsmm_forward_backward, ops.hsmm_viterbi]
+)
+def test_padded_states_change_nothing(operation, randn):
+    explicit = operation.__name__.startswith("hsmm")
+    emission, model = randn(1, 9, 6), [randn(1, 6, 5)] if explicit else [randn(1, 6), randn(1, 6)]
+    expected = operation(emission[..., :3], *(x[:, :3] for x in model))[0]
+    for x in (emission.mT, *model):
+        x[:, 3:] = math.nan
+    inputs = [x.requires_grad_() for x in (emission, *model)]
+    outputs = operation(*inputs, None, torch.tensor([3]))
+    assert_close(outputs[0], expected)
+    assert all(x.isfinite().all() for x in torch.autograd.grad(loss(outputs), inputs))
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_float32_agrees_with_float64(name, randn):
+    run, inputs = prepare(name, randn)
+    for single, double in zip(
+        run(*(x.float() for x in inputs), None), run(*inputs, None), strict=True
+    ):
+        assert single.device == inputs[0].device
+        assert (single.dtype, double.dtype) in ((torch.float32, torch.float64), (torch.long,) * 2)
+        assert_close(single.to(double), double, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMED if name not in ("deltas", "excitation")])
+def test_autocast_leaves_the_arithmetic_in_float32(name, randn, device):
+    run, inputs = prepare(name, lambda *shape: (randn(*shape) * 8).round().bfloat16() / 8)
+    expected = run(*(x.float() for x in inputs), None)
+    with torch.autocast(device.type, dtype=torch.bfloat16):
+        assert_close(run(*inputs, None), expected)
+
+
+@pytest.mark.parametrize("name", AUTOMATIC)
+def test_no_stray_cpu_tensor_and_no_host_sync(name, fake_cuda):
+    run, inputs = prepare(name, lambda *shape: torch.empty(shape, device=fake_cuda))
+    with torch.no_grad():
+        outputs = run(*inputs, torch.empty(2, dtype=torch.long, device=fake_cuda))
+    assert all(x.device == fake_cuda for x in outputs)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_backward_reads_no_values(name):
+    run, inputs = prepare(name, lambda *shape: torch.empty(shape, device="meta"))
+    outputs = run(*inputs, torch.empty(2, dtype=torch.long, device="meta"))
+    gradients = torch.autograd.grad(loss(outputs), inputs)
+    assert [x.shape for x in gradients] == [x.shape for x in inputs]
+
+
+@pytest.mark.parametrize("name", AUTOMATIC)
+def test_off_the_cpu_four_times_the_frames_cost_at_most_twice_the_calls(name, count_operators):
+    def calls(frames):
+        run, inputs = prepare(name, lambda *shape: torch.empty(shape, device="meta"), frames)
+        return count_operators(lambda: run(*inputs, None))
+
+    assert calls(128) <= 2 * calls(32)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ops.mlpg(torch.zeros(1, 5, 4), torch.ones(4)),
+        lambda: ops.mlpg(torch.zeros(1, 5, 3), torch.ones(3), torch.tensor([6])),
+        lambda: ops.mlpg(torch.zeros(1, 5, 3), torch.ones(3), method="dense"),
+        lambda: ops.deltas(torch.zeros(2, 5, 3), torch.tensor([5])),
+        lambda: ops.mlsa(torch.zeros(1, 81), torch.zeros(1, 1, 3)),
+        lambda: ops.mlsa(torch.zeros(1, 80), torch.zeros(1, 1, 3), alpha=1.0),
+        lambda: ops.mel_cepstrum(torch.zeros(32), order=24),
+        lambda: ops.mel_cepstrum(torch.zeros(512, dtype=torch.int16)),
+        lambda: ops.viterbi(torch.zeros(1, 0, 2), torch.zeros(2), torch.zeros(2)),
+    ],
+)
+def test_bad_arguments_are_refused(call):
+    with pytest.raises(ValueError, match=r"expected|must|need"):
+        call()
+
+
+def test_empty_input_gives_empty_output():
+    assert ops.mel_cepstrum(torch.zeros(2, 0, 512)).shape == (2, 0, 25)
+    assert ops.mlsa(torch.zeros(2, 0), torch.zeros(2, 0, 25)).shape == (2, 0)
+    assert ops.mlpg(ops.deltas(torch.zeros(2, 0, 4)), torch.ones(12)).shape == (2, 0, 4)
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.iter_modules(ops.__path__, "vlbr_torch.ops.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 0
+    assert not any(result.failed for result in results)

@@ -1,0 +1,90 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from nnmnkwii import paramgen, preprocessing
+from torch.testing import assert_close
+
+from vlbr_torch import ops
+
+WINDOWS = [
+    (0, 0, np.array([1.0])),
+    (1, 1, np.array([-0.5, 0, 0.5])),
+    (1, 1, np.array([1.0, -2, 1])),
+]
+methods = pytest.mark.parametrize("method", ["sequential", "cyclic"])
+
+
+def dense_solve(mean, variance, windows):
+    """One dimension, ``(T, 1 + len(windows))``, by weighted least squares."""
+    count = len(mean)
+    identity = torch.eye(count).to(mean)
+    rows = [identity] + [
+        a * identity[:-2] + b * identity[1:-1] + c * identity[2:] for a, b, c in windows
+    ]
+    target, spread = (torch.cat([x[:, 0], x[1:-1, 1:].T.flatten()]) for x in (mean, variance))
+    weighted = torch.cat(rows).T / spread
+    return torch.linalg.solve(weighted @ torch.cat(rows), weighted @ target)
+
+
+@methods
+@pytest.mark.parametrize("windows", [[(-0.5, 0, 0.5), (1, -2, 1)], [(-1, 1, 0)], []])
+def test_matches_a_dense_solve_at_every_length(randn, method, windows):
+    for count in (*range(1, 14), 37, 64):
+        mean, variance = randn(1, count, 1 + len(windows)), randn(1, count, 1 + len(windows)).exp()
+        result = ops.mlpg(mean, variance, windows=windows, method=method)
+        assert_close(result[0, :, 0], dense_solve(mean[0], variance[0], windows))
+
+
+@methods
+def test_matches_nnmnkwii(randn, method):
+    mean, variance, lengths = randn(3, 50, 12), randn(3, 50, 12).exp(), torch.tensor([50, 31, 4])
+    result = ops.mlpg(mean, variance, lengths, method=method).cpu()
+    for b, count in enumerate(lengths):
+        expected = paramgen.mlpg(*(x[b, :count].cpu().numpy() for x in (mean, variance)), WINDOWS)
+        np.testing.assert_allclose(result[b, :count], expected, atol=1e-10)
+        assert not result[b, count:].any()
+
+
+@methods
+def test_a_constant_mean_gives_a_constant_trajectory(device, method):
+    mean = torch.tensor([5.3, 0, 0], device=device).expand(2, 200, 3)
+    variance = torch.tensor([1, 1e-5, 1e-5], device=device)
+    assert torch.equal(ops.mlpg(mean, variance, method=method), mean[..., :1])
+
+
+@methods
+def test_voiced_runs_are_generated_apart(randn, device, method):
+    mean, variance = randn(1, 20, 6), randn(1, 20, 6).exp()
+    voiced = torch.ones(1, 20, dtype=torch.bool, device=device)
+    voiced[0, 7], mean[0, 7], variance[0, 7] = False, math.nan, 0
+    runs = [ops.mlpg(mean[:, run], variance[:, run]) for run in (slice(7), slice(8, 20))]
+    expected = torch.cat([runs[0], mean.new_zeros(1, 1, 2), runs[1]], 1)
+    assert_close(ops.mlpg(mean, variance, mask=voiced, method=method), expected)
+
+
+def test_infinite_variance_switches_a_window_off(randn):
+    mean, variance = randn(1, 9, 3), randn(1, 9, 3).exp()
+    variance[..., 1:] = math.inf
+    result = ops.mlpg(mean.requires_grad_(), variance.requires_grad_())
+    assert_close(result, mean[..., :1])
+    assert all(x.isfinite().all() for x in torch.autograd.grad(result.sum(), (mean, variance)))
+
+
+@methods
+def test_float32_survives_tight_dynamics(randn, method):
+    mean = randn(1, 500, 3) * randn(1).new_tensor([0.1, 0.01, 0.01]) + randn(1).new_tensor(
+        [5, 0, 0]
+    )
+    variance = mean.new_tensor([1e-1, 1e-4, 1e-4])
+    single = ops.mlpg(mean.float(), variance.float(), method=method)
+    assert_close(single.double(), ops.mlpg(mean, variance), rtol=0, atol=2e-4)
+
+
+def test_deltas_match_nnmnkwii_and_mlpg_undoes_them(randn):
+    x = randn(1, 30, 4)
+    extended = np.pad(x[0].cpu().numpy(), ((1, 1), (0, 0)), mode="edge")
+    expected = preprocessing.delta_features(extended, WINDOWS)[1:-1]
+    np.testing.assert_allclose(ops.deltas(x)[0].cpu(), expected, atol=1e-12)
+    assert_close(ops.mlpg(ops.deltas(x), randn(1, 30, 12).exp()), x)
