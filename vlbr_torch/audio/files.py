@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,7 +18,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write, naming
 
-#: How recordings are told from the other files of a corpus. Reading goes by content alone.
+#: What recordings are called. Reading goes by content alone.
 AUDIO_SUFFIXES = (
     ".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif",
     ".aifc", ".sph", ".nist", ".au", ".caf", ".m4a", ".aac", ".webm", ".wma", ".amr",
@@ -65,7 +65,18 @@ def check_audio(path: str | Path) -> None:
         pass
 
 
-def source_name(source: str | Path | BinaryIO) -> str:
+def is_audio(path: Path) -> bool:
+    """Whether a file is meant to be a recording, by its name or else by its header."""
+    if path.suffix.lower() in AUDIO_SUFFIXES:
+        return True
+    with suppress(VlbrError):
+        if path.is_file():
+            check_audio(path)
+            return True
+    return False
+
+
+def _name(source: str | Path | BinaryIO) -> str:
     """What messages call a path or a stream."""
     name = source if isinstance(source, str | Path) else getattr(source, "name", "audio stream")
     return "standard input" if name == "<stdin>" else str(name)
@@ -75,7 +86,7 @@ def source_name(source: str | Path | BinaryIO) -> str:
 def _open(
     source: str | Path | BinaryIO, raw: wav.Layout | None
 ) -> Iterator[tuple[int, Iterator[Tensor]]]:
-    name = source_name(source)
+    name = _name(source)
     with (
         naming(name),
         Path(source).open("rb") if isinstance(source, str | Path) else nullcontext(source) as file,

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
+from vlbr_torch.cli.options import one_line
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import describe
 
@@ -27,13 +28,13 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, _one_line(f"{self.prog}: {message} (see {self.prog} --help)") + "\n")
+        self.exit(2, one_line(f"{self.prog}: {message} (see {self.prog} --help)") + "\n")
 
 
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         kind = "warning: " if record.levelno == logging.WARNING else ""
-        return _one_line(f"vlbr: {kind}{record.getMessage()}")
+        return one_line(f"vlbr: {kind}{record.getMessage()}")
 
 
 def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
@@ -113,8 +114,3 @@ def _import_torch() -> None:
             gc.freeze()
         finally:
             gc.enable()
-
-
-def _one_line(text: str) -> str:
-    """Escape what a file's name may hold: line breaks and terminal controls."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

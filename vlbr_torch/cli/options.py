@@ -1,8 +1,14 @@
-"""Flags that several commands share."""
+"""Arguments that several commands share, and how their values are shown."""
 
 import argparse
 
 DEFAULT_MODEL = "general"
+
+
+def add_paths(parser: argparse.ArgumentParser, kind: str) -> None:
+    """Add IN, which is of this kind, and OUT."""
+    parser.add_argument("input", metavar="IN", help=f"{kind}, a folder of them, or -")
+    parser.add_argument("output", metavar="OUT", help="a file, a folder, or -")
 
 
 def add_model(parser: argparse.ArgumentParser, default: str | None = DEFAULT_MODEL) -> None:
@@ -31,3 +37,8 @@ def positive(text: str) -> int:
     if not (text.isdecimal() and len(text) < 10 and int(text) > 0):
         raise argparse.ArgumentTypeError(f"expected a whole number above 0, not {text!r}")
     return int(text)
+
+
+def one_line(text: str) -> str:
+    """Escape what a file's name may hold: line breaks and terminal controls."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -4,10 +4,10 @@ import logging
 import os
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeVar
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write, check_output, naming, walk, writing
@@ -15,6 +15,12 @@ from vlbr_torch.files import atomic_write, check_output, naming, walk, writing
 log = logging.getLogger(__name__)
 
 STANDARD = "-"
+STREAM_SUFFIX = ".vlbr"
+
+#: Samples of a folder that are held at once, for the codec to batch by length: about 17 minutes.
+_POOL = 1 << 24
+
+Item = TypeVar("Item")
 
 
 class Job(NamedTuple):
@@ -110,6 +116,19 @@ def folder_jobs(
             _check(inputs[0], output, force)
             jobs.append(Job(inputs[0], output))
     return jobs
+
+
+def pools(items: Iterable[Item], samples: Callable[[Item], int]) -> Iterator[list[Item]]:
+    """Consecutive items, in groups that are small enough to hold in memory."""
+    pool, total = [], 0
+    for item in items:
+        pool.append(item)
+        total += samples(item)
+        if total >= _POOL:
+            yield pool
+            pool, total = [], 0
+    if pool:
+        yield pool
 
 
 def _check(source: Path | None, target: str | Path, force: bool) -> None:

@@ -1,0 +1,39 @@
+"""Turn a stream back into speech, at 16 kHz mono.
+
+  vlbr decode a.vlbr a.wav
+  vlbr decode streams/ speech/
+
+IN may hold a file stream or a live one, which is decoded as it arrives.
+"""
+
+import argparse
+
+from vlbr_torch.cli import options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_paths(parser, "a stream")
+    options.add_model(parser, default=None)
+    parser.add_argument(
+        "--synthesizer",
+        metavar="NAME",
+        help="generator, hsmm or hmm (default: the first of these that the model has)",
+    )
+    parser.add_argument(
+        "--raw", action="store_true", help="write 16-bit little-endian PCM without a header"
+    )
+    options.add_device(parser)
+    options.add_force(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from vlbr_torch.cli.decoding import Decoding
+    from vlbr_torch.cli.paths import is_folder
+    from vlbr_torch.cli.streams import StreamOpener
+
+    opener = StreamOpener(args.model, args.device, args.synthesizer)
+    decoding = Decoding(opener, args.raw, args.force)
+    if is_folder(args.input):
+        return decoding.folder(args.input, args.output)
+    decoding.single(args.input, args.output)
+    return 0

@@ -1,0 +1,103 @@
+"""The work of ``vlbr decode``: one stream, file or live, or a folder."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio.files import stream_blocks, write_blocks
+from vlbr_torch.cli import paths
+from vlbr_torch.cli.streams import LiveStream, Stream, StreamOpener
+from vlbr_torch.codec import Codec
+from vlbr_torch.coding.receiver import BLOCK
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import naming
+from vlbr_torch.message import Message
+
+
+class _Short(NamedTuple):
+    """A stream that is short enough to be batched."""
+
+    job: paths.Job
+    codec: Codec
+    message: Message
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """The command's settings."""
+
+    opener: StreamOpener
+    raw: bool
+    force: bool
+
+    @property
+    def _suffix(self) -> str:
+        return ".raw" if self.raw else ".wav"
+
+    def single(self, source: str, target: str) -> None:
+        """Decode a file or standard input, writing the speech as it is made."""
+        target = paths.single_target(source, target, self._suffix, self.force)
+        with paths.open_input(source) as file:
+            stream = self.opener.open(file, paths.input_name(source))
+            if isinstance(stream, LiveStream):
+                torch.set_num_threads(1)  # on pieces this small, further threads only spin
+            samples = None if isinstance(stream, LiveStream) else stream.message.samples
+            self._write(target, _speech(stream, paths.input_name(source)), samples)
+
+    def folder(self, source: str, target: str) -> int:
+        """Decode every ``.vlbr`` file below a folder, and return the exit status."""
+        failures = paths.Failures()
+        jobs = paths.folder_jobs(source, target, _is_stream, self._suffix, self.force, failures)
+        for pool in paths.pools(self._short(jobs, failures), lambda each: each.message.samples):
+            for codec in dict.fromkeys(each.codec for each in pool):
+                self._decode_together([each for each in pool if each.codec is codec], failures)
+        return failures.status
+
+    def _short(self, jobs: list[paths.Job], failures: paths.Failures) -> Iterator[_Short]:
+        """The streams worth batching. The others are decoded on the way, block by block."""
+        for job in jobs:
+            with failures.caught(), paths.open_input(str(job.source)) as file:
+                stream = self.opener.open(file, str(job.source))
+                if isinstance(stream, LiveStream) or stream.message.samples > BLOCK:
+                    self._write(str(job.target), _speech(stream, str(job.source)))
+                else:
+                    yield _Short(job, stream.codec, stream.message)
+
+    def _decode_together(self, batch: list[_Short], failures: paths.Failures) -> None:
+        """If one is refused, all are decoded singly, which names the culprit."""
+        try:
+            waveforms = batch[0].codec.synthesize([each.message for each in batch])
+        except VlbrError:
+            waveforms = []
+        for index, (job, codec, message) in enumerate(batch):
+            with failures.caught():
+                with naming(job.source):
+                    waveform = waveforms[index] if waveforms else codec.synthesize(message)
+                self._write(str(job.target), [waveform])
+
+    def _write(self, target: str, blocks: Iterable[Tensor], samples: int | None = None) -> None:
+        if target == paths.STANDARD or self.raw:
+            with paths.open_output(target, self.force) as output:
+                stream_blocks(output, blocks, samples, self.raw)
+        else:
+            write_blocks(target, blocks, self.force)
+
+
+def _is_stream(path: Path) -> bool:
+    return path.suffix.lower() == paths.STREAM_SUFFIX
+
+
+def _speech(stream: Stream | LiveStream, name: str) -> Iterator[Tensor]:
+    with naming(name):
+        if isinstance(stream, LiveStream):
+            decoder = stream.codec.decoder()
+            yield from map(decoder.push, stream.packets)
+            yield decoder.flush()
+        elif stream.message.samples > BLOCK:
+            yield from stream.codec.decode_blocks(stream.data)
+        else:
+            yield stream.codec.synthesize(stream.message)

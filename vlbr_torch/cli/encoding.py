@@ -1,0 +1,127 @@
+"""The work of ``vlbr encode``: one recording, a live pipe, or a folder."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio.files import RAW_SUFFIXES, is_audio, read_blocks
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.wav import Layout
+from vlbr_torch.bitstream import pipe
+from vlbr_torch.cli import paths
+from vlbr_torch.codec import Codec
+from vlbr_torch.coding.live import LiveEncoder
+from vlbr_torch.coding.sender import BLOCK
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write, naming
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A codec with the command's settings."""
+
+    codec: Codec
+    bitrate: int | None
+    max_bytes: int | None
+    raw: Layout | None
+    force: bool
+
+    def single(self, source: str, target: str) -> None:
+        """Code a file or standard input; live, if it is from one pipe to another."""
+        target = paths.single_target(source, target, paths.STREAM_SUFFIX, self.force)
+        with paths.open_input(source) as file, paths.open_output(target, self.force) as output:
+            blocks = read_blocks(file, self.raw)
+            if source == target == paths.STANDARD and (encoder := self._live_encoder()):
+                self._send(_packets(encoder, blocks), output)
+                return
+            with naming(paths.input_name(source)):
+                data = self._encode(_whole_if_short(blocks))
+            output.write(data)
+
+    def folder(self, source: str, target: str) -> int:
+        """Code every recording below a folder, and return the exit status."""
+        failures = paths.Failures()
+        jobs = paths.folder_jobs(
+            source, target, _is_recording, paths.STREAM_SUFFIX, self.force, failures
+        )
+        for pool in paths.pools(self._short_recordings(jobs, failures), lambda item: len(item[1])):
+            streams = self._encode_together([waveform for _, waveform in pool])
+            for (job, waveform), data in zip(pool, streams, strict=True):
+                with failures.caught():
+                    self._write(job, data or waveform)
+        return failures.status
+
+    def _short_recordings(
+        self, jobs: list[paths.Job], failures: paths.Failures
+    ) -> Iterator[tuple[paths.Job, Tensor]]:
+        """The recordings worth batching. Longer ones are coded on the way, block by block."""
+        for job in jobs:
+            with failures.caught():
+                audio = _whole_if_short(read_blocks(job.source, self.raw))
+                if isinstance(audio, Tensor):
+                    yield job, audio
+                else:
+                    self._write(job, audio)
+
+    def _encode_together(self, waveforms: list[Tensor]) -> list[bytes]:
+        """If one is refused, all come back empty: coding them singly then names the culprit."""
+        try:
+            return self.codec.encode(waveforms, SAMPLE_RATE, self.bitrate, self.max_bytes)
+        except VlbrError:
+            return [b""] * len(waveforms)
+
+    def _encode(self, audio: Tensor | Iterator[Tensor]) -> bytes:
+        if isinstance(audio, Tensor):
+            return self.codec.encode(audio, SAMPLE_RATE, self.bitrate, self.max_bytes)
+        return self.codec.encode_blocks(audio, self.bitrate, self.max_bytes)
+
+    def _write(self, job: paths.Job, content: bytes | Tensor | Iterator[Tensor]) -> None:
+        with naming(job.source):
+            data = content if isinstance(content, bytes) else self._encode(content)
+        with atomic_write(job.target, self.force) as file:
+            file.write(data)
+
+    def _live_encoder(self) -> LiveEncoder | None:
+        if self.max_bytes:
+            return None
+        try:
+            return self.codec.encoder(self.bitrate)
+        except VlbrError as error:
+            log.warning("%s; the stream will be written when the input ends", error)
+            return None
+
+    def _send(self, packets: Iterator[bytes], output: BinaryIO) -> None:
+        torch.set_num_threads(1)  # on pieces this small, further threads only spin
+        opening = pipe.opening(self.codec.model.identity)
+        for packet in packets:
+            output.write(opening + pipe.frame(packet))
+            output.flush()
+            opening = b""
+
+
+def _is_recording(path: Path) -> bool:
+    return path.suffix.lower() in RAW_SUFFIXES or is_audio(path)
+
+
+def _whole_if_short(blocks: Iterator[Tensor]) -> Tensor | Iterator[Tensor]:
+    first, samples = [], 0
+    for block in blocks:
+        first.append(block)
+        samples += len(block)
+        if samples > BLOCK:
+            return chain(first, blocks)
+    return torch.cat(first)
+
+
+def _packets(encoder: LiveEncoder, blocks: Iterable[Tensor]) -> Iterator[bytes]:
+    for block in blocks:
+        yield from encoder.push(block)
+    yield from encoder.flush()
