@@ -1,46 +1,61 @@
 """Many symmetric positive-definite pentadiagonal systems at once.
 
-Time is the first axis throughout. ``bands[k][t]`` is the matrix entry at row ``t`` and column
-``t + k``, and is zero where that column does not exist. Both solvers factor once, for any number
-of right-hand sides.
+Time is the first axis throughout. The matrices come as contiguous ``(T, 4, ...)`` bands:
+``bands[t, k]`` is the entry at row ``t`` and column ``t + k``, or zero where there is none, and
+``bands[:, 3]`` is room to work in. Both solvers factor once, for any number of right-hand sides.
 """
 
 import torch
 from torch import Tensor
 
 
-class SequentialSolver:
-    """LDLᵀ, a row at a time: the least arithmetic, but operator calls in proportion to T.
+def _strided(x: Tensor, start: int, count: int, step: int, *inner: int) -> tuple[Tensor, ...]:
+    """``count`` views into ``(R, N)``, ``step`` rows apart, with an axis of 2 per inner stride."""
+    if count <= 0:
+        return ()
+    strides = [stride * x.shape[1] for stride in (step, *inner)]
+    return x[start:].as_strided((count, *[2] * len(inner), x.shape[1]), (*strides, 1)).unbind()
 
-    The ``(3, T, ...)`` bands are overwritten.
+
+class SequentialSolver:
+    """LDLᵀ, a row at a time: the least arithmetic, but four operator calls for each row.
+
+    The bands are overwritten.
     """
 
     def __init__(self, bands: Tensor) -> None:
-        self.pivots = bands[0]
-        pivot, first, second = (band.unbind() for band in bands)
-        self.near, self.far = [], []
-        for t in range(len(pivot) - 1):
-            near = first[t] / pivot[t]
-            pivot[t + 1].addcmul_(near, first[t], value=-1)
-            self.near.append(near)
-            if t + 2 < len(pivot):
-                far = second[t] / pivot[t]
-                first[t + 1].addcmul_(near, second[t], value=-1)
-                pivot[t + 2].addcmul_(far, second[t], value=-1)
-                self.far.append(far)
+        count = len(bands)
+        bands = bands.view(count, 4, -1)
+        self.pivots, flat = bands[:, 0], bands.flatten(0, 1)
+        # Eliminating row t changes the 2 × 2 block at (t + 1, t + 1). Its lower left entry repeats
+        # the upper right one, and falls into the spare band.
+        blocks = _strided(flat, 4, count - 2, 4, 3, 1)
+        ratios = torch.empty_like(bands[0, 1:3])
+        column = ratios[:, None]
+        for pivot, row, block in zip(
+            self.pivots.unbind(), bands[:, 1:3].unbind(), blocks, strict=False
+        ):
+            torch.div(row, pivot, out=ratios)
+            block.addcmul_(column, row, value=-1)
+        self.pivots[1:][-1:].sub_(bands[-2:-1, 1].square() / self.pivots[-2:-1])
+        bands[:, 1:3].div_(-bands[:, :1])
+        self.near = bands[:-1, 1]
+        self.below, self.above = (
+            _strided(flat, 1, count - 2, 4, 1),
+            _strided(flat, 2, count - 2, 4, 3),
+        )
 
     def solve(self, right: Tensor) -> Tensor:
-        """The ``(T, ...)`` solution. ``right`` is overwritten."""
-        x = right.unbind()
-        for t, near in enumerate(self.near):
-            x[t + 1].addcmul_(near, x[t], value=-1)
-            if t < len(self.far):
-                x[t + 2].addcmul_(self.far[t], x[t], value=-1)
-        right.div_(self.pivots)
-        for t in reversed(range(len(self.near))):
-            x[t].addcmul_(self.near[t], x[t + 1], value=-1)
-            if t < len(self.far):
-                x[t].addcmul_(self.far[t], x[t + 2], value=-1)
+        """The ``(T, ...)`` solution. ``right`` is contiguous, and is overwritten."""
+        x = right.view(len(right), -1)
+        rows, pairs = x.unbind(), _strided(x, 0, len(x) - 1, 1, 1)
+        for pair, factors, row in zip(pairs[1:], self.below, rows, strict=False):
+            pair.addcmul_(factors, row)
+        x[1:][-1:].addcmul_(self.near[-1:], x[-2:-1])
+        x.div_(self.pivots)
+        for pair, factors, row in zip(pairs[-2::-1], self.above[::-1], rows[::-1], strict=False):
+            pair.addcmul_(factors, row)
+        x[:-1][:1].addcmul_(self.near[:1], x[1:2])
         return right
 
 
@@ -76,7 +91,7 @@ class CyclicSolver:
     """
 
     def __init__(self, bands: Tensor) -> None:
-        main, first, second = _pairs(bands[0], 1.0), _pairs(bands[1]), _pairs(bands[2])
+        main, first, second = _pairs(bands[:, 0], 1.0), _pairs(bands[:, 1]), _pairs(bands[:, 2])
         diagonal = torch.stack([main[0], first[0], first[0], main[1]]).unflatten(0, (2, 2))
         upper = torch.stack([second[0], torch.zeros_like(second[0]), first[1], second[1]])
         upper = upper.unflatten(0, (2, 2))[:, :, :-1]

@@ -1,5 +1,7 @@
 """Maximum-likelihood parameter generation."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import torch
@@ -11,7 +13,10 @@ from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
 from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, apply_window
 
 #: With fewer trajectories than this, a CPU spends longer calling operators than running them.
-_SEQUENTIAL_FROM = 2048
+_SEQUENTIAL_FROM = 768
+
+#: Values put into the equations at once on a CPU, so that they stay in its cache.
+_CPU_BLOCK = 2**17
 
 
 @full_precision
@@ -75,6 +80,47 @@ def _fill(x: Tensor, absent: Tensor | None, value: float) -> Tensor:
     return x if absent is None else x.masked_fill_(absent, value)
 
 
+def _untracked(x: Tensor) -> AbstractContextManager:
+    """On a CPU, autograd's bookkeeping is a third of the cost of an operator on one row."""
+    return torch.inference_mode() if x.is_cpu else nullcontext()
+
+
+def _equations(
+    means: Sequence[Tensor],
+    variances: Sequence[Tensor],
+    windows: Windows,
+    absent: Tensor | None,
+    cut: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The ``(T, 4, B, D)`` bands and the ``(T, B, D)`` right-hand side.
+
+    The unknown is the departure from the static mean, so rounding errors scale with that departure
+    and not with the mean, which for log F0 is a hundred times larger.
+    """
+    static = means[0]
+    count, batch, size = static.shape
+    bands, right = static.new_zeros(count, 4, batch, size), static.new_zeros(static.shape)
+    _fill(torch.reciprocal(variances[0], out=bands[:, 0]), absent, 1)
+    step = max(1, _CPU_BLOCK // (batch * size)) if static.is_cpu else count
+    for start in range(0, count - 2, step):
+        rows = slice(start, start + step + 2)
+        ignored = None if cut is None else cut[start : start + step]
+        values, sides = _neighbours(static[rows].contiguous()), _neighbours(right[rows])
+        diagonals = [_neighbours(bands[rows, k]) for k in range(3)]
+        precision = torch.empty_like(values[0])
+        for window, target, spread in zip(windows, means[1:], variances[1:], strict=True):
+            _fill(torch.reciprocal(spread[rows][1:-1], out=precision), ignored, 0)
+            excess = apply_window(window, values).sub_(target[rows][1:-1])
+            _fill(excess.mul_(precision), ignored, 0)
+            for i, tap in enumerate(window):
+                if tap:
+                    sides[i].sub_(excess, alpha=tap)
+                for diagonal, other in zip(diagonals, window[i:], strict=False):
+                    if tap and other:
+                        diagonal[i].add_(precision, alpha=tap * other)
+    return bands, right
+
+
 class _Generate(torch.autograd.Function):
     """The solve, with a second solve by the same factors for its gradient."""
 
@@ -88,48 +134,46 @@ class _Generate(torch.autograd.Function):
             absent = ~mask.T[..., None]
             cut = absent[:-2] | absent[1:-1] | absent[2:]
 
-        # The unknown is the departure from the static mean, so rounding errors scale with that
-        # departure and not with the mean, which for log F0 is a hundred times larger.
-        static = _fill(means[0].clone(memory_format=torch.contiguous_format), absent, 0)
-        bands, right = static.new_zeros(3, *static.shape), torch.zeros_like(static)
-        _fill(torch.reciprocal(variances[0], out=bands[0]), absent, 1)
-        precision = torch.empty_like(static[1:-1])
-        for window, target, spread in zip(windows, means[1:], variances[1:], strict=True):
-            _fill(torch.reciprocal(spread[1:-1], out=precision), cut, 0)
-            excess = apply_window(window, _neighbours(static)).sub_(target[1:-1])
-            _fill(excess.mul_(precision), cut, 0)
-            for i, tap in enumerate(window):
-                if tap:
-                    _neighbours(right)[i].sub_(excess, alpha=tap)
-                for k, other in enumerate(window[i:]):
-                    if tap and other:
-                        _neighbours(bands[k])[i].add_(precision, alpha=tap * other)
-
-        ctx.solver, ctx.windows, ctx.absent, ctx.cut = solver(bands), windows, absent, cut
-        result = mean.new_empty(static.transpose(0, 1).shape)
-        torch.add(static, ctx.solver.solve(right), out=result.transpose(0, 1))
-        ctx.save_for_backward(mean, variance, static.copy_(result.transpose(0, 1)))
+        result = mean.new_empty(means[0].transpose(0, 1).shape)
+        with _untracked(mean):
+            static = means[0] if absent is None else means[0].masked_fill(absent, 0)
+            bands, right = _equations([static, *means[1:]], variances, windows, absent, cut)
+            ctx.solver = solver(bands)
+            departure = ctx.solver.solve(right)
+        torch.add(static, departure, out=result.transpose(0, 1))
+        ctx.windows, ctx.absent, ctx.cut = windows, absent, cut
+        ctx.save_for_backward(mean, variance, result.clone() if ctx.needs_input_grad[1] else None)
         return result
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         mean, variance, trajectory = ctx.saved_tensors
-        right = gradient.transpose(0, 1).clone(memory_format=torch.contiguous_format)
-        adjoint = ctx.solver.solve(_fill(right, ctx.absent, 0))
-        by_mean, by_variance = mean.new_zeros(mean.shape), mean.new_zeros(mean.shape)
-        views = [
-            _time_first(x, 1 + len(ctx.windows)) for x in (mean, variance, by_mean, by_variance)
-        ]
-        for k, part in enumerate(zip(*views, strict=True)):
-            pull, value, absent = adjoint, trajectory, ctx.absent
-            if k:
-                part, absent = tuple(x[1:-1] for x in part), ctx.cut
-                pull = apply_window(ctx.windows[k - 1], _neighbours(adjoint))
-                value = apply_window(ctx.windows[k - 1], _neighbours(trajectory))
-            target, spread, to_mean, to_variance = part
-            pull = _fill(pull / spread, absent, 0)
-            to_mean.copy_(pull)
-            if ctx.needs_input_grad[1]:
-                to_variance.copy_(_fill((value - target).mul_(pull).div_(spread), absent, 0))
+        with _untracked(mean):
+            right = gradient.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+            adjoint = ctx.solver.solve(_fill(right, ctx.absent, 0))
+        parts = 1 + len(ctx.windows)
+
+        def through_windows(x: Tensor) -> Tensor:
+            """``W x``, from ``(T, B, D)`` to the shape of the mean."""
+            result = mean.new_zeros(mean.shape)
+            static, *dynamic = _time_first(result, parts)
+            static.copy_(x)
+            for window, part in zip(ctx.windows, dynamic, strict=True):
+                part[1:-1].copy_(apply_window(window, _neighbours(x)))
+            return result
+
+        def without_ignored(x: Tensor) -> Tensor:
+            static, *dynamic = _time_first(x, parts)
+            _fill(static, ctx.absent, 0)
+            for part in dynamic:
+                _fill(part[1:-1], ctx.cut, 0)
+                part[:1].zero_()
+                part[-1:].zero_()
+            return x
+
+        by_mean, by_variance = without_ignored(through_windows(adjoint).div_(variance)), None
+        if trajectory is not None:
+            excess = through_windows(trajectory.transpose(0, 1)).sub_(mean)
+            by_variance = without_ignored(excess.mul_(by_mean).div_(variance))
         return by_mean, by_variance, None, None, None
