@@ -45,3 +45,14 @@ def speech():
     import soundfile
 
     return torch.from_numpy(soundfile.read(pysptk.util.example_audio_file(), dtype="float32")[0])
+
+
+@pytest.fixture(scope="session")
+def tiny_model(tmp_path_factory, speech):
+    """The folder of a whole model with small untrained networks."""
+    from tests.tiny import tiny_parts
+    from vlbr_torch.storage import save_model
+
+    folder = tmp_path_factory.mktemp("models") / "tiny"
+    save_model(folder, "tiny", tiny_parts(speech))
+    return folder

@@ -1,1 +1,34 @@
-"""A speech codec for 100 to 600 bit/s."""
+"""A speech codec for 100 to 600 bit/s.
+
+The names below load on first use, so that importing the package does not import torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from vlbr_torch import ops
+    from vlbr_torch.audio.vocoder import vocode
+    from vlbr_torch.codec import Codec
+    from vlbr_torch.errors import VlbrError
+    from vlbr_torch.message import Message
+    from vlbr_torch.prosody.edit import change_tempo, shift_pitch
+
+__all__ = ["Codec", "Message", "VlbrError", "change_tempo", "ops", "shift_pitch", "vocode"]
+
+_HOMES = {
+    "Codec": "codec",
+    "Message": "message",
+    "VlbrError": "errors",
+    "change_tempo": "prosody.edit",
+    "shift_pitch": "prosody.edit",
+    "vocode": "audio.vocoder",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return importlib.import_module("vlbr_torch.ops")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'vlbr_torch' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"vlbr_torch.{_HOMES[name]}"), name)

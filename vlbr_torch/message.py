@@ -16,6 +16,9 @@ PITCH_RANGE = 4200
 #: For each grade of `Knots`: samples between knots, and cents in a step.
 PITCH_GRADES = ((2560, 150), (1280, 100), (640, 75))
 
+#: How many values a syllable label has.
+LABELS = 8
+
 #: Samples that one row of the detail layer stands for, the most codes in a row, and their bound.
 DETAIL_HOP = 640
 DETAIL_DEPTH = 16

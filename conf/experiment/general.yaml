@@ -3,6 +3,12 @@ defaults:
   - /align: monophone
   - override /data: many
   - override /features: neural
+  - override /recognizer: hybrid
+  - override /synthesizer: generator
+  - override /coder: phone
 
 name: general
-stages: [align]
+stages: [align, recognizer, synthesizer, coder]
+
+coder:
+  bitrate: 400

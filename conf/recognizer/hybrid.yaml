@@ -6,7 +6,7 @@ network:
   bigram_weight: 1.0
   insertion_cost: 0.0
 precision: bf16-mixed  # use 32-true on a processor without bfloat16
-steps: 5000
+steps: 5200
 learning_rate: 0.003
 weight_decay: 0.1
 batch_size: 32

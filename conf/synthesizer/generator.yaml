@@ -11,6 +11,7 @@ describer:
   dilations: [1, 0, 1, 1]
   personal: false
 transcribed: true
+frozen: []
 precision: bf16-mixed  # use 32-true on a processor without bfloat16
 steps: 8000
 learning_rate: 0.002

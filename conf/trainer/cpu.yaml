@@ -1,8 +1,8 @@
-# Arguments of lightning.Trainer, and the time between a network's checkpoints.
+# Arguments of lightning.Trainer, and the steps between a network's checkpoints.
 accelerator: cpu
 devices: 1
 enable_progress_bar: true
 enable_model_summary: false
 num_sanity_val_steps: 0
 log_every_n_steps: 1
-checkpoint_seconds: 120
+checkpoint_steps: 200

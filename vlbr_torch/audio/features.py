@@ -1,7 +1,9 @@
 """The vocoder's parameters: what analysis measures and what a synthesiser generates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 #: Frequency warping that follows the mel scale at 16 kHz.
@@ -25,7 +27,18 @@ class Features:
     aperiodicity: Tensor | None
     hop: int
 
-    def select(self, row: int, frames: int) -> "Features":
-        """The first ``frames`` frames of one utterance of a batch."""
-        noise = None if self.aperiodicity is None else self.aperiodicity[row, :frames]
-        return Features(self.mcep[row, :frames], self.f0[row, :frames], noise, self.hop)
+    def select(self, *index: int | slice | Tensor | None) -> "Features":
+        """Index the leading dimensions of every trajectory."""
+        noise = None if self.aperiodicity is None else self.aperiodicity[index]
+        return Features(self.mcep[index], self.f0[index], noise, self.hop)
+
+
+def concatenate(pieces: Sequence[Features]) -> Features:
+    """Join features along their first dimension."""
+    noise = [piece.aperiodicity for piece in pieces if piece.aperiodicity is not None]
+    return Features(
+        torch.cat([piece.mcep for piece in pieces]),
+        torch.cat([piece.f0 for piece in pieces]),
+        torch.cat(noise) if noise else None,
+        pieces[0].hop,
+    )

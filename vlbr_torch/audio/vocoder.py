@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from vlbr_torch import ops
-from vlbr_torch.audio.features import ALPHA, Features
+from vlbr_torch.audio.features import ALPHA, Features, concatenate
 from vlbr_torch.audio.warping import bands_to_mcep
-from vlbr_torch.ops.excitation import pulse_train, voicing_ramp
+from vlbr_torch.ops.excitation import pulse_phase, pulse_train, voicing_ramp
 
 _NOISE_PERIOD = 1 << 17
+_RINGING = 1280  # samples for which a frame can still be heard
 
 
 def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> Tensor:
@@ -25,12 +26,11 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
     """
     mcep, f0, log_noise, hop = features.mcep, features.f0, features.aperiodicity, features.hop
     if f0.dim() == 1:
-        batch = Features(mcep[None], f0[None], None if log_noise is None else log_noise[None], hop)
-        return vocode(batch, start, phase)[0]
+        return vocode(features.select(None), start, phase)[0]
 
     time = torch.arange(start, start + f0.shape[1] * hop, device=f0.device)
     noise = _noise().to(mcep)[time % _NOISE_PERIOD].expand(len(f0), -1)
-    pulses, _ = pulse_train(f0, hop, phase=phase)
+    pulses = pulse_train(f0, hop, phase=phase)
     if log_noise is None:
         hiss = noise * (1 - voicing_ramp(f0, hop))
         return ops.mlsa(pulses + hiss, mcep, alpha=ALPHA, hop=hop)
@@ -41,6 +41,28 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
     to_mcep = bands_to_mcep(log_noise.shape[-1], mcep.shape[-1] - 1).to(mcep)
     periodic = ops.mlsa(pulses, mcep + log_pulses @ to_mcep, alpha=ALPHA, hop=hop)
     return periodic + ops.mlsa(noise, mcep + log_noise @ to_mcep, alpha=ALPHA, hop=hop)
+
+
+class Vocoder:
+    """`vocode` for frames that arrive in pieces. The samples are the same, one frame late."""
+
+    def __init__(self) -> None:
+        self._kept: list[Features] = []
+        self._start = 0  # sample number of the first frame kept
+        self._done = 0  # samples returned so far
+        self._phase: Tensor | None = None
+
+    def push(self, features: Features, last: bool = False) -> Tensor:
+        """The samples that these next ``(T, ...)`` frames complete; all the rest if ``last``."""
+        known, hop = concatenate([*self._kept, features]), features.hop
+        samples = vocode(known, self._start, self._phase)
+        ready = samples[self._done - self._start : len(samples) if last else -hop]
+        self._done += len(ready)
+
+        spent = max(0, len(known.f0) - _RINGING // hop)
+        self._phase = pulse_phase(known.f0[None], hop, phase=self._phase)[:, spent]
+        self._kept, self._start = [known.select(slice(spent, None))], self._start + spent * hop
+        return ready
 
 
 @cache

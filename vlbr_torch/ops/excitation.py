@@ -4,34 +4,37 @@ import torch
 from torch import Tensor
 
 
-def pulse_train(
+def pulse_phase(
     f0: Tensor, hop: int = 80, sample_rate: int = 16_000, phase: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Band-limited pulses of unit power, differentiable in F0.
+) -> Tensor:
+    """``(B, T + 1)`` cycles at each frame's edge, for the arguments of `pulse_train`.
 
-    F0 moves linearly from each frame's first sample to the next frame's. The phase is summed in
-    float64, since in float32 it goes out of tune within half an hour.
-
-    Args:
-        f0: ``(B, T)`` in Hz, 0 where unvoiced. Pulses fade over the frame next to an unvoiced one.
-        hop: Samples in a frame.
-        sample_rate: In Hz.
-        phase: ``(B,)`` cycles at the first sample, to continue an earlier call.
-
-    Returns:
-        The pulses ``(B, T * hop)``, and the float64 phase ``(B, T + 1)`` at each frame's edge.
+    The sum is in float64, since in float32 it goes out of tune within half an hour. It starts
+    again after two unvoiced frames, so a change to one voiced stretch leaves the others alone.
     """
-    here = torch.where(f0 > 0, f0, 0)
-    there = torch.cat([here[:, 1:], here[:, -1:]], 1)
-    start = torch.where(here > 0, here, there) / sample_rate
-    slope = (torch.where(there > 0, there, here) / sample_rate - start) / hop
-
+    start, slope = _frequency(f0, hop, sample_rate)
     cycles = start.double() * hop + slope.double() * (hop * hop / 2)
     edges = torch.nn.functional.pad(cycles.cumsum(1), (1, 0))
     if phase is not None:
         edges = edges + phase[:, None]
-    edges = edges % 1
+    resting = torch.nn.functional.pad(start == 0, (1, 0))
+    return (edges - torch.where(resting, edges, 0).cummax(1).values) % 1
 
+
+def pulse_train(
+    f0: Tensor, hop: int = 80, sample_rate: int = 16_000, phase: Tensor | None = None
+) -> Tensor:
+    """``(B, T * hop)`` band-limited pulses of unit power, differentiable in F0.
+
+    Args:
+        f0: ``(B, T)`` in Hz, 0 where unvoiced. It moves linearly from each frame's first sample to
+            the next frame's. Pulses fade over the frame next to an unvoiced one.
+        hop: Samples in a frame.
+        sample_rate: In Hz.
+        phase: ``(B,)`` cycles at the first sample, to continue an earlier call.
+    """
+    start, slope = _frequency(f0, hop, sample_rate)
+    edges = pulse_phase(f0, hop, sample_rate, phase)
     time = torch.arange(hop, dtype=f0.dtype, device=f0.device)
     start, slope = start[..., None], slope[..., None]
     cycle = edges[:, :-1, None].to(f0.dtype) + (start + slope * time / 2) * time
@@ -39,7 +42,7 @@ def pulse_train(
     period = 1 / (start + slope * time).clamp_min(1e-4)
     # The Dirichlet kernel: all harmonics below the Nyquist frequency, less the one at 0 Hz.
     pulses = (period * _sinc(period * cycle) / _sinc(cycle) - 1) * period.rsqrt()
-    return pulses.flatten(1) * voicing_ramp(f0, hop), edges
+    return pulses.flatten(1) * voicing_ramp(f0, hop)
 
 
 def excitation(
@@ -66,7 +69,7 @@ def excitation(
         held = f0.gather(1, torch.minimum(index, (lengths[:, None] - 1).clamp_min(0)))
         inside = (index < lengths[:, None]).repeat_interleave(hop, 1)
         return torch.where(inside, excitation(held, hop, sample_rate, None, noise), 0)
-    pulses, _ = pulse_train(f0, hop, sample_rate)
+    pulses = pulse_train(f0, hop, sample_rate)
     noise = torch.randn_like(pulses) if noise is None else noise
     return pulses + noise * (1 - voicing_ramp(f0, hop))
 
@@ -77,6 +80,14 @@ def voicing_ramp(f0: Tensor, hop: int) -> Tensor:
     there = torch.cat([here[:, 1:], here[:, -1:]], 1)
     ramp = torch.arange(hop, dtype=f0.dtype, device=f0.device) / hop
     return (here + (there - here) * ramp).flatten(1)
+
+
+def _frequency(f0: Tensor, hop: int, sample_rate: int) -> tuple[Tensor, Tensor]:
+    """``(B, T)`` cycles a sample at each frame's start, and their growth from sample to sample."""
+    here = torch.where(f0 > 0, f0, 0)
+    there = torch.cat([here[:, 1:], here[:, -1:]], 1)
+    start = torch.where(here > 0, here, there) / sample_rate
+    return start, (torch.where(there > 0, there, here) / sample_rate - start) / hop
 
 
 def _sinc(x: Tensor) -> Tensor:

@@ -4,68 +4,12 @@ from itertools import groupby
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.message import PITCH_BASE, PITCH_GRADES, PITCH_RANGE, Knots, Message
+from vlbr_torch.message import PITCH_GRADES, Knots, Message
+from vlbr_torch.synthesizer.knots import draw_knots, fit_knots, to_hertz
 
-#: The knot value, in cents, of a message with no voiced frame.
-_RESTING_CENTS = 1800.0
-_FITTING_ROUNDS = 4
-_OUTLIER_CENTS = 200.0
-
-
-def to_cents(f0: Tensor) -> Tensor:
-    """Cents above ``PITCH_BASE`` for F0 in Hz."""
-    return 1200 * (f0.clamp_min(PITCH_BASE) / PITCH_BASE).log2()
-
-
-def to_hertz(cents: Tensor) -> Tensor:
-    """The inverse of `to_cents`."""
-    return PITCH_BASE * (cents / 1200).exp2()
-
-
-def interpolate_knots(knots: Tensor, span: int) -> Tensor:
-    """Straight lines through ``(..., K)`` knots ``span`` frames apart: ``(..., (K-1) * span)``."""
-    ramp = torch.arange(span, dtype=knots.dtype, device=knots.device) / span
-    return torch.lerp(knots[..., :-1, None], knots[..., 1:, None], ramp).flatten(-2)
-
-
-def knot_values(f0: Tensor, hop: int, grade: int) -> Tensor:
-    """Quantised knots ``(..., K)`` for F0 ``(..., T)`` in Hz, 0 where unvoiced.
-
-    The knots approach the least-squares fit to the voiced frames, with little weight on frames
-    far from the line. A knot with almost no voiced frame near it repeats the one before; those at
-    the start take the value of the first that has some.
-    """
-    spacing, step = PITCH_GRADES[grade]
-    span = spacing // hop
-    f0 = functional.pad(f0, (0, -f0.shape[-1] % span))
-    cents, voiced = to_cents(f0), (f0 > 0).to(f0.dtype)
-    ramp = torch.arange(span, dtype=f0.dtype, device=f0.device) / span
-
-    def gather(values: Tensor) -> Tensor:
-        values = values.unflatten(-1, (-1, span))
-        return functional.pad(values @ (1 - ramp), (0, 1)) + functional.pad(values @ ramp, (1, 0))
-
-    support = gather(voiced)
-    knots = gather(voiced * cents) / support.clamp_min(1e-6)
-    for _ in range(_FITTING_ROUNDS):
-        error = cents - interpolate_knots(knots, span)
-        weight = voiced / (1 + (error / _OUTLIER_CENTS).square())
-        knots = knots + gather(weight * error) / gather(weight).clamp_min(1e-6)
-
-    needed = support >= 0.12 * span
-    index = torch.arange(needed.shape[-1], device=f0.device)
-    first = needed.int().argmax(-1, keepdim=True)
-    knots = knots.gather(-1, torch.where(needed, index, first).cummax(-1).values)
-    knots = torch.where(needed.any(-1, keepdim=True), knots, _RESTING_CENTS)
-    return (knots / step).round().clamp(0, PITCH_RANGE // step).long()
-
-
-def fit_knots(f0: Tensor, hop: int, grade: int) -> Knots:
-    """The pitch layer for one track ``(T,)`` in Hz. See `knot_values`."""
-    return Knots(grade, tuple(knot_values(f0, hop, grade).tolist()))
+_FINE_HOP = 160
 
 
 def contour(message: Message, hop: int) -> Tensor:
@@ -74,14 +18,16 @@ def contour(message: Message, hop: int) -> Tensor:
         from vlbr_torch.prosody.accents import accent_contour
 
         return accent_contour(message, hop)
-    spacing, step = PITCH_GRADES[message.pitch.grade]
-    cents = torch.tensor(message.pitch.values, dtype=torch.float32) * step
-    return to_hertz(interpolate_knots(cents, spacing // hop))[: frame_count(message.samples, hop)]
+    return to_hertz(draw_knots(message.pitch, message.samples, hop))
 
 
 def voicing_runs(f0: Tensor) -> tuple[int, ...]:
     """The voicing layer for F0 ``(T,)`` at the message's own hop."""
-    flags = (f0 > 0).tolist()
+    return runs_of((f0 > 0).tolist())
+
+
+def runs_of(flags: list[bool]) -> tuple[int, ...]:
+    """The voicing layer for one flag a frame."""
     runs = tuple(len(list(run)) for _, run in groupby(flags))
     return (0, *runs) if flags[0] else runs
 
@@ -91,3 +37,11 @@ def voiced_frames(message: Message, hop: int) -> Tensor:
     runs = torch.tensor(message.voicing)
     flags = (torch.arange(len(runs)) % 2 == 1).repeat_interleave(runs)
     return flags[torch.arange(frame_count(message.samples, hop)) * hop // message.hop]
+
+
+def as_knots(message: Message, grade: int | None = None) -> Knots:
+    """The message's pitch as knots of this grade: by default, its own or else the finest."""
+    if isinstance(message.pitch, Knots) and grade in (None, message.pitch.grade):
+        return message.pitch
+    grade = len(PITCH_GRADES) - 1 if grade is None else grade
+    return fit_knots(contour(message, _FINE_HOP), _FINE_HOP, grade)

@@ -81,9 +81,12 @@ class HybridRecognizer(StoredNetwork):
         return self.log_stay, torch.log1p(-self.log_stay.exp()), bigram
 
     @torch.no_grad()
-    def search(self, log_posterior: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """The best path ``(B, T)``, as ``phone * STATES + state``."""
-        return ops.loop_viterbi(self.likelihoods(log_posterior), *self.transitions(), lengths)[1]
+    def search(
+        self, log_posterior: Tensor, lengths: Tensor | None = None, initial: Tensor | None = None
+    ) -> Tensor:
+        """The best path ``(B, T)``, as ``phone * STATES + state``. See ``ops.loop_viterbi``."""
+        emission = self.likelihoods(log_posterior)
+        return ops.loop_viterbi(emission, *self.transitions(), lengths, initial)[1]
 
     @torch.no_grad()
     def recognize(self, features: list[Features]) -> list[Alignment]:

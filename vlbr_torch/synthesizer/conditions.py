@@ -1,5 +1,6 @@
 """Messages as padded tensors: what the neural generator reads."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -9,11 +10,11 @@ from torch.nn import functional
 from vlbr_torch.audio.bands import DB, FEATURE_HOP
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import DETAIL_DEPTH, DETAIL_HOP, LEVELS, Message, Voice
+from vlbr_torch.message import DETAIL_DEPTH, DETAIL_HOP, LEVELS, Knots, Message, Voice
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.syllables import syllabify
-from vlbr_torch.prosody.contour import contour, to_cents
 from vlbr_torch.recognizer.hybrid import PHONE_HOP
+from vlbr_torch.synthesizer.knots import draw_knots
 
 #: Values in a voice vector.
 VOICE_SIZE = 24
@@ -99,7 +100,9 @@ def _fields(message: Message, rows: int) -> tuple[Tensor, ...]:
     frame = (centres // message.hop).clamp_max(message.frames - 1)
     phones = torch.tensor(message.phones).repeat_interleave(torch.tensor(message.durations))
     labels = frame_labels(message.phones, message.durations, message.syllables)
-    cents = to_cents(contour(message, FEATURE_HOP))
+    if not isinstance(message.pitch, Knots):
+        raise VlbrError("the generator reads pitch as knots: convert it with `as_knots`")
+    cents = draw_knots(message.pitch, message.samples, FEATURE_HOP)
     cents = cents[torch.arange(rows * FRAMES_PER_ROW).clamp_max(len(cents) - 1)]
 
     level, voice = torch.full((rows,), torch.nan), torch.full((rows, VOICE_SIZE), torch.nan)
@@ -107,11 +110,12 @@ def _fields(message: Message, rows: int) -> tuple[Tensor, ...]:
         level[sent.start :] = sent.level
         voice[sent.start :] = _vector(sent)
 
+    # Rows joined from live packets can differ in depth.
+    depth = torch.tensor([*map(len, message.detail), *[0] * (rows - len(message.detail))])
     detail = torch.zeros(rows, DETAIL_DEPTH)
-    depth = len(message.detail[0]) if message.detail else 0
-    if depth:
-        detail[: len(message.detail), :depth] = torch.tensor(message.detail)
-    return phones[frame], labels[frame], cents, level, voice, detail, torch.full((rows,), depth)
+    codes = torch.tensor(list(chain.from_iterable(message.detail)), dtype=detail.dtype)
+    detail[torch.arange(DETAIL_DEPTH) < depth[:, None]] = codes
+    return phones[frame], labels[frame], cents, level, voice, detail, depth
 
 
 def _vector(voice: Voice) -> Tensor | float:

@@ -11,11 +11,9 @@ from vlbr_torch import ops
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, loudness, to_bands
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.message import DETAIL_DEPTH, Message
+from vlbr_torch.message import DETAIL_DEPTH, LABELS, Message
 from vlbr_torch.network import Stack, StoredNetwork, group_frames
 from vlbr_torch.phonetics.phones import PHONES
-from vlbr_torch.prosody.contour import to_hertz
-from vlbr_torch.prosody.labels import LABELS
 from vlbr_torch.synthesizer.conditions import (
     FRAMES_PER_ROW,
     PHONES_PER_ROW,
@@ -24,6 +22,7 @@ from vlbr_torch.synthesizer.conditions import (
     conditions_of,
     level_of,
 )
+from vlbr_torch.synthesizer.knots import to_hertz
 
 #: Bands of aperiodicity.
 NOISE_BANDS = 21
@@ -154,7 +153,7 @@ class NeuralGenerator(StoredNetwork):
         """Each message's vocoder parameters, as they would be for that message alone."""
         batch = self.trajectories(self.conditions(messages))
         counts = [frame_count(message.samples, FEATURE_HOP) for message in messages]
-        return [batch.select(row, count) for row, count in enumerate(counts)]
+        return [batch.select(row, slice(count)) for row, count in enumerate(counts)]
 
 
 def pitch_input(cents: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.message import DETAIL_DEPTH, PITCH_GRADES
 from vlbr_torch.phonetics.phones import PHONES
-from vlbr_torch.prosody.contour import interpolate_knots, knot_values, to_cents
 from vlbr_torch.recognizer.hybrid import STATES, HybridRecognizer
 from vlbr_torch.synthesizer.conditions import (
     FRAMES_PER_ROW,
@@ -31,6 +30,7 @@ from vlbr_torch.synthesizer.describer import (
     straight_round,
 )
 from vlbr_torch.synthesizer.generator import NeuralGenerator
+from vlbr_torch.synthesizer.knots import knot_contour, to_cents
 from vlbr_torch.training import augment, losses
 from vlbr_torch.training.steps import Batch, StepModule
 from vlbr_torch.training.tape import Tape
@@ -92,10 +92,7 @@ class GeneratorTraining(StepModule):
         depth = torch.multinomial(torch.tensor(recipe.depths, dtype=torch.float), count, True)
         # Coarse pitch goes with few codes, as it does under rate control.
         grade = ((depth + 4 * torch.randn(count)) / 7).round().clamp(0, 2).long()
-        contours = [
-            interpolate_knots(knot_values(f0, FEATURE_HOP, index) * float(step), gap // FEATURE_HOP)
-            for index, (gap, step) in enumerate(PITCH_GRADES)
-        ]
+        contours = [knot_contour(f0, FEATURE_HOP, index) for index in range(len(PITCH_GRADES))]
         # A live receiver learns the voice a few values at a time, and has no syllable labels.
         known = (torch.rand(count, VOICE_SIZE) < 0.5) | (torch.rand(count, 1) < 0.9)
         batch = {

@@ -1,5 +1,6 @@
 """The stage that trains, polishes or personalises the generator and the describer."""
 
+from fnmatch import fnmatchcase
 from typing import Any
 
 import torch
@@ -7,15 +8,14 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.audio.files import read_audio
-from vlbr_torch.message import PITCH_GRADES
 from vlbr_torch.phonetics.phones import PHONES
-from vlbr_torch.prosody.contour import interpolate_knots, knot_values
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.recognizer.alignment import Alignment
 from vlbr_torch.recognizer.hybrid import PHONE_HOP, STATES, HybridRecognizer
 from vlbr_torch.synthesizer.conditions import frame_labels, quantize_level
 from vlbr_torch.synthesizer.describer import Describer, pool_voice, row_levels, speech_rows
 from vlbr_torch.synthesizer.generator import NeuralGenerator
+from vlbr_torch.synthesizer.knots import knot_contour
 from vlbr_torch.training.align import aligned
 from vlbr_torch.training.corpora import Utterance
 from vlbr_torch.training.generator import GeneratorTraining, Recipe
@@ -29,6 +29,7 @@ def train(
     describer: dict[str, Any],
     recipe: dict[str, Any],
     transcribed: bool,
+    frozen: list[str],
     precision: str,
     **schedule: Any,
 ) -> None:
@@ -40,15 +41,19 @@ def train(
         describer: See `Describer`.
         recipe: See `Recipe`.
         transcribed: Whether the run's alignments tell the true phones.
+        frozen: Patterns for the names of weights that stay as they are, such as ``describer.*``.
         precision: Lightning's.
         schedule: See `StepModule`.
     """
     recognizer = HybridRecognizer.from_part(run.parts["recognizer"])
-    receiver = NeuralGenerator(**generator)
-    sender = Describer(recognizer.options["width"], **describer)
     if "generator" in run.parts:
-        receiver.load_state_dict(NeuralGenerator.from_part(run.parts["generator"]).state_dict())
-        sender.load_state_dict(Describer.from_part(run.parts["describer"]).state_dict())
+        receiver = NeuralGenerator.from_part(run.parts["generator"])
+        sender = Describer.from_part(run.parts["describer"])
+        receiver.options |= {key: generator[key] for key in ("sharpening", "periodicity")}
+        sender.options["personal"] = describer["personal"]
+    else:
+        receiver = NeuralGenerator(**generator)
+        sender = Describer(recognizer.options["width"], **describer)
 
     pairs: list[tuple[Utterance, Alignment | None]] = (
         list(aligned(run, "train", "adapt"))
@@ -62,6 +67,9 @@ def train(
     module = GeneratorTraining(
         recognizer, sender, receiver, tape, Recipe(**recipe), seed=run.config["seed"], **schedule
     )
+    for name, weight in module.named_parameters():
+        if any(fnmatchcase(name, pattern) for pattern in frozen):
+            weight.requires_grad_(False)
     module.fit(run, "generator", precision)
     run.parts |= {"generator": receiver.to_part(), "describer": sender.to_part()}
 
@@ -91,11 +99,9 @@ def _set_usual_voice(
     """Make the speaker's average voice the one that the generator takes when none is sent."""
     stretches = tape.draw(32, 512)
     bands = to_bands(stretches.mcep)
-    spacing, step = PITCH_GRADES[1]
-    knots = knot_values(stretches.f0, FEATURE_HOP, 1) * float(step)
     path = recognizer.search(recognizer(bands)[0])
     phones = functional.one_hot(path // STATES, len(PHONES)).float()
-    traits = describer.traits(bands, interpolate_knots(knots, spacing // FEATURE_HOP), phones)
+    traits = describer.traits(bands, knot_contour(stretches.f0, FEATURE_HOP, 1), phones)
     level, voice = pool_voice(
         traits.flatten(0, 1), row_levels(bands).flatten(), speech_rows(phones).flatten()
     )

@@ -23,12 +23,19 @@ def open_run(overrides: Sequence[str] = ()) -> Run:
 @hydra.main(str(bundled("conf")), "config", version_base="1.3")
 def main(config: DictConfig) -> None:
     """Train a model. The command line holds Hydra overrides."""
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty)")
+    quieten()
     try:
         print(f"The model is in {_run(config).execute()}")
     except VlbrError as error:
         sys.exit(f"vlbr: {error}")
+
+
+def quieten() -> None:
+    """Silence the advice of Lightning that does not apply to these modules."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    warnings.filterwarnings(
+        "ignore", ".*(does not have many workers|exists and is not empty|LeafSpec)"
+    )
 
 
 def _run(config: DictConfig) -> Run:

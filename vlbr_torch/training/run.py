@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-from datetime import timedelta
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import lightning
 import torch
 from hydra.utils import get_method
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from tqdm import tqdm
 
@@ -100,16 +99,18 @@ class Run:
         """
         folder = self.folder / "checkpoints" / f"{name}-{self._key}"
         options = self.config["trainer"] | overrides
-        interval = timedelta(seconds=options.pop("checkpoint_seconds"))
+        last, interval = folder / "last.ckpt", options.pop("checkpoint_steps")
         # Without a step limit an epoch is one EM iteration, and only its end is a safe point.
-        timed = {"train_time_interval": interval} if "max_steps" in options else {}
-        checkpoint = ModelCheckpoint(folder, "last", enable_version_counter=False, **timed)
-        callbacks = [checkpoint, *options.pop("callbacks", [])]
+        callbacks = [
+            _EverySteps(last, interval)
+            if "max_steps" in options
+            else ModelCheckpoint(folder, "last", enable_version_counter=False),
+            *options.pop("callbacks", []),
+        ]
         if options["enable_progress_bar"]:
             callbacks.append(TQDMProgressBar(refresh_rate=10))
         logger = CSVLogger(self.folder / "curves", name, flush_logs_every_n_steps=10)
         trainer = lightning.Trainer(logger=logger, callbacks=callbacks, **options)
-        last = folder / "last.ckpt"
         trainer.fit(module, *loaders, ckpt_path=last if last.exists() else None, weights_only=True)
         trainer.save_checkpoint(last)
         module.cpu()
@@ -123,13 +124,14 @@ class Run:
     @cached_property
     def _corpus(self) -> list[Utterance]:
         data = self.config["data"]
-        found = [each for name in data["corpora"] for each in read_corpus(Path(data["root"], name))]
-        if not found:
-            raise VlbrError(f"{data['root']}: no transcribed recordings in {data['corpora']}")
+        found: list[Utterance] = []
+        for path in (Path(data["root"], name) for name in data["corpora"]):
+            lone = [Utterance(path.stem, path.stem, path, "")] if path.is_file() else []
+            found += lone or read_corpus(path, data.get("transcribed", True))
         return [each for each in found if not _matches(each, data["exclude"])]
 
     def _split(self, utterance: Utterance) -> str:
-        split = cernak_split(utterance) if "arctic_" in utterance.id else "train"
+        split = cernak_split(utterance) if utterance.text else "train"
         held_out = split != "test" and _matches(utterance, self.config["data"]["validation"])
         return "valid" if held_out else split
 
@@ -150,13 +152,26 @@ class Run:
             torch.distributed.barrier()
 
 
-def include(run: Run, parts: dict[str, str]) -> None:
-    """A stage that copies parts of other models. Each value is ``MODEL:PART``."""
-    for name, source in parts.items():
-        model, _, original = source.rpartition(":")
-        available = load_model(model).parts
+class _EverySteps(Checkpoint):
+    """Lightning's own callback keeps no regular checkpoints under manual optimisation."""
+
+    def __init__(self, path: Path, interval: int) -> None:
+        self.path, self.interval = path, interval
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step // len(trainer.optimizers) % self.interval == 0:
+            trainer.save_checkpoint(self.path)
+
+
+def include(run: Run, parts: dict[str, str] | None = None, model: str | None = None) -> None:
+    """A stage that copies a whole ``model``, and ``parts`` of others, given as ``MODEL:PART``."""
+    if model:
+        run.parts |= load_model(model).parts
+    for name, source in (parts or {}).items():
+        owner, _, original = source.rpartition(":")
+        available = load_model(owner).parts
         if original not in available:
-            raise VlbrError(f"{model}: the model has no part named {original}")
+            raise VlbrError(f"{owner}: the model has no part named {original}")
         run.parts[name] = available[original]
 
 

@@ -1,0 +1,32 @@
+# @package _global_
+# A personal model from a little untranscribed speech. `vlbr adapt` runs this.
+defaults:
+  - override /features: neural
+  - override /synthesizer: generator
+
+name: personal
+stages: [base, synthesizer]
+
+data:
+  root: ???
+  corpora: [""]
+  transcribed: false
+  validation: []
+
+base:
+  _target_: vlbr_torch.training.run.include
+  model: general
+
+synthesizer:
+  describer:
+    personal: true
+  transcribed: false
+  # So little speech could teach the sound of its own words, so the deep layers stay general.
+  frozen: ["describer.*", "generator.coarse.blocks.*", "generator.coarse.project.*"]
+  precision: 32-true
+  steps: 200
+  learning_rate: 0.001
+  recipe:
+    batch_size: 8
+    voices: 0.0
+    degraded: 0.0

@@ -1,0 +1,181 @@
+"""Live coding: packets of 320 ms, each of which can be decoded without the others.
+
+The encoder waits 200 ms beyond a packet's end, and then fixes the best path up to that end. The
+decoder holds back the last 120 ms until it has heard what follows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio.bands import FEATURE_HOP
+from vlbr_torch.audio.convert import to_mono_16k
+from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
+from vlbr_torch.audio.vocoder import Vocoder
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.packets import (
+    PACKET_SAMPLES,
+    SEQUENCES,
+    Packet,
+    sequence_step,
+    voice_places,
+)
+from vlbr_torch.coding.receiver import Receiver
+from vlbr_torch.coding.sender import NeuralSender
+from vlbr_torch.coding.splice import crop, join
+from vlbr_torch.coding.voices import VoiceTracker
+from vlbr_torch.coding.windows import Window, Windower
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.message import DETAIL_DEPTH, DETAIL_HOP, PITCH_GRADES, Knots, Message, Voice
+from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.prosody.contour import as_knots
+from vlbr_torch.recognizer.hybrid import PHONE_HOP
+from vlbr_torch.synthesizer.conditions import VOICE_SIZE
+
+_LOOK_AHEAD, _HELD_BACK = 3200, 1760  # samples; the vocoder holds back one frame more
+_REMEMBERED = 3  # packets that the generator sees before the newest
+_FRAMING_BYTES = 1  # what a pipe adds to each packet
+_MOST_SAVED = 2.0  # packets' worth of bytes that a pause can put by
+_COARSE_BELOW = 380  # bit/s
+
+
+class LiveEncoder:
+    """Samples in, packets out. How the samples are divided among calls changes nothing."""
+
+    def __init__(self, sender: NeuralSender, coder: Coder, identity: bytes, bitrate: float) -> None:
+        self._sender, self._coder, self._identity = sender, coder, identity
+        self._allowance = bitrate * PACKET_SAMPLES / SAMPLE_RATE / 8 - _FRAMING_BYTES
+        self._grade = int(bitrate >= _COARSE_BELOW)
+        self._restart()
+
+    def push(self, chunk: Tensor | np.ndarray) -> list[bytes]:
+        """The packets that these samples at 16 kHz complete."""
+        if 0 in chunk.shape:
+            return []
+        samples = to_mono_16k(chunk, SAMPLE_RATE).detach().to("cpu", torch.float32, copy=True)
+        return [self._encode(window) for window in self._windower.push(samples)]
+
+    def flush(self) -> list[bytes]:
+        """The last packets. The encoder can then start on another stream."""
+        packets = [self._encode(window) for window in self._windower.flush()]
+        self._restart()
+        return packets
+
+    def _restart(self) -> None:
+        self._windower = Windower(PACKET_SAMPLES, _LOOK_AHEAD)
+        self._tracker = VoiceTracker(self._sender.personal)
+        self._vector = [] if self._sender.personal else [0] * VOICE_SIZE
+        self._decided: Tensor | None = None
+        self._sequence, self._saved = 0, 0.0
+
+    @torch.no_grad()
+    def _encode(self, window: Window) -> bytes:
+        samples, start, end = window
+        hearing = self._sender.listen([samples])
+        past = None if self._decided is None else self._decided[:, -start // PHONE_HOP :]
+        path = self._sender.search(hearing, past)
+        self._decided = path[:, : end // PHONE_HOP]
+
+        (evidence,) = self._sender.evidence(hearing, path)
+        first, last = start // DETAIL_HOP, frame_count(end, DETAIL_HOP)
+        voice = self._tracker.update(
+            evidence.rows(slice(first, last)), evidence.rows(slice(last, None))
+        )
+        # The detail codes must suit the voice as the receiver knows it, a few values at a time.
+        places = voice_places(self._sequence)
+        self._vector[places.start : places.stop] = sent = voice.vector[places.start : places.stop]
+        known = voice._replace(vector=tuple(self._vector))
+        (choices,) = self._sender.describe(hearing, path, [(known,)])
+        message = replace(crop(choices[self._grade], start, end), syllables=(), voices=())
+        packet = Packet(self._sequence, message, voice.level, sent)
+        self._sequence = (self._sequence + 1) % SEQUENCES
+        return self._pack(packet)
+
+    def _pack(self, packet: Packet) -> bytes:
+        """As many detail codes as the allowance and a part of the savings pay for."""
+        budget = self._allowance + self._saved / 3
+        rows = packet.message.detail
+
+        def pack(depth: int) -> bytes:
+            detail = tuple(row[:depth] for row in rows) if depth else ()
+            message = replace(packet.message, detail=detail)
+            return self._coder.pack_packet(packet._replace(message=message), self._identity)
+
+        low, high, data = 0, DETAIL_DEPTH if any(map(any, rows)) else 0, pack(0)
+        while low < high:
+            depth = (low + high + 1) // 2
+            if len(attempt := pack(depth)) <= budget:
+                low, data = depth, attempt
+            else:
+                high = depth - 1
+        most = _MOST_SAVED * self._allowance
+        self._saved = min(max(self._saved + self._allowance - len(data), -most), most)
+        return data
+
+
+class LiveDecoder:
+    """Packets in, samples out.
+
+    A damaged, repeated or late packet gives no samples. The packet after a gap gives a pause as
+    long as the gap, and then its own speech, so the timing holds for gaps of up to 15 s.
+    """
+
+    def __init__(self, receiver: Receiver, coder: Coder, identity: bytes) -> None:
+        self._receiver, self._coder, self._identity = receiver, coder, identity
+        self._restart()
+
+    def push(self, packet: bytes) -> Tensor:
+        """The ``(N,)`` samples at 16 kHz that this packet completes."""
+        try:
+            sequence, message, level, values = self._coder.unpack_packet(packet, self._identity)
+        except VlbrError:
+            return torch.zeros(0)
+        step = 1 if self._sequence is None else sequence_step(self._sequence, sequence)
+        if step < 1:
+            return torch.zeros(0)
+        self._sequence = sequence
+        samples = [self._play(self._pause()) for _ in range(step - 1)]
+
+        if values:
+            self._vector = self._vector or [0] * VOICE_SIZE
+            places = voice_places(sequence)
+            self._vector[places.start : places.stop] = values
+        message = replace(message, voices=(Voice(0, level, tuple(self._vector)),))
+        return torch.cat([*samples, self._play(message, last=message.samples < PACKET_SAMPLES)])
+
+    def flush(self) -> Tensor:
+        """The samples held back. The decoder can then start on another stream."""
+        return self._play(None, last=True) if self._pieces else torch.zeros(0)
+
+    def _restart(self) -> None:
+        self._pieces: list[Message] = []
+        self._vector: list[int] = []
+        self._vocoder = Vocoder()
+        self._sequence: int | None = None
+        self._done = 0  # samples of `_pieces` that the vocoder has been given
+
+    def _pause(self) -> Message:
+        previous = self._pieces[-1]
+        grade, values = as_knots(previous)
+        pitch = Knots(grade, values[-1:] * (PACKET_SAMPLES // PITCH_GRADES[grade][0] + 1))
+        durations = (PACKET_SAMPLES // previous.hop,)
+        return Message(
+            PACKET_SAMPLES, previous.hop, (PAUSE,), durations, pitch, voices=previous.voices
+        )
+
+    def _play(self, piece: Message | None, last: bool = False) -> Tensor:
+        if len(self._pieces) > _REMEMBERED:
+            self._done -= self._pieces.pop(0).samples
+        self._pieces += [piece] if piece else []
+        message = join(self._pieces)
+        (features,) = self._receiver.features([message])
+        end = message.samples - (0 if last else _HELD_BACK)
+        frames = slice(self._done // FEATURE_HOP, frame_count(end, FEATURE_HOP))
+        samples = self._vocoder.push(features.select(frames), last).clamp(-1, 1).cpu()
+        self._done = end
+        if last:
+            samples = samples[: len(samples) - (-end % FEATURE_HOP)]
+            self._restart()
+        return samples

@@ -1,0 +1,93 @@
+"""Cutting messages and joining them, at multiples of ``GRID`` samples."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, groupby
+
+from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.message import DETAIL_HOP, PITCH_GRADES, Knots, Message, Voice
+from vlbr_torch.phonetics.phones import is_vowel
+from vlbr_torch.prosody.contour import as_knots
+
+#: Every layer has an edge at each multiple of this many samples.
+GRID = max(spacing for spacing, _ in PITCH_GRADES)
+
+
+def crop(message: Message, start: int, end: int) -> Message:
+    """Samples ``start`` up to ``end``. A syllable goes with its vowel."""
+    end = min(end, message.samples)
+    first, last = start // message.hop, frame_count(end, message.hop)
+    lengths = _clip(message.durations, first, last)
+    kept = [index for index, length in enumerate(lengths) if length]
+    span = slice(kept[0], kept[-1] + 1)
+    before = sum(map(is_vowel, message.phones[: span.start]))
+    offset = sum(message.durations[: span.start])
+    states = iter(_clip((n for row in message.states[span] for n in row), first, last, offset))
+
+    grade, values = as_knots(message)
+    spacing = PITCH_GRADES[grade][0]
+    row, last_row = start // DETAIL_HOP, frame_count(end, DETAIL_HOP)
+    voices = [voice._replace(start=0) for voice in message.voices if voice.start <= row][-1:]
+    voices += [v._replace(start=v.start - row) for v in message.voices if row < v.start < last_row]
+    return Message(
+        end - start,
+        message.hop,
+        message.phones[span],
+        tuple(lengths[span]),
+        Knots(grade, values[start // spacing : frame_count(end, spacing) + 1]),
+        tuple(tuple(next(states) for _ in phone) for phone in message.states[span]),
+        message.syllables[before : before + sum(map(is_vowel, message.phones[span]))],
+        _runs(enumerate(_clip(message.voicing, first, last))),
+        tuple(voices),
+        message.detail[row:last_row],
+    )
+
+
+def join(pieces: Sequence[Message]) -> Message:
+    """One message from consecutive ones. A phone without states that a cut divided is mended."""
+    grade = as_knots(pieces[-1]).grade
+    phones: list[int] = []
+    durations: list[int] = []
+    syllables: list[tuple[int, int]] = []
+    knots: list[int] = []
+    voices: list[Voice] = []
+    detail: list[tuple[int, ...]] = []
+    with_detail, row = any(piece.detail for piece in pieces), 0
+    for piece in pieces:
+        mended = bool(phones) and phones[-1] == piece.phones[0] and not piece.states
+        if mended:
+            durations[-1] += piece.durations[0]
+        syllables += piece.syllables[mended and is_vowel(piece.phones[0]) :]
+        phones += piece.phones[mended:]
+        durations += piece.durations[mended:]
+        knots[-1:] = as_knots(piece, grade).values
+        for voice in piece.voices:
+            if not voices or voice[1:] != voices[-1][1:]:
+                voices.append(voice._replace(start=voice.start + row))
+        rows = frame_count(piece.samples, DETAIL_HOP)
+        detail += piece.detail or ((),) * rows * with_detail
+        row += rows
+    return Message(
+        sum(piece.samples for piece in pieces),
+        pieces[0].hop,
+        tuple(phones),
+        tuple(durations),
+        Knots(grade, tuple(knots)),
+        tuple(states for piece in pieces for states in piece.states),
+        tuple(syllables),
+        _runs(run for piece in pieces for run in enumerate(piece.voicing)),
+        tuple(voices),
+        tuple(detail),
+    )
+
+
+def _clip(lengths: Iterable[int], first: int, last: int, offset: int = 0) -> list[int]:
+    """How much of each of these runs, laid end to end from ``offset``, lies in first to last."""
+    edges = [min(max(edge, first), last) for edge in accumulate(lengths, initial=offset)]
+    return [end - start for start, end in zip(edges, edges[1:], strict=False)]
+
+
+def _runs(numbered: Iterable[tuple[int, int]]) -> tuple[int, ...]:
+    """A voicing layer from ``(number, length)`` runs, of which the odd numbers are voiced."""
+    present = [(number % 2, length) for number, length in numbered if length]
+    runs = [sum(length for _, length in run) for _, run in groupby(present, lambda pair: pair[0])]
+    return (0, *runs) if present and present[0][0] else tuple(runs)

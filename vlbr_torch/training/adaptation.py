@@ -1,0 +1,46 @@
+"""A personal model from a minute or two of one person's untranscribed speech."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.codec import Codec
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.storage import load_model, save_model
+from vlbr_torch.training.main import open_run, quieten
+from vlbr_torch.training.run import Run
+
+#: The least speech to learn a voice from, in seconds.
+SHORTEST = 3
+
+
+def adapt(
+    recordings: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    base: str = "general",
+    device: str = "cpu",
+    force: bool = False,
+) -> None:
+    """Fit the model ``base`` to the speaker of an audio file or folder, and save it in ``folder``."""
+    codec = Codec.load(base, device)
+    if "generator" not in codec.model.parts:
+        raise VlbrError(f"{base}: only a model with a neural generator can be adapted")
+    if not Path(recordings).exists():
+        raise VlbrError(f"{recordings}: no such file or folder")
+    quieten()
+    # The paths are set after composing, since Hydra's grammar cannot carry every file name.
+    config = open_run(["experiment=adapt", "data.root=."]).config
+    config["name"] = Path(folder).resolve().name
+    config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
+    if codec.device.type != "cpu":
+        config["trainer"] |= {"accelerator": codec.device.type, "devices": [codec.device.index]}
+    with tempfile.TemporaryDirectory() as scratch:
+        run = Run(config | {"output": scratch, "cache": str(Path(scratch, "cache"))})
+        frames = sum(len(run.features(each).f0) for each in run.utterances("train"))
+        if frames * run.analyzer.hop < SHORTEST * SAMPLE_RATE:
+            raise VlbrError(
+                f"{recordings}: under {SHORTEST} s of usable audio; give a minute or two"
+            )
+        parts = load_model(run.execute()).parts
+    save_model(folder, config["name"], parts, force)

@@ -1,0 +1,49 @@
+"""The stage that fits the entropy coder's tables to what the sender really sends."""
+
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from vlbr_torch.audio.files import read_audio
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.coding.parts import build_sender
+from vlbr_torch.coding.rate import Rates
+from vlbr_torch.message import Message
+from vlbr_torch.training.run import Run
+
+
+def fit_coder(
+    run: Run,
+    bitrate: int = 0,
+    live_bitrate: int = 485,
+    hours: float = 4.0,
+    **options: Any,
+) -> None:
+    """Add the parts ``coder`` and ``rates``.
+
+    Args:
+        run: Must have a recogniser.
+        bitrate, live_bitrate: The model's defaults; see `Rates`.
+        hours: At most this much of the training speech is coded, taken at random.
+        options: For `Coder.fit`.
+    """
+    run.parts["coder"] = Coder.fit(sent_messages(run, hours), **options).to_part()
+    run.parts["rates"] = Rates(bitrate, live_bitrate).to_part()
+
+
+def sent_messages(run: Run, hours: float) -> Iterator[Message]:
+    """The sender's messages for some of the training speech, in every grade of pitch."""
+    sender = build_sender(run.parts, torch.device("cpu"))
+    utterances = run.utterances("train", "adapt")
+    random.Random(run.config["seed"]).shuffle(utterances)
+    samples = hours * 3600 * SAMPLE_RATE
+    for utterance in tqdm(utterances, "coding the training set", mininterval=2, delay=2):
+        choices = sender.analyze_blocks([read_audio(utterance.path)])
+        yield from choices
+        samples -= choices[0].samples
+        if samples <= 0:
+            break
