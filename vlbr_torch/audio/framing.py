@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 SAMPLE_RATE = 16_000
+#: The longest recording, in samples: four hours.
+MAX_SAMPLES = 4 * 3600 * SAMPLE_RATE
 
 
 def frame_count(samples: int, hop: int) -> int:

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 
-from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write, read_text
-from vlbr_torch.message import MAX_SAMPLES
 from vlbr_torch.phonetics.phones import INDEX
 
 #: Label times count units of 100 ns.

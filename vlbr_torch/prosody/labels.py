@@ -8,11 +8,11 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.features import ALPHA, Features
+from vlbr_torch.audio.energy import log_energy
+from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import PITCH_BASE, PITCH_RANGE
-from vlbr_torch.ops.warp import log_spectrum_matrix
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.storage import Part
 
@@ -21,13 +21,6 @@ LABELS = 8
 #: The cells cover three standard deviations on each side of the mean.
 _STEP = 6 / LABELS
 _LEAST_DEVIATION = 1e-3
-
-
-def log_energy(mcep: Tensor) -> Tensor:
-    """Natural log of the power ``(..., T)`` that mel-cepstra ``(..., T, M + 1)`` describe."""
-    bins = 129
-    log_amplitude = mcep @ log_spectrum_matrix(mcep.shape[-1] - 1, ALPHA, bins).to(mcep)
-    return (2 * log_amplitude).logsumexp(-1) - math.log(bins)
 
 
 def syllable_averages(

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from vlbr_torch.audio.energy import log_energy
+
 #: A word or two vary less than a sentence does, and must not be stretched to match one.
 MAX_GAIN = 1.5
 
@@ -23,3 +25,13 @@ def restore_variance(trajectory: Tensor, speech: Tensor, target: Tensor) -> Tens
     gain = (target / global_variance(trajectory, speech).clamp(min=1e-12)).sqrt().clamp(1, MAX_GAIN)
     centre = trajectory[speech].mean(0)
     return torch.where(speech[:, None], centre + gain * (trajectory - centre), trajectory)
+
+
+def sharpen(mcep: Tensor, speech: Tensor, target: Tensor) -> Tensor:
+    """`restore_variance` for mel-cepstra ``(T, M + 1)``, each frame keeping its power.
+
+    Sharper formants alone would make vowels several decibels louder, and clip them.
+    """
+    restored = restore_variance(mcep, speech, target)
+    gain = restored[:, 0] + (log_energy(mcep) - log_energy(restored)) / 2
+    return torch.cat([gain[:, None], restored[:, 1:]], dim=1)

@@ -20,7 +20,7 @@ from vlbr_torch.phonetics.questions import answer, format_questions, parse_quest
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.storage import Part
 from vlbr_torch.synthesizer.gaussians import Gaussians
-from vlbr_torch.synthesizer.global_variance import restore_variance
+from vlbr_torch.synthesizer.global_variance import restore_variance, sharpen
 from vlbr_torch.synthesizer.streams import Stream
 
 STATES = 5
@@ -110,7 +110,7 @@ class HsmmVoice(nn.Module):
 
         mcep, log_f0 = trajectory("mcep"), trajectory("log_f0", voiced[None])
         if restore:
-            mcep = restore_variance(mcep, speech, self.global_variance[0, :-1])
+            mcep = sharpen(mcep, speech, self.global_variance[0, :-1])
             log_f0 = restore_variance(log_f0, speech & voiced, self.global_variance[0, -1:])
         f0 = torch.where(voiced, log_f0[:, 0].clamp(*_LOG_F0_RANGE).exp(), 0)
         return Features(mcep, f0, trajectory("aperiodicity").clamp(max=0), self.hop)
@@ -162,23 +162,24 @@ class HsmmVoice(nn.Module):
 
 
 def state_durations(duration: Gaussians, phone_frames: Sequence[int] | None = None) -> Tensor:
-    """The frames ``(N, 5)`` in each state, given the ``(N, 1)`` duration Gaussians of the phones.
+    """The frames ``(N, S)`` in each state, given the ``(N, 1)`` duration Gaussians of the phones.
 
     To fill ``phone_frames``, each state lasts ``mean + ρ · variance`` with one ρ for the phone, in
-    whole frames rounded as hts_engine rounds them. A phone of fewer than five frames gives one
+    whole frames rounded as hts_engine rounds them. A phone of fewer than S frames gives one
     frame each to states spread evenly over the model.
     """
     mean, variance = duration.mean[:, 0].double(), duration.variance[:, 0].double()
+    states = mean.shape[1]
     if phone_frames is None:
         return (mean + 0.5).floor().clamp(min=1).long()
     wanted = mean.new_tensor(phone_frames)[:, None]
-    target = wanted.clamp(min=STATES)
+    target = wanted.clamp(min=states)
     rho = (target - mean.sum(1, keepdim=True)) / variance.sum(1, keepdim=True)
     frames = (mean + rho * variance + 0.5).floor().clamp(min=1)
     while (step := (target - frames.sum(1, keepdim=True)).sign()).any():
         error = (rho - (frames + step - mean) / variance).abs()
         best = error.masked_fill(frames + step < 1, math.inf).argmin(1, keepdim=True)
         frames.scatter_add_(1, best, step)
-    edges = torch.linspace(0, 1, STATES + 1).to(mean)
+    edges = torch.linspace(0, 1, states + 1).to(mean)
     spread = (edges * wanted + 0.5).floor().diff(dim=1)
-    return torch.where(wanted < STATES, spread, frames).long()
+    return torch.where(wanted < states, spread, frames).long()

@@ -1,4 +1,4 @@
-"""One stream of an HSMM voice: its decision trees and the Gaussians at their leaves."""
+"""One stream of a voice: its decision trees and the Gaussians at their leaves."""
 
 from collections.abc import Mapping
 
@@ -65,5 +65,5 @@ class Stream(nn.Module):
             and ((deviation > 1e-8) & (deviation < _LARGEST)).all()
             and ((weight >= 0) & (weight <= 1)).all()
         ):
-            raise VlbrError(f"the {prefix} stream of the HSMM voice is damaged")
+            raise VlbrError(f"the {prefix} stream of the voice is damaged")
         return cls(forest, Gaussians(mean, deviation.square(), weight))

@@ -1,6 +1,6 @@
 """The stage that measures a speaker's codebook of syllable labels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.prosody.labels import SyllableCodebook
@@ -15,11 +15,18 @@ Aligned = tuple[Utterance, Alignment]
 def fit_codebook(run: Run, speaker: str | None = None) -> None:
     """A stage that adds the part ``syllables``, from one speaker's training data or from all."""
     examples = spoken_by(run, speaker, "train", "adapt")
-    run.parts["syllables"] = codebook_of(run, examples).to_part()
+    run.parts["syllables"] = _codebook(run, examples).to_part()
 
 
-def codebook_of(run: Run, examples: Iterable[Aligned]) -> SyllableCodebook:
-    """The codebook that fits these utterances."""
+def speaker_codebooks(run: Run, examples: Sequence[Aligned]) -> dict[str, SyllableCodebook]:
+    """A codebook for each speaker of these utterances."""
+    return {
+        speaker: _codebook(run, (pair for pair in examples if pair[0].speaker == speaker))
+        for speaker in {each.speaker for each, _ in examples}
+    }
+
+
+def _codebook(run: Run, examples: Iterable[Aligned]) -> SyllableCodebook:
     return SyllableCodebook.fit(
         (found.phones, found.durations, found.hop, run.features(each)) for each, found in examples
     )

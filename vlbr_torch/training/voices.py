@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from vlbr_torch.synthesizer.hsmm import EMITTED, WINDOWS, HsmmVoice
 from vlbr_torch.training.reestimation import Reestimation
 from vlbr_torch.training.run import Run, include
 from vlbr_torch.training.segments import Segments, label_examples
-from vlbr_torch.training.syllables import codebook_of, spoken_by
+from vlbr_torch.training.syllables import speaker_codebooks, spoken_by
 from vlbr_torch.training.tying import NO_PRIOR, tie, variance_floors
 
 log = logging.getLogger(__name__)
@@ -62,10 +61,8 @@ def train_average_voice(
     and `label_examples`.
     """
     contexts = ContextSet.from_factors(**context)
-    utterances = sorted(spoken_by(run, None, "train"), key=lambda pair: pair[0].speaker)
-    speakers = groupby(utterances, key=lambda pair: pair[0].speaker)
-    needed = speakers if contexts.uses_syllable_labels else ()
-    codebooks = {speaker: codebook_of(run, own) for speaker, own in needed}
+    utterances = spoken_by(run, None, "train")
+    codebooks = speaker_codebooks(run, utterances) if contexts.uses_syllable_labels else {}
     segments = Segments(label_examples(run, utterances, contexts, codebooks, label_folders))
     segments.normalize_speakers()
     aligner = HsmmVoice.from_part(_earlier(run, "monophones"))

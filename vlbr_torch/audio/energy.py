@@ -1,0 +1,16 @@
+"""The power of a frame, from its mel-cepstrum."""
+
+import math
+
+from torch import Tensor
+
+from vlbr_torch import ops
+from vlbr_torch.audio.features import ALPHA
+
+_BINS = 129
+
+
+def log_energy(mcep: Tensor) -> Tensor:
+    """Natural log of the power ``(..., T)`` that mel-cepstra ``(..., T, M + 1)`` describe."""
+    log_amplitude = mcep @ ops.log_spectrum_matrix(mcep.shape[-1] - 1, ALPHA, _BINS).to(mcep)
+    return (2 * log_amplitude).logsumexp(-1) - math.log(_BINS)

@@ -1,0 +1,34 @@
+"""Write a model's HSMM voice as a .htsvoice file for hts_engine."""
+
+import argparse
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.files import atomic_write, check_output, naming
+
+#: The voice made for text suits standard labels best.
+_VOICES = ("speak.hsmm", "hsmm")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.add_argument("model", metavar="MODEL", help="bdl, slt, or a model's folder")
+    parser.add_argument("output", metavar="OUT", help="the .htsvoice file to write")
+    parser.add_argument("--force", action="store_true", help="overwrite OUT")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the voice."""
+    from vlbr_torch.storage import load_model
+    from vlbr_torch.synthesizer.hsmm import HsmmVoice
+    from vlbr_torch.synthesizer.htsvoice import to_htsvoice
+
+    check_output(args.output, args.force)
+    parts = load_model(args.model).parts
+    with naming(args.model):
+        found = [parts[name] for name in _VOICES if name in parts]
+        if not found:
+            raise VlbrError("the model has no HSMM voice; bdl and slt have one")
+        contents = to_htsvoice(HsmmVoice.from_part(found[0]))
+    with atomic_write(args.output, args.force) as file:
+        file.write(contents)
+    return 0
