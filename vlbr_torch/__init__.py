@@ -13,14 +13,25 @@ if TYPE_CHECKING:
     from vlbr_torch.errors import VlbrError
     from vlbr_torch.message import Message
     from vlbr_torch.prosody.edit import change_tempo, shift_pitch
+    from vlbr_torch.prosody.emphasis import emphasize
 
-__all__ = ["Codec", "Message", "VlbrError", "change_tempo", "ops", "shift_pitch", "vocode"]
+__all__ = [
+    "Codec",
+    "Message",
+    "VlbrError",
+    "change_tempo",
+    "emphasize",
+    "ops",
+    "shift_pitch",
+    "vocode",
+]
 
 _HOMES = {
     "Codec": "codec",
     "Message": "message",
     "VlbrError": "errors",
     "change_tempo": "prosody.edit",
+    "emphasize": "prosody.emphasis",
     "shift_pitch": "prosody.edit",
     "vocode": "audio.vocoder",
 }

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import Accent, Message
+from vlbr_torch.message import Accent, Knots, Message
 from vlbr_torch.phonetics.phones import INDEX, PHONES
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.accent_groups import PitchTrack, Timing, groups_from_ends
-from vlbr_torch.prosody.accents import accent_contour, fit_accents
+from vlbr_torch.prosody.accents import accent_contour, fit_accents, with_accents
 from vlbr_torch.prosody.tilt import Event
 
 
@@ -39,6 +39,12 @@ def test_a_contour_survives_coding_to_within_the_quantiser():
     cents = 1200 * (accent_contour(coded, 160) / f0).log2()
     sung = [frame for span in timing_of(message).spans for frame in span]
     assert cents[sung].abs().median() < 50
+
+
+def test_knots_become_one_lean_accent_for_a_gently_falling_phrase():
+    message = replace(spoken("t aa t aa t aa t aa"), pitch=Knots(1, tuple(range(25, 14, -1))))
+    (accent,) = with_accents(message).pitch
+    assert (accent.syllables, accent.tilt) == (4, 0) and abs(accent.start - 23) <= 1
 
 
 def test_a_long_level_phrase_is_cut_into_groups_that_the_stream_can_count():

@@ -17,6 +17,7 @@ from vlbr_torch.coding.sender import Choices
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Message
 from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.prosody.accents import with_accents
 from vlbr_torch.storage import Part
 
 LOWEST_BITRATE = 100
@@ -96,11 +97,13 @@ def fit(choices: Choices, budget: int, coder: Coder, size: Callable[[Message], i
             return message
         codes = min(codes - 1, int(np.searchsorted(costs, costs[codes - 1] - excess, "right")))
     leaner = list(_leaner(truncate(best, 0)))
-    return next((message for message in leaner if size(message) <= budget), leaner[-1])
+    return next((message for message in leaner if size(message) <= budget), min(leaner, key=size))
 
 
 def _leaner(message: Message) -> Iterator[Message]:
-    """The message, and then without each layer that speech can do without."""
+    """The message, then without each layer that speech can do without, then with rough pitch."""
     yield message
     yield (message := replace(message, syllables=()))
-    yield replace(message, voices=tuple(voice._replace(vector=()) for voice in message.voices))
+    levels = tuple(voice._replace(vector=()) for voice in message.voices)
+    yield (message := replace(message, voices=levels))
+    yield with_accents(message)

@@ -19,7 +19,6 @@ LONGEST_GROUP = 63
 
 _ERROR_HOP = SAMPLE_RATE // 200
 _UNVOICED_WEIGHT = 0.01
-_SMOOTHING = SAMPLE_RATE // 50
 
 
 @dataclass(frozen=True)
@@ -59,9 +58,7 @@ class Timing:
     def render(self, groups: Sequence[range], events: Sequence[tilt.Event]) -> Tensor:
         """A continuous ``(frames,)`` contour in Hz, from an event in ln F0 for each group."""
         values = tilt.render(events, [self.span(group) for group in groups], self.frames)
-        reach = _SMOOTHING // self.hop  # softens the step between events that touch
-        padded = torch.nn.functional.pad(values[None], (reach, reach), mode="replicate")[0]
-        return padded.unfold(0, 2 * reach + 1, 1).mean(-1).exp()
+        return smooth(values, self.hop).exp()  # softens the step between events that touch
 
 
 class PitchTrack:
@@ -118,3 +115,10 @@ def groups_from_ends(ends: Sequence[bool]) -> list[range]:
     """The groups of syllables, given for each syllable whether a group ends with it."""
     edges = [0, *(position + 1 for position, end in enumerate(ends) if end)]
     return [range(start, stop) for start, stop in pairwise(edges)]
+
+
+def smooth(values: Tensor, hop: int, seconds: float = 0.02) -> Tensor:
+    """The moving average of ``values (T,)`` over ``seconds`` to either side."""
+    reach = round(seconds * SAMPLE_RATE) // hop
+    padded = torch.nn.functional.pad(values[None], (reach, reach), mode="replicate")[0]
+    return padded.unfold(0, 2 * reach + 1, 1).mean(-1)

@@ -1,6 +1,7 @@
 """The pitch layer as one quantised Tilt event for each accent group."""
 
 import math
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import torch
@@ -10,6 +11,7 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import PITCH_BASE, PITCH_RANGE, Accent, Knots, Message
 from vlbr_torch.prosody.accent_groups import EPSILON, PitchTrack, Timing
+from vlbr_torch.prosody.contour import contour
 from vlbr_torch.prosody.tilt import Event
 
 #: Cents in a step of ``Accent.start``, which counts from ``PITCH_BASE``, and of its amplitude.
@@ -20,8 +22,17 @@ SHAPE_STEPS = 2
 #: The pitch of a message without syllables, in Hz.
 RESTING_PITCH = 140.0
 
+#: A tolerance at which accents take fewer bits than the coarsest knots.
+LEAN_EPSILON = 1.0
+
+_HOP = 160
 _CENT = math.log(2) / 1200
 _HIGHEST = PITCH_BASE * 2 ** (PITCH_RANGE / 1200)
+
+
+def with_accents(message: Message, epsilon: float = LEAN_EPSILON) -> Message:
+    """The message with its pitch coded as accents. See `fit_accents` for ``epsilon``."""
+    return replace(message, pitch=fit_accents(contour(message, _HOP), _HOP, message, epsilon))
 
 
 def fit_accents(

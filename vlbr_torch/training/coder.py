@@ -13,6 +13,7 @@ from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.coding.parts import build_sender
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.message import Message
+from vlbr_torch.prosody.accents import with_accents
 from vlbr_torch.training.run import Run
 
 
@@ -36,14 +37,20 @@ def fit_coder(
 
 
 def sent_messages(run: Run, hours: float) -> Iterator[Message]:
-    """The sender's messages for some of the training speech, in every grade of pitch."""
+    """The sender's messages for some of the training speech, in every grade of pitch.
+
+    One in four comes with accents too.
+    """
     sender = build_sender(run.parts, torch.device("cpu"))
     utterances = run.utterances("train", "adapt")
     random.Random(run.config["seed"]).shuffle(utterances)
     samples = hours * 3600 * SAMPLE_RATE
-    for utterance in tqdm(utterances, "coding the training set", mininterval=2, delay=2):
+    progress = tqdm(utterances, "coding the training set", mininterval=2, delay=2)
+    for index, utterance in enumerate(progress):
         choices = sender.analyze_blocks([read_audio(utterance.path)])
         yield from choices
+        if index % 4 == 0:
+            yield with_accents(choices[0])
         samples -= choices[0].samples
         if samples <= 0:
             break
