@@ -1,11 +1,14 @@
 """The states that phone HMMs are made of: Gaussian mixtures and self-loop probabilities."""
 
 import math
+from collections.abc import Mapping
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from vlbr_torch import ops
+from vlbr_torch.errors import VlbrError
 
 #: States in a phone, left to right with no skip.
 STATES = 3
@@ -68,3 +71,32 @@ class HmmStates(nn.Module):
             self.mean = nn.Parameter(torch.cat([mean, mean[:, :count] + 2 * step], 1))
             self.variance = nn.Parameter(torch.cat([variance, variance[:, :count]], 1))
             self.log_weight = nn.Parameter(torch.cat([log_weight, log_weight[:, :count]], 1))
+
+    def to_tensors(self) -> dict[str, Tensor]:
+        """Named tensors in half precision, whose range holds deviations but not variances."""
+        values = dict(self.named_parameters())
+        values["deviation"] = values.pop("variance").sqrt()
+        return {name: tensor.detach().half() for name, tensor in values.items()}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor], count: int, width: int) -> Self:
+        """Undo `to_tensors`, expecting that many states and dimensions."""
+        mean, deviation, log_weight, stay = values = [
+            tensors.get(name, torch.zeros(0)).float()
+            for name in ("mean", "deviation", "log_weight", "stay")
+        ]
+        if not (
+            mean.shape == deviation.shape == (count, *log_weight.shape[-1:], width)
+            and log_weight.shape == mean.shape[:2]
+            and stay.shape == (count,)
+            and all(each.numel() and (each.abs() < 1e5).all() for each in values)
+            and (deviation > 1e-8).all()
+            and ((stay > 0) & (stay < 1)).all()
+        ):
+            raise VlbrError("the states of the GMM recogniser are damaged")
+        model = cls(mean[:, 0], deviation[:, 0], stay)
+        model.split(mean.shape[1])
+        model.load_state_dict(
+            {"mean": mean, "variance": deviation.square(), "log_weight": log_weight, "stay": stay}
+        )
+        return model
