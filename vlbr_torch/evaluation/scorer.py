@@ -31,9 +31,11 @@ def read_set(path: str | Path) -> list[tuple[Path, str]]:
 
 def write_set(path: str | Path, rows: Iterable[tuple[Path, str]]) -> None:
     """Write audio paths and their transcripts for `read_set`, replacing any earlier list."""
-    lines = "".join(f"{audio.absolute()}\t{' '.join(text.split())}\n" for audio, text in rows)
     with atomic_write(path, force=True) as file:
-        file.write(os.fsencode(lines))
+        for audio, text in rows:
+            if set(str(audio.absolute())) & set("\t\r\n"):
+                raise VlbrError(f"{audio}: a list cannot hold a path with a tab or a line break")
+            file.write(os.fsencode(audio.absolute()) + f"\t{' '.join(text.split())}\n".encode())
 
 
 def run_scorer(

@@ -1,0 +1,166 @@
+"""`vlbr evaluate`, from the command line to the answers that a browser downloads."""
+
+import csv
+import json
+import shutil
+
+import pytest
+import torch
+
+from vlbr_torch.audio.files import read_audio, write_wav
+from vlbr_torch.cli.main import main
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.report import find_recordings
+
+NAMES = ('=1+1,"<b>$x', "<img src=x onerror=alert(1)>")
+TEXT = "</script><!--<script>alert(1)</script> &amp; “é”"
+RIVAL = "@<i>half"
+
+# Notes what the listening test plays, and gets through it quickly.
+EAVESDROP = """
+const play = HTMLMediaElement.prototype.play;
+window.played = [];
+HTMLMediaElement.prototype.play = function () {
+  played.push(this.src);
+  this.playbackRate = 16;
+  return play.call(this);
+};
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, speech):
+    """Two short recordings, a rival that halves their amplitude, and the report in ``out``."""
+    folder = tmp_path_factory.mktemp("report")
+    for name, waveform in zip(NAMES, (speech[8000:16000], speech[20000:32000]), strict=True):
+        write_wav(folder / f"{name}.wav", waveform)
+        write_wav(folder / "half" / f"{name}.wav", waveform / 2)
+    (folder / "set.tsv").write_text("".join(f"{name}.wav\t{TEXT}\n" for name in NAMES), "utf-8")
+    assert evaluate(folder / "set.tsv", folder / "out", "--compare", f"{RIVAL}={folder}/half") == 0
+    return folder
+
+
+def evaluate(*words):
+    return main(["evaluate", *map(str, words)])
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    path = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser, folder):
+    """The report, offline. It must finish without an error, a dialog or a request."""
+    page, faults = browser.new_page(offline=True), []
+    page.add_init_script(EAVESDROP)
+    page.goto((folder / "out" / "report.html").as_uri())
+    page.on("request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or faults.append(r))
+    for event in ("pageerror", "console", "dialog"):
+        page.on(event, lambda fault: faults.append(fault))
+    page.reload()
+    yield page
+    page.close()
+    assert not faults
+
+
+def test_the_figures_agree_with_the_files(folder):
+    report = json.loads((folder / "out" / "report.json").read_text())
+    rate = 8 * sum(path.stat().st_size for path in (folder / "out" / "streams").iterdir()) / 1.25
+    assert report["bits_per_second"]["mean"] == pytest.approx(rate)
+    assert sum(report["bits_per_second_by_layer"].values()) == pytest.approx(rate, abs=0.01)
+    assert [(file["name"], file["text"]) for file in report["files"]] == [(n, TEXT) for n in NAMES]
+    assert len(read_audio(folder / "out" / "decoded" / f"{NAMES[1]}.wav")) == 12000
+    half = {key: interval["mean"] for key, interval in report["measures"][RIVAL].items()}
+    assert half["energy_error_db"] == pytest.approx(6.02, abs=0.01)
+    assert half["distortion_db"] < 0.5 < report["measures"]["vlbr"]["distortion_db"]["mean"]
+
+
+def test_silence_has_no_pitch_error_and_still_gives_strict_json(tmp_path):
+    write_wav(tmp_path / "quiet.wav", torch.zeros(1))
+    assert evaluate(tmp_path / "quiet.wav", tmp_path / "out") == 0
+    report = json.loads((tmp_path / "out" / "report.json").read_text(), parse_constant=pytest.fail)
+    assert report["measures"]["vlbr"]["pitch_error_cents"]["mean"] is None
+
+
+def test_recordings_of_one_name_are_told_apart_by_their_folders(tmp_path):
+    for name in ("ann/1.wav", "bob/1.wav", "bob/2.wav"):
+        write_wav(tmp_path / name, torch.zeros(80))
+    assert [item.name for item in find_recordings(tmp_path)] == ["ann-1", "bob-1", "2"]
+    write_wav(tmp_path / "ann-1.wav", torch.zeros(80))
+    with pytest.raises(VlbrError, match="would share the name ann-1"):
+        find_recordings(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["set.tsv", "out"], "already exists"),
+        (["out/decoded", "out", "--force"], "would replace it"),
+        (["set.tsv", "new", "--compare", "a=missing"], "missing/"),
+        (["set.tsv", "new", "--compare", "original=half"], "is taken"),
+        (["set.tsv", "new", "--compare", "a=half", "--compare", "a=."], "name of its own"),
+        (["set.tsv", "new", "--first", "1", "--scorer", "./absent"], "scorer"),
+        (["nothing.wav", "new"], "nothing.wav"),
+    ],
+)
+def test_a_refusal_is_one_line_and_changes_nothing(folder, monkeypatch, capsys, words, cause):
+    monkeypatch.chdir(folder)
+    before = sorted(folder.rglob("*"))
+    assert evaluate(*words) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert sorted(folder.rglob("*")) == before
+
+
+def test_names_stay_text_and_the_media_load(page):
+    assert page.locator("#files tbody a").all_inner_texts() == list(NAMES)
+    page.get_by_role("link", name=NAMES[1]).click()
+    assert page.locator("#example-1 > p").first.text_content() == TEXT
+    assert page.locator("#example-1 figcaption").all_text_contents() == ["original", "vlbr", RIVAL]
+    widths = page.evaluate(
+        "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
+    )
+    assert len(widths) == 2 and min(widths) > 900
+    players = page.locator("#example-1 audio")
+    players.evaluate_all("async all => { for (const audio of all) await audio.play(); }")
+    assert players.evaluate_all("all => all.map(audio => audio.duration)") == [0.75] * 3
+
+
+@pytest.mark.parametrize(("test", "trials"), [("dmos", 6), ("abx", 2), ("preference", 2)])
+def test_a_blind_test_records_what_was_played(page, test, trials):
+    data = json.loads(page.locator("#data").text_content())
+    sounds = {
+        sound: (name, system)
+        for name, example in zip(NAMES, data["examples"], strict=True)
+        for system, sound in zip(data["systems"], example["sounds"], strict=True)
+    }
+    page.get_by_role("link", name="Listening tests").click()
+    page.get_by_label("Listener").fill("-Zoë")
+    page.check(f"[value={test}]")
+    page.get_by_role("button", name="Start").click()
+    for _ in range(trials):
+        shown = page.locator("#listen").inner_html()
+        assert not any(clue in shown for clue in ("vlbr", "half", "data:"))
+        assert page.locator("nav").is_hidden()
+        for index in range(page.locator("#samples button").count()):
+            assert page.locator("#choices button").first.is_disabled()
+            page.locator("#samples button").nth(index).click()
+            page.locator("#samples .heard").nth(index).wait_for()
+        page.locator("#choices button").first.click()
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download CSV").click()
+    with download.value.path().open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+
+    assert len(rows) == trials
+    assert not any(cell.startswith(tuple("=+-@")) for row in rows for cell in row.values())
+    rows = [{key: cell.removeprefix("'") for key, cell in row.items()} for row in rows]
+    recorded = [(row["file"], row[slot]) for row in rows for slot in "abx" if row[slot]]
+    assert recorded == [sounds[sound] for sound in page.evaluate("played")]
+    for row in rows:
+        outcomes = {"dmos": "5", "abx": "right" if row["x"] == row["a"] else "wrong"}
+        assert (row["listener"], row["outcome"]) == ("-Zoë", outcomes.get(test, row["a"]))
