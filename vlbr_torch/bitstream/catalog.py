@@ -6,10 +6,10 @@ import numpy as np
 
 from vlbr_torch.bitstream.channel import NUMBER_SYMBOLS
 from vlbr_torch.bitstream.layers import NO_PITCH
-from vlbr_torch.bitstream.pitch import ACCENT_VALUES, KNOT_SYMBOLS, LABELS, REGISTERS
+from vlbr_torch.bitstream.pitch import ACCENT_VALUES, KNOT_SYMBOLS, REGISTERS
 from vlbr_torch.bitstream.segments import EDGE
 from vlbr_torch.bitstream.speaker import VOICE_SIZE
-from vlbr_torch.message import DETAIL_DEPTH, DETAIL_LIMIT, LEVELS, VOICE_LIMIT
+from vlbr_torch.message import DETAIL_DEPTH, DETAIL_LIMIT, LABELS, LEVELS, VOICE_LIMIT
 
 
 class Entry(NamedTuple):
@@ -47,9 +47,10 @@ def catalog(codewords: int, live_grade: int = 0, live_depth: int = 0) -> dict[st
     """
     knot = _peaked(KNOT_SYMBOLS, KNOT_SYMBOLS // 2 - 1)
     grades = tuple(30 if kind == live_grade else 1 for kind in range(NO_PITCH + 1))
-    accent = Entry(tuple(0.9**value for value in range(ACCENT_VALUES)), 20)
+    third = Entry(tuple(200 if value < 3 else 1 for value in range(ACCENT_VALUES)), 40)
+    rises = tuple(1 / (4 + min(rise, ACCENT_VALUES - rise)) ** 2 for rise in range(ACCENT_VALUES))
     return {
-        "layout": Entry((63, 1), floor=1.0),
+        "layout": Entry((31, 1), floor=1.0),
         "phone": Entry(_flat(EDGE + 1), 2400),
         "duration": Entry(_flat(NUMBER_SYMBOLS), 1000),
         "state": Entry(_flat(NUMBER_SYMBOLS), 1000),
@@ -59,12 +60,12 @@ def catalog(codewords: int, live_grade: int = 0, live_depth: int = 0) -> dict[st
         "voicing": Entry((15, 1), 1000),
         "pitch_kind": Entry((4, 4, 4, 2, 1), floor=0.2),
         "register": Entry(_flat(REGISTERS), floor=0.1),
-        "knot": Entry(knot, 1000),
-        "accent_size": accent,
-        "accent_start": Entry(_flat(ACCENT_VALUES), 60),
-        "accent_amplitude": accent,
-        "accent_tilt": accent,
-        "accent_peak": accent,
+        "knot": Entry(knot, 1400),
+        "accent_size": Entry(_peaked(ACCENT_VALUES, 2)),
+        "accent_start": Entry(rises, 60),
+        "accent_amplitude": Entry(tuple(0.85**value for value in range(ACCENT_VALUES))),
+        "accent_tilt": third,
+        "accent_peak": third,
         "accent_follows": Entry((1, 1)),
         "level": Entry(_flat(LEVELS), floor=0.2),
         "voice_size": Entry(_flat(VOICE_SIZE + 1), floor=0.02),

@@ -98,6 +98,11 @@ class Meter(Channel):
     def begin(self, layer: str) -> None:
         self._layer = self.bits[layer]
 
+    def totals(self, fixed: int) -> dict[str, float]:
+        """The bits of each layer that has any, and last of ``framing``, with ``fixed`` more."""
+        totals = {layer: sum(bits) for layer, bits in self.bits.items() if bits}
+        return totals | {"framing": fixed + totals.pop("framing", 0.0)}
+
     def symbol(self, table: str, context: Context, value: int) -> int:
         bounds = self._tables[table][context]
         self._layer.append(log2(TOTAL / (bounds[value + 1] - bounds[value])))

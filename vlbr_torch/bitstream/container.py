@@ -8,9 +8,8 @@ from vlbr_torch.errors import VlbrError
 
 #: The first four bits of a file in this format, of files in later ones, and of a live pipe. No
 #: UTF-8 text and no common audio format starts so.
-FILE_MARK, LATER_MARKS, PIPE_MARK = 0xA, (0xB, 0xC), 0x9
-VERSION = 1
-HEADER_BYTES = 4
+FILE_MARK, LATER_MARK, PIPE_MARK = 0xA, 0xB, 0x9
+HEADER_BYTES, CHECK_BYTES = 4, 2
 
 #: The most audio that a byte may stand for. A stream that would be denser is padded.
 SAMPLES_PER_BYTE = 4 * SAMPLE_RATE
@@ -25,7 +24,7 @@ def label(mark: int, identity: bytes) -> bytes:
 
 def check(data: bytes, identity: bytes) -> bytes:
     """Two bytes of CRC-16, started from sixteen further bits of the identity."""
-    return crc_hqx(data, int.from_bytes(identity[2:4])).to_bytes(2)
+    return crc_hqx(data, int.from_bytes(identity[2:4])).to_bytes(CHECK_BYTES)
 
 
 def least_bytes(samples: int) -> int:
@@ -60,7 +59,8 @@ def is_sealed(data: bytes, identity: bytes) -> bool:
 
 def is_packet(data: bytes, identity: bytes) -> bool:
     """Whether these bytes are an undamaged live packet of this model."""
-    return len(data) > 2 and check(data[:-2], identity) == data[-2:]
+    payload = data[:-CHECK_BYTES]
+    return bool(payload) and check(payload, identity) == data[-CHECK_BYTES:]
 
 
 def identity_tag(identity: bytes) -> str:
@@ -73,13 +73,13 @@ def model_tag(data: bytes) -> str:
     if not data:
         raise VlbrError("the stream is empty")
     mark = data[0] >> 4
-    if mark in LATER_MARKS:
-        raise VlbrError(
-            f"stream format {VERSION + mark - FILE_MARK} needs a newer vlbr-torch, "
-            "unless this is no vlbr stream"
-        )
+    if mark == LATER_MARK:
+        raise VlbrError("a later stream format, which needs a newer vlbr-torch, or no vlbr stream")
     if mark == PIPE_MARK:
-        raise VlbrError("not a vlbr file, but perhaps a live stream: try `vlbr decode - OUT`")
+        raise VlbrError(
+            "not a vlbr file; if it is a live stream, it is cut short or of another model, "
+            "whose folder --model must give"
+        )
     if mark != FILE_MARK:
         raise VlbrError("not a vlbr stream")
     if len(data) <= HEADER_BYTES:

@@ -1,12 +1,9 @@
 """The order of a file's payload, for writing and for reading alike."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.channel import Channel
 from vlbr_torch.bitstream.detail import code_detail, full_rows, row_places
-from vlbr_torch.bitstream.duration_codebook import Codebook
+from vlbr_torch.bitstream.habits import Habits, Layout
 from vlbr_torch.bitstream.pitch import code_accents, code_knots, code_syllables, code_voicing
 from vlbr_torch.bitstream.segments import code_durations, code_phones, code_states
 from vlbr_torch.bitstream.speaker import code_voices
@@ -25,40 +22,6 @@ _LEAST_SPARED = 6
 
 #: Stands in for the message when reading.
 BLANK = Message(1, 1, (0,), (1,), ())
-
-
-class Layout(NamedTuple):
-    """The hop, the states in a phone (0 if they are not sent), and which layers are there."""
-
-    hop: int
-    states: int
-    syllables: int
-    voicing: int
-    voices: int
-
-    @classmethod
-    def of(cls, message: Message) -> "Layout":
-        """The layout of a message."""
-        states = len(message.states[0]) if message.states else 0
-        present = (message.syllables, message.voicing, message.voices)
-        return cls(message.hop, states, *(int(bool(layer)) for layer in present))
-
-
-@dataclass(frozen=True)
-class Habits:
-    """What a coder knows besides its tables.
-
-    Attributes:
-        layout: That of most of its messages, which costs next to nothing to state.
-        label_cents: The pitch that goes with each syllable pitch label.
-        codebook: State durations that have a symbol of their own.
-        vectors: 1 if voices usually have a vector, and 0 if only a level.
-    """
-
-    layout: Layout
-    label_cents: tuple[int, ...]
-    codebook: Codebook
-    vectors: int
 
 
 def code_message(
@@ -96,7 +59,7 @@ def code_message(
     channel.begin("speaker")
     rows = frame_count(samples, DETAIL_HOP)
     voices = code_voices(channel, rows, sent.voices) if layout.voices else ()
-    channel.begin("detail")
+    channel.begin("detail" if sent.detail else "framing")
     detail = _code_rows(channel, timeline, sent.detail)
     return Message(
         samples, hop, phones, durations, pitch, states, syllables, voicing, voices, detail
@@ -112,10 +75,10 @@ def code_layout(channel: Channel, usual: Layout, given: Layout) -> Layout:
     """A flag for the usual layout, or else its fields."""
     if not channel.symbol("layout", (), int(given != usual)):
         return usual
-    hop = usual.hop
-    if channel.uniform(2, int(given.hop != hop)):
+    hop, states = usual[:2]
+    if channel.uniform(2, int(given[:2] != usual[:2])):
         hop = HOPS.start + channel.uniform(len(HOPS), given.hop - HOPS.start)
-    states = channel.uniform(MAX_STATES + 1, given.states)
+        states = channel.uniform(MAX_STATES + 1, given.states)
     return Layout(hop, states, *(channel.uniform(2, flag) for flag in given[2:]))
 
 

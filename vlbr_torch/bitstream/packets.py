@@ -9,7 +9,8 @@ import numpy as np
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.channel import Channel
 from vlbr_torch.bitstream.detail import code_detail, full_rows, row_places
-from vlbr_torch.bitstream.layers import BLANK, Habits, Layout, code_layout, code_pitch, pitch_kind
+from vlbr_torch.bitstream.habits import Habits, Layout
+from vlbr_torch.bitstream.layers import BLANK, code_layout, code_pitch, pitch_kind
 from vlbr_torch.bitstream.pitch import code_voicing
 from vlbr_torch.bitstream.segments import code_cut_phones, code_phones, code_states
 from vlbr_torch.bitstream.speaker import VOICE_SIZE, code_vector
@@ -70,7 +71,8 @@ def validate_packet(packet: Packet) -> None:
         raise VlbrError(
             f"a packet holds up to {PACKET_SAMPLES} samples, and no syllables or voices"
         )
-    if packet.sequence not in range(SEQUENCES) or len(packet.voice) not in (0, SLICE):
+    numbered = type(packet.sequence) is int and 0 <= packet.sequence < SEQUENCES
+    if not numbered or len(packet.voice) not in (0, SLICE):
         raise VlbrError(f"a packet needs a number below {SEQUENCES}, and 0 or {SLICE} voice values")
 
 

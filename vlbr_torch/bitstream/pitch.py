@@ -7,11 +7,11 @@ import numpy as np
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.channel import Channel
 from vlbr_torch.bitstream.timeline import Integers, Timeline
-from vlbr_torch.message import PITCH_GRADES, PITCH_RANGE, Accent
+from vlbr_torch.message import LABELS, PITCH_GRADES, PITCH_RANGE, Accent
 from vlbr_torch.phonetics.phones import BROAD_CLASS, PAUSE
 
-#: Syllable labels and the fields of an accent lie below these.
-LABELS, ACCENT_VALUES = 8, 64
+#: The fields of an accent lie below this.
+ACCENT_VALUES = 64
 #: The largest step between knots that has a symbol of its own. One more symbol is the escape.
 MOST_STEP = 12
 KNOT_SYMBOLS = 2 * MOST_STEP + 2
@@ -105,20 +105,23 @@ def code_knots(
         targets = ((cents + step // 2) // step).tolist()
 
     value = _code_first_knot(channel, count, given[0] if given else 0)
-    values, change, mean = [value], 0, 16 * value
+    values, change, mean, heard, before = [value], 0, 16 * value, 1, 0
     for i, sound in enumerate(sounds):
-        pull = (targets[i] if targets else (mean + 8) >> 4) - value
-        context = (grade, sound, int(bool(targets)), _squash(pull), _squash(change))
+        pull = targets[i] - value if targets else (mean - 16 * value + 16) >> 5
+        # Knots repeat up to the first voiced one, so the first steps are a kind of their own.
+        kind = sound if heard > 1 else sound + 6
+        motion = (_squash(pull), _squash(change), (before + 1) // 2)
         wanted = given[i + 1] if given else 0
-        symbol = (
-            wanted - value + MOST_STEP if abs(wanted - value) <= MOST_STEP else KNOT_SYMBOLS - 1
-        )
-        symbol = channel.symbol(table, context, symbol)
+        near = abs(wanted - value) <= MOST_STEP
+        symbol = wanted - value + MOST_STEP if near else KNOT_SYMBOLS - 1
+        symbol = channel.symbol(table, (grade, kind, int(bool(targets)), *motion), symbol)
         escaped = symbol == KNOT_SYMBOLS - 1
         change = channel.uniform(count, wanted) - value if escaped else symbol - MOST_STEP
         value += change
         if sound > 1:
-            mean += (16 * value - mean) >> 3
+            heard = min(heard + 1, 32)
+            mean += (16 * value - mean) // heard
+        before = sound
         values.append(value)
     return tuple(values)
 

@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from itertools import chain, pairwise
 
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.pitch import ACCENT_VALUES, LABELS
+from vlbr_torch.bitstream.pitch import ACCENT_VALUES
 from vlbr_torch.bitstream.speaker import VOICE_SIZE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import (
     DETAIL_DEPTH,
     DETAIL_HOP,
     DETAIL_LIMIT,
+    LABELS,
     LEVELS,
     PITCH_GRADES,
     PITCH_RANGE,
