@@ -10,7 +10,7 @@ from torch.nn import functional
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.storage import Part
 
-_MAX_WIDTH, _MAX_BLOCKS, _MAX_DILATION = 4096, 64, 8
+_MAX_WIDTH, _MAX_BLOCKS, _MAX_DILATION, _MAX_SETTING = 4096, 64, 8, 10.0
 _SMALLEST_QUANTISED = 20_000  # values; smaller tensors are not worth the rounding
 
 
@@ -89,6 +89,9 @@ class StoredNetwork(nn.Module):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
+        for name, value in options.items():
+            if isinstance(value, float) and not abs(value) <= _MAX_SETTING:
+                raise VlbrError(f"the {self.kind} network's {name} cannot be {value}")
         self.options = options
 
     def to_part(self) -> Part:

@@ -4,7 +4,7 @@ generator:
   dilations: [0, 0, 1, 0, 2, 1]  # three zeros: 120 ms of look-ahead
   fine_width: 192
   fine_dilations: [1, 1]
-  sharpening: 0.0
+  sharpening: 0.35
   periodicity: 1.5
 describer:
   width: 256
@@ -13,7 +13,7 @@ describer:
 transcribed: true
 frozen: []
 precision: bf16-mixed  # use 32-true on a processor without bfloat16
-steps: 8000
+steps: 4600
 learning_rate: 0.002
 weight_decay: 0.05
 recipe:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.audio.warping import bands_to_mcep, mcep_to_bands
+from vlbr_torch.ops._batch import full_precision
 
 BANDS = 40
 #: Samples between the frames that the networks read and write.
@@ -15,16 +16,16 @@ FEATURE_HOP = 160
 DB = 20 / math.log(10)
 
 
+@full_precision
 def to_bands(mcep: Tensor) -> Tensor:
     """``(..., 40)`` mel-cepstra to ``(..., 40)`` natural-log amplitudes; nothing is lost."""
-    with torch.autocast(mcep.device.type, enabled=False):
-        return mcep @ mcep_to_bands(BANDS - 1, BANDS).to(mcep)
+    return mcep @ mcep_to_bands(BANDS - 1, BANDS).to(mcep)
 
 
+@full_precision
 def to_mcep(bands: Tensor) -> Tensor:
     """The inverse of `to_bands`."""
-    with torch.autocast(bands.device.type, enabled=False):
-        return bands @ bands_to_mcep(BANDS, BANDS - 1).to(bands)
+    return bands @ bands_to_mcep(BANDS, BANDS - 1).to(bands)
 
 
 def loudness(bands: Tensor) -> Tensor:

@@ -64,10 +64,12 @@ def _candidates(segments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     r = (raw * (taper[0] / taper) / energy)[..., shortest - 1 :]
     left, middle, right = r[..., :-2], r[..., 1:-1], r[..., 2:]
 
+    # A parabola through each peak gives its true height, or a lag between samples would lose.
+    slope = right - left
+    offset = slope / (2 * middle - left - right).clamp_min_(1e-9).mul_(2)
+    height = torch.addcmul(middle, slope, offset, value=0.25)
     lags = torch.arange(shortest, longest + 1, dtype=r.dtype, device=r.device)
-    height = torch.minimum(middle, 2 - middle) - _OCTAVE_BIAS * (lags / 100).log2()
-    strength, index = height.masked_fill((middle <= left) | (middle < right), -9).topk(_CANDIDATES)
-    left, middle, right = (side.gather(-1, index) for side in (left, middle, right))
-    offset = (right - left) / (2 * (2 * middle - left - right)).clamp_min(1e-9)
-    lag = index + shortest + offset.clamp(-0.5, 0.5)
+    height = torch.minimum(height, 2 - height) - _OCTAVE_BIAS * (lags / 100).log2()
+    strength, index = height.masked_fill_(offset.abs() > 0.5, -9).topk(_CANDIDATES)
+    lag = index + shortest + offset.gather(-1, index).clamp(-0.5, 0.5)
     return SAMPLE_RATE / lag, strength, 10 * energy[..., 0].log10()

@@ -24,7 +24,7 @@ from vlbr_torch.prosody.contour import voicing_runs
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.recognizer.alignment import Alignment
 from vlbr_torch.recognizer.hybrid import PHONE_HOP, STATES, HybridRecognizer, path_alignment
-from vlbr_torch.synthesizer.conditions import FRAMES_PER_ROW, Conditions
+from vlbr_torch.synthesizer.conditions import FRAMES_PER_ROW, Conditions, level_of
 from vlbr_torch.synthesizer.describer import (
     Describer,
     pool_voice,
@@ -181,7 +181,7 @@ class NeuralSender(Sender):
         for row, (samples, path) in enumerate(zip(hearing.samples, paths.cpu(), strict=True)):
             alignment = path_alignment(path[: frame_count(samples, PHONE_HOP)])
             features = spoken.select(row, slice(frame_count(samples, FEATURE_HOP)))
-            choices = self._choices(samples, alignment, features)
+            choices = self._choices(samples, alignment, self._at_usual_level(features, voices[row]))
             plain.append([replace(message, voices=voices[row]) for message in choices])
         given = self.generator.conditions([choices[1] for choices in plain])
         codes = self.describer(hearing.bands, hearing.features.f0, hearing.heard, given)
@@ -226,6 +226,17 @@ class NeuralSender(Sender):
             voices = find_voices(self.evidence(hearing, path)[0], self.personal)
             (choices,) = self.describe(hearing, path, [voices])
             yield tuple(crop(message, start, end) for message in choices)
+
+    def _at_usual_level(self, features: Features, voices: tuple[Voice, ...]) -> Features:
+        """The syllables' energy labels must not repeat what the speaker layer says."""
+        if self.codebook is None:
+            return features
+        mcep = features.mcep.clone()
+        for voice in voices:
+            frames = slice(voice.start * FRAMES_PER_ROW, None)
+            gain = level_of(self.generator.usual_level) - level_of(torch.tensor(voice.level))
+            mcep[frames, 0] = features.mcep[frames, 0] + gain
+        return replace(features, mcep=mcep)
 
     def _lengths(self, samples: list[int], hop: int) -> Tensor:
         return torch.tensor([frame_count(count, hop) for count in samples], device=self.device)

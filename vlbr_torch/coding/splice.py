@@ -1,7 +1,7 @@
 """Cutting messages and joining them, at multiples of ``GRID`` samples."""
 
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.message import DETAIL_HOP, PITCH_GRADES, Knots, Message, Voice
@@ -83,7 +83,7 @@ def join(pieces: Sequence[Message]) -> Message:
 def _clip(lengths: Iterable[int], first: int, last: int, offset: int = 0) -> list[int]:
     """How much of each of these runs, laid end to end from ``offset``, lies in first to last."""
     edges = [min(max(edge, first), last) for edge in accumulate(lengths, initial=offset)]
-    return [end - start for start, end in zip(edges, edges[1:], strict=False)]
+    return [end - start for start, end in pairwise(edges)]
 
 
 def _runs(numbered: Iterable[tuple[int, int]]) -> tuple[int, ...]:

@@ -50,7 +50,7 @@ class Describer(StoredNetwork):
         inputs = FRAMES_PER_ROW * (BANDS + 3) + PHONES_PER_ROW * (_HEARD_SIZE + _PHONE_SIZE)
         self.stack = Stack(inputs + VOICE_SIZE, width, dilations, VOICE_SIZE)
         self.head = nn.Linear(width, DETAIL_DEPTH)
-        nn.init.normal_(self.phones.weight)
+        nn.init.uniform_(self.phones.weight, -1.7, 1.7)
 
     def traits(self, bands: Tensor, cents: Tensor, phones: Tensor) -> Tensor:
         """``(B, R, VOICE_SIZE)`` evidence about the voice, to be averaged over speech.

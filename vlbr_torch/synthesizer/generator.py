@@ -95,7 +95,7 @@ class NeuralGenerator(StoredNetwork):
         self.colour = nn.Linear(VOICE_SIZE, BANDS)
         self.register_buffer("usual_level", torch.tensor(32.0))
         self.register_buffer("usual_voice", torch.zeros(VOICE_SIZE))
-        nn.init.normal_(self.phones.weight)
+        nn.init.uniform_(self.phones.weight, -1.7, 1.7)
         for layer in (self.labels, self.head, self.colour):
             nn.init.zeros_(layer.weight)
 

@@ -22,7 +22,7 @@ def adapt(
     device: str = "cpu",
     force: bool = False,
 ) -> None:
-    """Fit the model ``base`` to the speaker of an audio file or folder, and save it in ``folder``."""
+    """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``."""
     codec = Codec.load(base, device)
     if "generator" not in codec.model.parts:
         raise VlbrError(f"{base}: only a model with a neural generator can be adapted")

@@ -112,7 +112,7 @@ class Run:
         logger = CSVLogger(self.folder / "curves", name, flush_logs_every_n_steps=10)
         trainer = lightning.Trainer(logger=logger, callbacks=callbacks, **options)
         trainer.fit(module, *loaders, ckpt_path=last if last.exists() else None, weights_only=True)
-        trainer.save_checkpoint(last)
+        trainer.save_checkpoint(last, weights_only=False)
         module.cpu()
         return trainer
 
@@ -160,7 +160,7 @@ class _EverySteps(Checkpoint):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
         if trainer.global_step // len(trainer.optimizers) % self.interval == 0:
-            trainer.save_checkpoint(self.path)
+            trainer.save_checkpoint(self.path, weights_only=False)
 
 
 def include(run: Run, parts: dict[str, str] | None = None, model: str | None = None) -> None:

@@ -1,0 +1,66 @@
+import json
+import random
+import shutil
+
+import pytest
+import torch
+
+from vlbr_torch import Codec, VlbrError
+from vlbr_torch.storage import Part, load_model, save_model
+
+
+@pytest.fixture
+def folder(tiny_model, tmp_path):
+    return shutil.copytree(tiny_model, tmp_path / "model")
+
+
+def test_only_the_parts_that_streams_need_make_the_identity(folder, tmp_path):
+    model, extra = load_model(folder), Part({"kind": "x"}, {"a": torch.ones(2)})
+    save_model(tmp_path / "a", "renamed", model.parts | {"speak.x": extra})
+    save_model(tmp_path / "b", "tiny", model.parts | {"x": extra})
+    assert load_model(tmp_path / "a").identity == model.identity
+    assert load_model(tmp_path / "b").identity != model.identity
+    assert load_model(tmp_path / "a").parts["speak.x"].tensors["a"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("name", ["config.json", "weights.safetensors"])
+def test_a_damaged_file_is_refused_or_harmless(folder, name):
+    rng, original, identity = (
+        random.Random(0),
+        (folder / name).read_bytes(),
+        load_model(folder).identity,
+    )
+    for _ in range(40):
+        data = bytearray(original[: rng.choice([len(original), rng.randrange(1, len(original))])])
+        data[rng.randrange(len(data))] ^= 1 << rng.randrange(8)
+        (folder / name).write_bytes(data)
+        try:
+            assert load_model(folder).identity == identity
+        except VlbrError as error:
+            assert str(folder) in str(error) and "\n" not in str(error)
+
+
+def test_a_newer_format_is_named(folder):
+    (folder / "config.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(VlbrError, match="format 2 needs a newer"):
+        load_model(folder)
+
+
+def test_an_unknown_model_is_named():
+    with pytest.raises(VlbrError, match="nobody: not a shipped model"):
+        Codec.load("nobody")
+
+
+def test_absurd_settings_under_a_valid_checksum_are_refused_before_allocating(folder, speech):
+    rng, parts = random.Random(1), load_model(folder).parts
+    values = [None, "x", -1, 10**12, [], [10**9], {}, float("nan")]
+    for name in ("features", "recognizer", "describer", "generator", "rates"):
+        for key in parts[name].config:
+            for value in rng.sample(values, 3):
+                part = Part(parts[name].config | {key: value}, parts[name].tensors)
+                save_model(folder, "odd", parts | {name: part})
+                try:
+                    codec = Codec.load(folder)
+                    assert codec.decode(codec.encode(speech[:3000], 16000)).isfinite().all()
+                except VlbrError as error:
+                    assert "\n" not in str(error)
