@@ -2,7 +2,9 @@
 
 import csv
 import json
+import shlex
 import shutil
+import sys
 
 import pytest
 import torch
@@ -29,7 +31,12 @@ HTMLMediaElement.prototype.play = function () {
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory, speech):
+def evaluate(tiny_model):
+    return lambda *words: main(["evaluate", *map(str, words), "--model", str(tiny_model)])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory, speech, evaluate):
     """Two short recordings, a rival that halves their amplitude, and the report in ``out``."""
     folder = tmp_path_factory.mktemp("report")
     for name, waveform in zip(NAMES, (speech[8000:16000], speech[20000:32000]), strict=True):
@@ -38,10 +45,6 @@ def folder(tmp_path_factory, speech):
     (folder / "set.tsv").write_text("".join(f"{name}.wav\t{TEXT}\n" for name in NAMES), "utf-8")
     assert evaluate(folder / "set.tsv", folder / "out", "--compare", f"{RIVAL}={folder}/half") == 0
     return folder
-
-
-def evaluate(*words):
-    return main(["evaluate", *map(str, words)])
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +59,12 @@ def browser():
 def page(browser, folder):
     """The report, offline. It must finish without an error, a dialog or a request."""
     page, faults = browser.new_page(offline=True), []
+    page.set_default_timeout(120_000)
     page.add_init_script(EAVESDROP)
-    page.goto((folder / "out" / "report.html").as_uri())
     page.on("request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or faults.append(r))
     for event in ("pageerror", "console", "dialog"):
         page.on(event, lambda fault: faults.append(fault))
-    page.reload()
+    page.goto((folder / "out" / "report.html").as_uri())
     yield page
     page.close()
     assert not faults
@@ -79,11 +82,24 @@ def test_the_figures_agree_with_the_files(folder):
     assert half["distortion_db"] < 0.5 < report["measures"]["vlbr"]["distortion_db"]["mean"]
 
 
-def test_silence_has_no_pitch_error_and_still_gives_strict_json(tmp_path):
+def test_silence_has_no_pitch_error_and_still_gives_strict_json(tmp_path, evaluate):
     write_wav(tmp_path / "quiet.wav", torch.zeros(1))
     assert evaluate(tmp_path / "quiet.wav", tmp_path / "out") == 0
     report = json.loads((tmp_path / "out" / "report.json").read_text(), parse_constant=pytest.fail)
     assert report["measures"]["vlbr"]["pitch_error_cents"]["mean"] is None
+
+
+def test_a_scorer_sees_the_originals_the_decoded_audio_and_the_streams(folder, evaluate, tmp_path):
+    (tmp_path / "scorer.py").write_text(
+        "import json, os, sys\n"
+        "listing, decoded, _, streams = sys.argv[1:]\n"
+        "path = open(listing, encoding='utf-8').read().split('\\t')[0]\n"
+        "print(json.dumps({'seen': [path, *os.listdir(decoded), *os.listdir(streams)]}))"
+    )
+    command = shlex.join([sys.executable, str(tmp_path / "scorer.py")])
+    assert evaluate(folder / "set.tsv", tmp_path / "out", "--first", 1, "--scorer", command) == 0
+    seen = json.loads((tmp_path / "out" / "report.json").read_text())["scorer"]["seen"]
+    assert seen == [f"{folder}/{NAMES[0]}.wav", f"{NAMES[0]}.wav", f"{NAMES[0]}.vlbr"]
 
 
 def test_recordings_of_one_name_are_told_apart_by_their_folders(tmp_path):
@@ -107,7 +123,9 @@ def test_recordings_of_one_name_are_told_apart_by_their_folders(tmp_path):
         (["nothing.wav", "new"], "nothing.wav"),
     ],
 )
-def test_a_refusal_is_one_line_and_changes_nothing(folder, monkeypatch, capsys, words, cause):
+def test_a_refusal_is_one_line_and_changes_nothing(
+    folder, evaluate, monkeypatch, capsys, words, cause
+):
     monkeypatch.chdir(folder)
     before = sorted(folder.rglob("*"))
     assert evaluate(*words) == 1

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vlbr_torch import ops
-from vlbr_torch.audio.features import ALPHA
+from vlbr_torch.audio.energy import log_energy
 from vlbr_torch.phonetics.phones import PAUSE
 
 _DB_PER_LOG_POWER = 10 / math.log(10)
@@ -39,15 +38,9 @@ class Interval(NamedTuple):
         return f"{self.mean:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
 
 
-def frame_level(mcep: Tensor) -> Tensor:
-    """``(T,)`` power in dB of ``(T, M + 1)`` mel-cepstra, relative to full scale."""
-    to_level = ops.log_spectrum_matrix(mcep.shape[-1] - 1, ALPHA, 257).to(mcep)
-    return _DB_PER_LOG_POWER * ((2 * mcep @ to_level).logsumexp(-1) - math.log(257))
-
-
 def speech_frames(mcep: Tensor, range_db: float = 40.0) -> Tensor:
     """``(T,)``, true for the frames within ``range_db`` of the utterance's loudest."""
-    level = frame_level(mcep)
+    level = _DB_PER_LOG_POWER * log_energy(mcep)
     return level > level.max() - range_db
 
 
@@ -61,7 +54,8 @@ def mel_cepstral_distortion(
 
 def energy_error(reference: Tensor, decoded: Tensor, mask: Tensor | None = None) -> float:
     """Root-mean-square difference in dB of the frame power of ``(T, M + 1)`` mel-cepstra."""
-    return math.sqrt(_mean((frame_level(reference) - frame_level(decoded)).square(), mask))
+    difference = log_energy(reference) - log_energy(decoded)
+    return _DB_PER_LOG_POWER * math.sqrt(_mean(difference.square(), mask))
 
 
 def pitch_error(reference: Tensor, decoded: Tensor) -> PitchError:
