@@ -21,6 +21,7 @@ def adapt(
     base: str = "general",
     device: str = "cpu",
     force: bool = False,
+    steps: int | None = None,
 ) -> None:
     """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``."""
     codec = Codec.load(base, device)
@@ -31,6 +32,7 @@ def adapt(
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
     config = open_run(["experiment=adapt", "data.root=."]).config
+    config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
     config["name"] = Path(folder).resolve().name
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
     if codec.device.type != "cpu":

@@ -1,0 +1,161 @@
+"""Score a model on a set under named conditions, and print a table.
+
+    python -m vlbr_torch.evaluation.conditions SET.tsv OUT --scorer COMMAND default 200 live
+
+A condition is `default`, a bit rate, `live`, `lossN` (live, with N % of the packets lost), one of
+the degraded inputs `quiet`, `telephone` and `room` (these need sox), one of the ablations
+`no-detail`, `no-voice`, `no-pitch`, `phones-only` and `hsmm`, or `codec2-MODE`. Scores are kept
+in OUT, and --plot draws all that are there.
+"""
+
+import argparse
+import json
+import random
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from statistics import median_low
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio.convert import to_mono_16k
+from vlbr_torch.audio.files import read_audio, write_wav
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.bitstream import pipe
+from vlbr_torch.codec import Codec
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.scorer import read_set, run_scorer
+from vlbr_torch.message import Message
+from vlbr_torch.prosody.contour import as_knots
+
+_SOX_EFFECTS = {"quiet": "gain -30", "telephone": "sinc 300-3400 rate 8k", "room": "reverb 40"}
+_RAW = ["-t", "raw", "-e", "signed", "-b", "16", "-c", "1"]
+
+
+def _without_voice(message: Message) -> Message:
+    return replace(message, voices=tuple(voice._replace(vector=()) for voice in message.voices))
+
+
+def _without_pitch(message: Message) -> Message:
+    knots = as_knots(message)
+    flat = (median_low(knots.values),) * len(knots.values)
+    return replace(message, pitch=knots._replace(values=flat))
+
+
+_ABLATIONS: dict[str, Callable[[Message], Message]] = {
+    "no-detail": lambda message: replace(message, detail=()),
+    "no-voice": _without_voice,
+    "no-pitch": _without_pitch,
+    "phones-only": lambda message: _without_pitch(_without_voice(replace(message, detail=()))),
+    "hsmm": lambda message: replace(message, detail=(), voices=()),
+}
+
+
+def transmit(codec: Codec, path: Path, condition: str) -> tuple[bytes, Tensor]:
+    """The bytes sent for one recording under a condition, and the ``(N,)`` samples received."""
+    if condition.startswith("codec2-"):
+        mode = condition.removeprefix("codec2-")
+        data = _pipe(["c2enc", mode, "-", "-"], _sox(path, "rate 8k"))
+        return data, _samples(_pipe(["c2dec", mode, "-", "-"], data), 8000)
+    waveform = read_audio(path)
+    if condition == "live" or (condition.startswith("loss") and condition[4:].isdecimal()):
+        return _live(codec, waveform, int(condition[4:] or 0) / 100, random.Random(path.stem))
+    if condition in _SOX_EFFECTS:
+        rate = 8000 if condition == "telephone" else SAMPLE_RATE
+        waveform = _samples(_sox(path, f"{_SOX_EFFECTS[condition]} rate {rate}"), rate)
+    elif not (condition == "default" or condition.isdecimal() or condition in _ABLATIONS):
+        raise VlbrError(f"no condition is named {condition!r}; see --help")
+    message = codec.analyze(
+        waveform, SAMPLE_RATE, int(condition) if condition.isdecimal() else None
+    )
+    data = codec.pack(_ABLATIONS[condition](message) if condition in _ABLATIONS else message)
+    return data, codec.decode(data)
+
+
+def _live(codec: Codec, waveform: Tensor, loss: float, rng: random.Random) -> tuple[bytes, Tensor]:
+    encoder, decoder = codec.encoder(), codec.decoder()
+    packets = encoder.push(waveform) + encoder.flush()
+    heard = [decoder.push(packet) for packet in packets if rng.random() >= loss]
+    sent = pipe.opening(codec.model.identity) + b"".join(map(pipe.frame, packets))
+    return sent, torch.cat([*heard, decoder.flush()])
+
+
+def _sox(path: Path, effects: str) -> bytes:
+    return _pipe(["sox", "-V1", "-R", str(path.absolute()), *_RAW, "-", *effects.split()], b"")
+
+
+def _pipe(command: list[str], data: bytes) -> bytes:
+    try:
+        return subprocess.run(command, input=data, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise VlbrError(f"{command[0]} is needed for this condition, and did not run") from error
+
+
+def _samples(raw: bytes, rate: int) -> Tensor:
+    return to_mono_16k(torch.frombuffer(bytearray(raw), dtype=torch.int16), rate)
+
+
+def score(model: str, listing: Path, folder: Path, condition: str, scorer: str) -> dict[str, Any]:
+    """Code the set into ``folder``, and keep the scorer's figures there in ``scores.json``."""
+    codec = Codec.load(model, synthesizer="hsmm" if condition == "hsmm" else None)
+    for path, _ in read_set(listing):
+        data, decoded = transmit(codec, path, condition)
+        for name in ("streams", "wav"):
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        (folder / "streams" / f"{path.stem}.vlbr").write_bytes(data)
+        write_wav(folder / "wav" / f"{path.stem}.wav", decoded, force=True)
+    scores = run_scorer(scorer, listing, folder / "wav", folder / "streams")
+    (folder / "scores.json").write_text(json.dumps(scores) + "\n")
+    return scores
+
+
+def plot(folder: Path, picture: Path) -> None:
+    """Draw word error against bit rate, for the rates and Codec 2 modes scored in ``folder``."""
+    from matplotlib.figure import Figure
+
+    found = {
+        path.parent.name: json.loads(path.read_text()) for path in folder.glob("*/scores.json")
+    }
+    figure = Figure((6.4, 3.4), layout="constrained")
+    axes = figure.subplots()
+    ours = [name for name in found if name.isdecimal() or name == "default"]
+    theirs = [name for name in found if name.startswith("codec2-")]
+    for label, names in (("vlbr-torch", ours), ("Codec 2", theirs)):
+        points = sorted((found[name]["bits_per_s"], found[name]["wer"]) for name in names)
+        axes.plot([rate for rate, _ in points], [wer for _, wer in points], "o-", label=label)
+    axes.set(xlabel="bit/s, whole files", ylabel="word error rate, %", xlim=0, ylim=0)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(picture, dpi=110)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """The command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("set", type=Path, help="lines of an audio path, a tab and its text")
+    parser.add_argument("output", type=Path)
+    parser.add_argument("conditions", nargs="*")
+    parser.add_argument("--model", default="general")
+    parser.add_argument("--scorer", required=True, help="see docs/results.md")
+    parser.add_argument("--plot", type=Path, metavar="PNG")
+    args = parser.parse_intermixed_args(arguments)
+    try:
+        for index, condition in enumerate(args.conditions):
+            scores = score(args.model, args.set, args.output / condition, condition, args.scorer)
+            if not index:
+                print("| condition |", " | ".join(scores), "|\n|---|" + "---|" * len(scores))
+            print(f"| {condition} |", " | ".join(map(str, scores.values())), "|", flush=True)
+    except VlbrError as error:
+        sys.exit(f"vlbr: {error}")
+    if args.plot:
+        plot(args.output, args.plot)
+
+
+if __name__ == "__main__":
+    main()
