@@ -16,6 +16,7 @@ from torch import Tensor
 from benchmarks import peers
 from benchmarks.measure import (
     Row,
+    Task,
     Timer,
     add_clock,
     peak_memory,
@@ -127,7 +128,10 @@ def with_gradients(timer: Timer) -> Iterator[Row]:
     rivals = _diffsptk()
     for case in cases():
         for name, function in {"vlbr": case.ours, **rivals.get(case.name, {})}.items():
-            tasks = partial(function, *case.inputs), partial(both_ways, function, case.inputs)
+            tasks: list[Task] = [
+                partial(function, *case.inputs),
+                partial(both_ways, function, case.inputs),
+            ]
             times = [1e3 * timer(task) for task in tasks]
             yield [f"`{case.name}`", name, *times, *map(peak_memory, tasks)]
 
