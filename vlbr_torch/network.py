@@ -83,7 +83,7 @@ def group_frames(x: Tensor, size: int) -> Tensor:
 
 
 class StoredNetwork(nn.Module):
-    """A network that a model stores: its constructor's keywords, and large matrices as int8."""
+    """A network that a model stores: its constructor's keywords, and its weights, rounded."""
 
     kind: ClassVar[str]
 
@@ -94,14 +94,16 @@ class StoredNetwork(nn.Module):
                 raise VlbrError(f"the {self.kind} network's {name} cannot be {value}")
         self.options = options
 
-    def to_part(self) -> Part:
-        """The network as a model stores it."""
+    def to_part(self, compact: bool = False) -> Part:
+        """The network as a model stores it: with 8 bits to a weight, or 6 if ``compact``."""
         tensors = {}
         for name, value in self.state_dict().items():
             if value.dim() == 2 and value.numel() >= _SMALLEST_QUANTISED:
-                scale = value.abs().amax(1, keepdim=True).clamp_min(1e-12) / 127
+                packed = compact and value.shape[1] % 4 == 0 and ".blocks." in name
+                scale = value.abs().amax(1, keepdim=True).clamp_min(1e-12) / (31 if packed else 127)
                 tensors[f"{name}.scale"] = scale
                 value = (value / scale).round().to(torch.int8)
+                value = _pack(value) if packed else value
             tensors[name] = value
         return Part({"kind": self.kind, **self.options}, tensors)
 
@@ -110,9 +112,8 @@ class StoredNetwork(nn.Module):
         """The inverse of `to_part`, in evaluation mode. Shapes are checked before allocating."""
         try:
             state = {
-                name: value * part.tensors[f"{name}.scale"]
-                if value.dtype == torch.int8
-                else value.to(torch.float32, copy=True)
+                name: (_unpack(value) if value.dtype == torch.uint8 else value).float()
+                * part.tensors.get(f"{name}.scale", 1.0)
                 for name, value in part.tensors.items()
                 if not name.endswith(".scale")
             }
@@ -124,3 +125,14 @@ class StoredNetwork(nn.Module):
         if not all(value.sum().isfinite() for value in state.values()):
             raise VlbrError(f"the {cls.kind} network's weights are not finite")
         return network.eval()
+
+
+def _pack(values: Tensor) -> Tensor:
+    """``(R, 4C)`` within ±31 as ``(R, 3C)`` bytes. The last quarter fills the top two bits."""
+    *first, last = (values + 32).to(torch.uint8).chunk(4, 1)
+    return torch.cat([each | last >> 2 * index << 6 for index, each in enumerate(first)], 1)
+
+
+def _unpack(packed: Tensor) -> Tensor:
+    a, b, c = (packed >> 6).chunk(3, 1)
+    return torch.cat([packed & 63, a | b << 2 | c << 4], 1).to(torch.int8) - 32

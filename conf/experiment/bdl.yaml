@@ -9,7 +9,7 @@ defaults:
   - override /coder: phone
 
 name: bdl
-stages: [align, base, recognizer, synthesizer, coder]
+stages: [align, base, recognizer, synthesizer, compact, coder]
 
 align:
   seconds: 1200
@@ -36,6 +36,9 @@ synthesizer:
     voices: 0.0
     degraded: 0.1
     depths: [12, 6, 8, 6, 3, 2, 2, 2, 2, 2, 1, 1, 1, 1, 1, 1, 1]
+
+compact:
+  _target_: vlbr_torch.training.generator_stage.compact
 
 coder:
   bitrate: 198

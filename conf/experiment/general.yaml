@@ -1,4 +1,5 @@
 # @package _global_
+# The shipped `general`: a hybrid recogniser and a neural generator for any speaker.
 defaults:
   - /align: monophone
   - override /data: many
@@ -8,7 +9,16 @@ defaults:
   - override /coder: phone
 
 name: general
-stages: [align, recognizer, synthesizer, coder]
+stages: [align, recognizer, synthesizer, compact, coder, average_voice]
+
+compact:
+  _target_: vlbr_torch.training.generator_stage.compact
+
+# The selectable HSMM synthesiser, from `experiment=cernak_shared context=baseline`.
+average_voice:
+  _target_: vlbr_torch.training.run.include
+  parts:
+    hsmm: runs/cernak-baseline/model:average
 
 coder:
   bitrate: 400

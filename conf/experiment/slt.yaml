@@ -5,7 +5,7 @@ defaults:
   - override /data: slt
 
 name: slt
-stages: [align, base, recognizer, synthesizer, coder, speech]
+stages: [align, base, recognizer, synthesizer, compact, coder, speech]
 
 speech:
   _target_: vlbr_torch.training.run.include

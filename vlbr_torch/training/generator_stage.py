@@ -1,4 +1,4 @@
-"""The stage that trains, polishes or personalises the generator and the describer."""
+"""The stages that train, personalise and compact the generator and its companions."""
 
 from fnmatch import fnmatchcase
 from typing import Any
@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.audio.files import read_audio
+from vlbr_torch.coding.parts import load_part
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.recognizer.alignment import Alignment
@@ -107,3 +108,9 @@ def _set_usual_voice(
     )
     generator.usual_level.copy_(quantize_level(level))
     generator.usual_voice.copy_(voice)
+
+
+def compact(run: Run) -> None:
+    """A stage that rounds the three networks' large matrices to 6 bits, for a smaller model."""
+    for name in ("recognizer", "describer", "generator"):
+        run.parts[name] = load_part(run.parts, name).to_part(compact=True)
