@@ -93,7 +93,7 @@ def test_deltas_match_nnmnkwii_and_mlpg_undoes_them(randn):
 def test_a_wide_batch_gives_what_its_utterances_give_alone(randn):
     mean, variance = randn(32, 220, 120).requires_grad_(), randn(32, 220, 120).exp()
     lengths = 220 - 5 * torch.arange(32)
-    batched = ops.mlpg(mean, variance, lengths)[7, :185]
+    batched = ops.mlpg(mean, variance, lengths, method="sequential")[7, :185]
     alone = ops.mlpg(mean[7:8, :185], variance[7:8, :185])[0]
     assert_close(batched, alone)
     assert_close(*(torch.autograd.grad(x.square().sum(), mean) for x in (batched, alone)))

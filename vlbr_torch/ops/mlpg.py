@@ -12,7 +12,7 @@ from vlbr_torch.ops._batch import full_precision, length_mask, resolve_lengths
 from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
 from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, apply_window
 
-#: With fewer trajectories than this, a CPU spends longer calling operators than running them.
+#: Trajectories for each thread from which the sequential solver, on one thread, is faster.
 _SEQUENTIAL_FROM = 768
 
 #: Values put into the equations at once on a CPU, so that they stay in its cache.
@@ -58,7 +58,7 @@ def mlpg(
         inside = length_mask(resolve_lengths(lengths, mean), count)
         mask = inside if mask is None else mask & inside
     if method is None:
-        wide = mean.device.type == "cpu" and batch * size >= _SEQUENTIAL_FROM
+        wide = mean.is_cpu and batch * size >= _SEQUENTIAL_FROM * torch.get_num_threads()
         method = "sequential" if wide else "cyclic"
     if method not in ("sequential", "cyclic"):
         raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
