@@ -47,6 +47,9 @@ def catalog(codewords: int, live_grade: int = 0, live_depth: int = 0) -> dict[st
     """
     knot = _peaked(KNOT_SYMBOLS, KNOT_SYMBOLS // 2 - 1)
     grades = tuple(30 if kind == live_grade else 1 for kind in range(NO_PITCH + 1))
+    # Rate control varies the depth from packet to packet, and a pause has none.
+    depths = tuple(1 / (9 + (depth - live_depth) ** 2) ** 2 for depth in range(1, DETAIL_DEPTH + 1))
+    depths = (sum(depths) / 8, *depths)
     third = Entry(tuple(200 if value < 3 else 1 for value in range(ACCENT_VALUES)), 40)
     rises = tuple(1 / (4 + min(rise, ACCENT_VALUES - rise)) ** 2 for rise in range(ACCENT_VALUES))
     return {
@@ -73,12 +76,14 @@ def catalog(codewords: int, live_grade: int = 0, live_depth: int = 0) -> dict[st
         "voice_follows": Entry((3, 1), floor=0.1),
         "voice_gap": Entry(_flat(NUMBER_SYMBOLS), floor=0.5),
         "has_detail": Entry((1, 1), floor=0.1),
+        "cut": Entry((1, 3), floor=1.0),
+        "stir": Entry((31, 1)),
         "detail": Entry(_peaked(2 * DETAIL_LIMIT + 1, DETAIL_LIMIT), 4000),
         "packet_short": Entry((63, 1), floor=1.0),
         "packet_phone": Entry(_flat(EDGE), 45),
         "packet_boundary": Entry((3, 1), 1000),
         "packet_pitch_kind": Entry(grades, floor=1.0),
         "packet_knot": Entry(knot, 300),
-        "packet_depth": Entry(_peaked(DETAIL_DEPTH + 1, live_depth), floor=1.0),
-        "packet_cut": Entry((3, 1), floor=1.0),
+        "packet_depth": Entry(depths, floor=1.0),
+        "packet_stir": Entry((3, 1)),
     }

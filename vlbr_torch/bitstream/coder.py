@@ -9,7 +9,7 @@ import torch
 from vlbr_torch.bitstream import container, fitting, rangecoder
 from vlbr_torch.bitstream.catalog import catalog
 from vlbr_torch.bitstream.channel import HuffmanMeter, Meter, Reader, Writer
-from vlbr_torch.bitstream.detail import code_detail
+from vlbr_torch.bitstream.detail import code_costs
 from vlbr_torch.bitstream.duration_codebook import quantize_durations
 from vlbr_torch.bitstream.habits import Habits
 from vlbr_torch.bitstream.layers import code_message
@@ -125,12 +125,9 @@ class Coder:
 
     def detail_bits(self, message: Message) -> np.ndarray:
         """What each detail code costs: ``(rows, depth)``. Cutting rows leaves the rest as it is."""
-        meter = Meter(self.tables)
-        meter.begin("detail")
-        rows, depth = np.shape(message.detail) if message.detail else (0, 0)
-        if depth:
-            code_detail(meter, Timeline.of(message), depth, rows, message.detail)
-        return np.reshape(meter.bits["detail"], (rows, depth))
+        if not message.detail:
+            return np.zeros((0, 0))
+        return code_costs(self.tables, self.habits.predictor, Timeline.of(message), message.detail)
 
     def pack_packet(self, packet: Packet, identity: bytes) -> bytes:
         """A live packet, followed by its check."""

@@ -1,55 +1,83 @@
-"""The detail layer. When reading, what is ``given`` is empty.
+"""The detail layer. When reading, what is ``given`` is empty."""
 
-A code's probability depends on no code of a higher index, so cutting the rows shorter leaves the
-cost of what remains as it was.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.channel import Channel
+from vlbr_torch.bitstream.channel import Channel, Meter
+from vlbr_torch.bitstream.prediction import Predictor, row_facts
+from vlbr_torch.bitstream.tables import Table
 from vlbr_torch.bitstream.timeline import Timeline
-from vlbr_torch.message import DETAIL_HOP, DETAIL_LIMIT
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.message import DETAIL_DEPTH, DETAIL_LIMIT
 
 Rows = Sequence[tuple[int, ...]]
 
-
-def full_rows(rows: Rows) -> int:
-    """The row from which the last code is zero."""
-    count = len(rows)
-    while count and not rows[count - 1][-1]:
-        count -= 1
-    return count
+#: A packed sum's lift, once its lowest 8 bits are dropped.
+_LIFT = 1 << 23
 
 
 def code_detail(
-    channel: Channel, timeline: Timeline, depth: int, full: int, given: Rows
+    channel: Channel, predictor: Predictor, timeline: Timeline, depth: int, given: Rows, live: bool
 ) -> tuple[tuple[int, ...], ...]:
-    """Rows of ``depth`` codes. From row ``full`` on, the last code is zero and is not sent."""
-    times = np.arange(frame_count(timeline.samples, DETAIL_HOP)) * DETAIL_HOP
-    phones = timeline.phones[timeline.position(times + DETAIL_HOP // 2)].tolist()
-    places = row_places(timeline).tolist()
-    rows = []
-    above = (0,) * depth
-    for index, (phone, place) in enumerate(zip(phones, places, strict=True)):
-        wanted = given[index] if given else above
-        row, size = [], 0
-        for k in range(depth if index < full else depth - 1):
-            context = (place, k, min(2 * size // k, 3) if k else 0, above[k], phone)
-            code = channel.symbol("detail", context, wanted[k] + DETAIL_LIMIT) - DETAIL_LIMIT
-            size += abs(code)
-            row.append(code)
-        above = tuple(row) if index < full else (*row, 0)
-        rows.append(above)
+    """In a file, whether and from which row the last code is always zero. Then the rows."""
+    facts, quiet = row_facts(timeline)
+    full = len(given)
+    while full and not given[full - 1][-1]:
+        full -= 1
+    # Saying where the last code stops takes about as many bits as that many codes would.
+    worthwhile = np.count_nonzero(~quiet[full:]) > len(quiet).bit_length()
+    if not live and channel.symbol("cut", (), int(worthwhile)):
+        full = channel.uniform(len(quiet), full)
+    else:
+        full = len(quiet)
+    return _code_rows(channel, predictor, facts, quiet, depth, full, given, live)
+
+
+def code_costs(
+    tables: Mapping[str, Table], predictor: Predictor, timeline: Timeline, rows: Rows
+) -> np.ndarray:
+    """``(rows, depth)``: the bits that each code takes."""
+    facts, quiet = row_facts(timeline)
+    meter, depth = Meter(tables), len(rows[0])
+    meter.begin("detail")
+    _code_rows(meter, predictor, facts, quiet, depth, len(rows), rows, False)
+    sent = np.column_stack([quiet, *[~quiet | list(map(any, rows))] * depth])
+    costs = np.zeros(sent.shape)
+    costs[sent] = meter.bits["detail"]
+    return costs[:, 1:]
+
+
+def _code_rows(
+    channel: Channel,
+    predictor: Predictor,
+    facts: np.ndarray,
+    quiet: np.ndarray,
+    depth: int,
+    full: int,
+    given: Rows,
+    live: bool,
+) -> tuple[tuple[int, ...], ...]:
+    """A row amid a pause first says whether it has any code other than zero."""
+    symbol, pushes, adds = channel.symbol, predictor.pushes, predictor.facts.__getitem__
+    zeros, edges = (0,) * depth, (0, len(quiet) - 1)
+    rows, sums = [], 0
+    for index, (known, paused) in enumerate(zip(facts.tolist(), quiet.tolist(), strict=True)):
+        wanted = given[index] if given else zeros
+        if paused and not symbol(
+            "packet_stir" if live else "stir", (int(index in edges),), int(any(wanted))
+        ):
+            rows.append(zeros)
+            sums = 0
+            continue
+        sums += sum(map(adds, known))
+        count = depth if index < full else depth - 1
+        row = []
+        for k in range(count):
+            pair = sums & 0xFFFF_FFFF_FFFF_FFFF
+            context = ((pair >> 8 & 0xFF_FFFF) - _LIFT, (pair >> 40) - _LIFT, k)
+            sent = symbol("detail", context, wanted[k] + DETAIL_LIMIT)
+            sums = (sums >> 64) + pushes[k][sent]
+            row.append(sent - DETAIL_LIMIT)
+        sums >>= 64 * (DETAIL_DEPTH - count)
+        rows.append((*row, *zeros[count:]))
     return tuple(rows)
-
-
-def row_places(timeline: Timeline) -> np.ndarray:
-    """For each row: 0 if it holds speech, or else how many rows away speech is, up to 4."""
-    times = np.arange(frame_count(timeline.samples, DETAIL_HOP)) * DETAIL_HOP
-    reach = np.arange(4)[:, None] * DETAIL_HOP
-    speech = timeline.covered(timeline.phones != PAUSE, times - reach, times + DETAIL_HOP + reach)
-    return (speech == 0).sum(axis=0)

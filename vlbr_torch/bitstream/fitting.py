@@ -14,6 +14,7 @@ from vlbr_torch.bitstream.habits import Habits, Layout
 from vlbr_torch.bitstream.layers import LAYERS, code_message
 from vlbr_torch.bitstream.packets import PACKET_SAMPLES, Packet, code_packet, cut_message
 from vlbr_torch.bitstream.pitch import knot_times, nearest_syllables
+from vlbr_torch.bitstream.prediction import Predictor
 from vlbr_torch.bitstream.tables import Context, Table
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_GRADES, Knots, Message
@@ -43,6 +44,7 @@ def fit_habits(messages: Sequence[Message], codewords: int) -> Habits:
         _label_cents(messages),
         fit_durations(messages, codewords) if codewords else (),
         int(any(voice.vector for message in messages for voice in message.voices)),
+        Predictor.fit(messages),
     )
 
 

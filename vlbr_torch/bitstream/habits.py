@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vlbr_torch.bitstream.duration_codebook import Codebook
+from vlbr_torch.bitstream.prediction import Predictor
 from vlbr_torch.bitstream.validation import HOPS, MAX_STATES
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE, Message
@@ -38,12 +39,14 @@ class Habits:
         label_cents: The pitch that goes with each syllable pitch label.
         codebook: State durations that have a symbol of their own.
         vectors: 1 if voices usually have a vector, and 0 if only a level.
+        predictor: Of the detail codes.
     """
 
     layout: Layout
     label_cents: tuple[int, ...]
     codebook: Codebook
     vectors: int
+    predictor: Predictor
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The settings and arrays that `from_stored` reads."""
@@ -52,7 +55,10 @@ class Habits:
             "label_cents": list(self.label_cents),
             "vectors": self.vectors,
         }
-        return options, {"codebook": np.array(self.codebook, np.int32)} if self.codebook else {}
+        arrays: dict[str, np.ndarray] = {"predictor": self.predictor.weights}
+        if self.codebook:
+            arrays["codebook"] = np.array(self.codebook, np.int32)
+        return options, arrays
 
     @classmethod
     def from_stored(cls, options: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Habits":
@@ -66,4 +72,4 @@ class Habits:
         whole = all(type(value) is int and value in allowed for value, allowed in ranged)
         if not whole or len(cents) != LABELS:
             raise VlbrError("the model's coder has settings that are out of range")
-        return cls(layout, cents, codebook, options["vectors"])
+        return cls(layout, cents, codebook, options["vectors"], Predictor(arrays["predictor"]))

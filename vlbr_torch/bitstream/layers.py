@@ -2,7 +2,7 @@
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.channel import Channel
-from vlbr_torch.bitstream.detail import code_detail, full_rows, row_places
+from vlbr_torch.bitstream.detail import code_detail
 from vlbr_torch.bitstream.habits import Habits, Layout
 from vlbr_torch.bitstream.pitch import code_accents, code_knots, code_syllables, code_voicing
 from vlbr_torch.bitstream.segments import code_durations, code_phones, code_states
@@ -16,9 +16,6 @@ LAYERS = ("phones", "timing", "syllables", "voicing", "pitch", "speaker", "detai
 
 #: The kinds of pitch that follow the grades of knots.
 ACCENTS, NO_PITCH = len(PITCH_GRADES), len(PITCH_GRADES) + 1
-
-#: Saying where the last code stops is worth its bits if it spares this many rows of speech.
-_LEAST_SPARED = 6
 
 #: Stands in for the message when reading.
 BLANK = Message(1, 1, (0,), (1,), ())
@@ -60,10 +57,18 @@ def code_message(
     rows = frame_count(samples, DETAIL_HOP)
     voices = code_voices(channel, rows, sent.voices) if layout.voices else ()
     channel.begin("detail" if sent.detail else "framing")
-    detail = _code_rows(channel, timeline, sent.detail)
+    detail: tuple[tuple[int, ...], ...] = ()
+    if channel.symbol("has_detail", (), int(bool(sent.detail))):
+        depth = 1 + channel.uniform(DETAIL_DEPTH, depth_of(sent) - 1)
+        detail = code_detail(channel, habits.predictor, timeline, depth, sent.detail, live=False)
     return Message(
         samples, hop, phones, durations, pitch, states, syllables, voicing, voices, detail
     )
+
+
+def depth_of(message: Message) -> int:
+    """The codes in each detail row."""
+    return len(message.detail[0]) if message.detail else 0
 
 
 def pitch_kind(pitch: Knots | tuple[Accent, ...]) -> int:
@@ -97,15 +102,3 @@ def code_pitch(
         return code_accents(channel, timeline, () if isinstance(given, Knots) else given)
     values = given.values if isinstance(given, Knots) else ()
     return Knots(kind, code_knots(channel, timeline, kind, cents, values, table))
-
-
-def _code_rows(
-    channel: Channel, timeline: Timeline, given: tuple[tuple[int, ...], ...]
-) -> tuple[tuple[int, ...], ...]:
-    if not channel.symbol("has_detail", (), int(bool(given))):
-        return ()
-    depth = 1 + channel.uniform(DETAIL_DEPTH, len(given[0]) - 1 if given else 0)
-    places, full = row_places(timeline), full_rows(given)
-    cut = channel.uniform(2, int((places[full:] == 0).sum() >= _LEAST_SPARED))
-    full = channel.uniform(len(places), full) if cut else len(places)
-    return code_detail(channel, timeline, depth, full, given)

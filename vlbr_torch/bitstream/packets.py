@@ -8,9 +8,9 @@ import numpy as np
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.channel import Channel
-from vlbr_torch.bitstream.detail import code_detail, full_rows, row_places
+from vlbr_torch.bitstream.detail import code_detail
 from vlbr_torch.bitstream.habits import Habits, Layout
-from vlbr_torch.bitstream.layers import BLANK, code_layout, code_pitch, pitch_kind
+from vlbr_torch.bitstream.layers import BLANK, code_layout, code_pitch, depth_of, pitch_kind
 from vlbr_torch.bitstream.pitch import code_voicing
 from vlbr_torch.bitstream.segments import code_cut_phones, code_phones, code_states
 from vlbr_torch.bitstream.speaker import VOICE_SIZE, code_vector
@@ -27,8 +27,6 @@ SLICE = 4
 
 #: A packet up to this many before the last one is late; any other lies ahead.
 _MOST_LATE = 11
-#: Saying where the last code stops is worth its bits if it spares this many rows of speech.
-_LEAST_SPARED = 4
 
 
 class Packet(NamedTuple):
@@ -109,23 +107,13 @@ def code_packet(channel: Channel, habits: Habits, given: Packet | None) -> Packe
     level = channel.symbol("level", (), level)
     voice = code_vector(channel, voice_places(sequence), voice) if layout.voices else ()
     channel.begin("detail")
-    detail = _code_rows(channel, timeline, sent.detail)
+    detail: tuple[tuple[int, ...], ...] = ()
+    if depth := channel.symbol("packet_depth", (), depth_of(sent)):
+        detail = code_detail(channel, habits.predictor, timeline, depth, sent.detail, live=True)
     message = Message(
         samples, layout.hop, phones, durations, pitch, states, (), voicing, (), detail
     )
     return Packet(sequence, message, level, voice)
-
-
-def _code_rows(
-    channel: Channel, timeline: Timeline, given: tuple[tuple[int, ...], ...]
-) -> tuple[tuple[int, ...], ...]:
-    depth = channel.symbol("packet_depth", (), len(given[0]) if given else 0)
-    if not depth:
-        return ()
-    places, full = row_places(timeline), full_rows(given)
-    cut = channel.symbol("packet_cut", (), int((places[full:] == 0).sum() >= _LEAST_SPARED))
-    full = channel.uniform(len(places), full) if cut else len(places)
-    return code_detail(channel, timeline, depth, full, given)
 
 
 def cut_message(message: Message, stride: int = 1) -> Iterator[Message]:
