@@ -14,7 +14,7 @@ from torch import Tensor
 from vlbr_torch.audio import wav
 from vlbr_torch.audio.convert import check_rate, convert_blocks
 from vlbr_torch.audio.formats import Source
-from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write, naming
 
@@ -25,8 +25,6 @@ AUDIO_SUFFIXES = (
 )  # fmt: skip
 RAW_SUFFIXES = (".raw", ".pcm")
 
-_MOST_SAMPLES_AT_ONCE = 4 * 3600 * SAMPLE_RATE
-_NO_SAMPLES = "holds no samples; record or export it again"
 _OUTPUT_FORMATS = {
     ".flac": ("FLAC", "PCM_16"), ".ogg": ("OGG", "VORBIS"), ".opus": ("OGG", "OPUS"),
     ".mp3": ("MP3", "MPEG_LAYER_III"), ".aiff": ("AIFF", "PCM_16"), ".aif": ("AIFF", "PCM_16"),
@@ -39,7 +37,7 @@ def read_audio(path: str | Path) -> Tensor:
     for block in read_blocks(path):
         blocks.append(block)
         samples += len(block)
-        if samples > _MOST_SAMPLES_AT_ONCE:
+        if samples > MAX_SAMPLES:
             raise VlbrError(f"{path}: lasts over four hours; split it")
     return torch.cat(blocks)
 
@@ -56,7 +54,7 @@ def read_blocks(source: str | Path | BinaryIO, raw: wav.Layout | None = None) ->
             is_empty = False
             yield block
         if is_empty:
-            raise VlbrError(_NO_SAMPLES)
+            raise VlbrError("holds no samples; record or export it again")
 
 
 def check_audio(path: str | Path) -> None:

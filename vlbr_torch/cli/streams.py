@@ -1,7 +1,8 @@
 """Opening a coded input, be it a file stream or a live one, with the model that it names."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain, groupby
 from typing import Any, BinaryIO, NamedTuple
@@ -42,15 +43,20 @@ class LiveStream(NamedTuple):
         """What ``vlbr info`` shows, once the stream has ended. Lost packets count in its length."""
         size, samples, last = _OPENING_BYTES, 0, None
         phones: list[str] = []
+        bits: Counter[str] = Counter()
         for data in self.packets:
             size += len(pipe.frame(data))
-            sequence, message, *_ = self.codec.coder.unpack_packet(data, self.codec.model.identity)
+            packet = self.codec.coder.unpack_packet(data, self.codec.model.identity)
+            sequence, message = packet.sequence, packet.message
+            bits.update(self.codec.coder.packet_bits_by_layer(packet))
             if (step := 1 if last is None else sequence_step(last, sequence)) > 0:
                 samples += (step - 1) * PACKET_SAMPLES + message.samples
                 phones += message.phone_names
                 last = sequence if message.samples == PACKET_SAMPLES else None
         joined = [name for name, _ in groupby(phones)]
-        return _summary(self.codec, samples, size, {"packets": 8.0 * size}, joined, live=True)
+        # Lengths, checks and the rounding of each packet to whole bytes all count as framing.
+        layers = dict(bits) | {"framing": 8 * size - bits.total() + bits["framing"]}
+        return _summary(self.codec, samples, size, layers, joined, live=True)
 
 
 class StreamOpener:
@@ -82,7 +88,12 @@ class StreamOpener:
 
 
 def _summary(
-    codec: Codec, samples: int, size: int, bits: dict[str, float], phones: Sequence[str], live: bool
+    codec: Codec,
+    samples: int,
+    size: int,
+    bits: Mapping[str, float],
+    phones: Sequence[str],
+    live: bool,
 ) -> dict[str, Any]:
     return {
         "model": codec.model.name,
