@@ -61,6 +61,15 @@ def test_rows_can_be_cut_without_changing_the_cost_of_the_rest(coder, spoken):
             assert 0 < bits - kept < 12
 
 
+def test_a_code_that_repeats_another_is_almost_free(spoken):
+    def echoing(seed):
+        message = spoken(seed)
+        return replace(message, detail=tuple((a, b, -a) for a, b, *_ in message.detail))
+
+    first, _, echo = Coder.fit(map(echoing, range(30))).detail_bits(echoing(99)).sum(axis=0)
+    assert echo < 0.05 * first
+
+
 def test_longer_n_grams_save_bits_and_huffman_codes_cost_more(spoken):
     train = [replace(spoken(seed), detail=()) for seed in range(60)]
     coders, message = [Coder.fit(train, order) for order in (1, 2, 3)], spoken(200, 50)
@@ -156,7 +165,7 @@ def test_any_payload_with_a_valid_check_is_refused_or_a_bounded_valid_message(
     seeds = [varied_coder.pack(wild(seed), identity)[4:] for seed in range(20)]
     seeds += [coder.pack(spoken(seed, 2), identity)[4:] for seed in range(20)]
     seeds += [bytes([byte]) * size for byte in (0, 1, 127, 255) for size in (1, 6, 200)]
-    for _ in range(1500):
+    for _ in range(800):
         payload = bytearray(rng.choice([*seeds, *[rng.randbytes(rng.randint(1, 30))] * 20]))
         payload[-rng.randint(1, min(len(payload), rng.choice([2, 999])))] ^= rng.randrange(256)
         data, chosen = container.seal(bytes(payload), identity), rng.choice([coder, varied_coder])

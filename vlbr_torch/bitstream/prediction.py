@@ -22,6 +22,7 @@ _PROBES = np.array([-160, 160, 480, 800])
 #: A row's facts: a phone at each probe, and which probes differ and whether the row is the first.
 _PATTERNS = len(_PROBES) * len(PHONES)
 FACTS = _PATTERNS + 16
+_SHAPE = (FACTS + 2 * DETAIL_DEPTH, DETAIL_DEPTH, 2)
 
 #: A sum's lowest 8 bits are dropped. What is left counts quarters of a code, or tenths for spread.
 _MEAN_SCALE, _SPREAD_SCALE = 4 << 8, 10 << 8
@@ -53,11 +54,7 @@ class Predictor:
     """
 
     def __init__(self, weights: NDArray[np.int16]) -> None:
-        if weights.dtype != np.int16 or weights.shape != (
-            FACTS + 2 * DETAIL_DEPTH,
-            DETAIL_DEPTH,
-            2,
-        ):
+        if weights.dtype != np.int16 or weights.shape != _SHAPE:
             raise VlbrError("the model's coder has damaged weights for the detail layer")
         self.weights = weights
 
@@ -65,7 +62,7 @@ class Predictor:
     def fit(cls, messages: Sequence[Message]) -> "Predictor":
         """Least squares for the codes, and then for the size of what that leaves."""
         examples = [_examples(message) for message in messages if message.detail]
-        weights = np.zeros((FACTS + 2 * DETAIL_DEPTH, DETAIL_DEPTH, 2))
+        weights = np.zeros(_SHAPE)
         if examples:
             inputs = np.concatenate(examples)
             codes = inputs[:, FACTS : FACTS + DETAIL_DEPTH]
@@ -113,7 +110,7 @@ def _examples(message: Message) -> NDArray[np.int8]:
 
 
 def _regress(inputs: NDArray[np.int8], targets: np.ndarray) -> NDArray[np.float64]:
-    """``(inputs, DETAIL_DEPTH)`` ridge weights, each code's from only the inputs that it may see."""
+    """``(inputs, DETAIL_DEPTH)`` ridge weights, each code's from the inputs that it may see."""
     gram, moments = _RIDGE * np.eye(inputs.shape[1]), np.zeros((inputs.shape[1], DETAIL_DEPTH))
     for start in range(0, len(inputs), 10_000):
         block = inputs[start : start + 10_000].astype(np.float32)

@@ -1,0 +1,63 @@
+"""The package writes what docs/format.md says."""
+
+import json
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+
+from tests.bitstream.reference import Parser
+from vlbr_torch.bitstream.channel import Tally
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.estimation import _to_frequencies
+from vlbr_torch.bitstream.layers import code_message
+from vlbr_torch.bitstream.packets import code_packet
+from vlbr_torch.bitstream.prediction import Predictor
+from vlbr_torch.bitstream.tables import Table
+from vlbr_torch.message import Message
+from vlbr_torch.storage import load_model, save_model
+
+LONG = Message(16 * 200_000 - 3, 16, (0,), (200_000,), ())
+
+
+def plain(value):
+    return json.loads(json.dumps(value, default=astuple))
+
+
+@pytest.fixture(scope="module")
+def samples(wild, wild_packet, spoken):
+    messages = [*map(wild, range(40)), spoken(200), spoken(201, states=True), LONG]
+    return messages, [wild_packet(seed) for seed in range(40)]
+
+
+def sensitive(coder, samples):
+    """The coder with a random row for every context in use, so that any wrong context shows."""
+    rng = np.random.default_rng(0)
+    weights = rng.integers(-32767, 32767, coder.habits.predictor.weights.shape, np.int16)
+    habits = replace(
+        coder.habits, predictor=Predictor(weights), label_cents=tuple(range(900, 2500, 200))
+    )
+    tally = Tally()
+    for message in samples[0]:
+        code_message(tally, habits, message, message.samples)
+    for packet in samples[1]:
+        code_packet(tally, habits, packet)
+    tables = {}
+    for name, table in coder.tables.items():
+        used = sorted({(), *(context for context, _ in tally.counts[name])})
+        assert tally.counts[name], f"no sample uses the table {name}"
+        contexts = np.array([(len(key), *key, *(0,) * (6 - len(key))) for key in used], np.int16)
+        rows = rng.dirichlet(np.ones(table.frequencies.shape[1]), len(used))
+        tables[name] = Table(contexts, _to_frequencies(rows))
+    return Coder(habits, tables)
+
+
+@pytest.mark.parametrize("kind", ["fitted", "sensitive"])
+def test_a_second_parser_reads_files_and_packets(kind, coder, varied_coder, samples, tmp_path):
+    chosen = coder if kind == "fitted" else sensitive(varied_coder, samples)
+    save_model(tmp_path / "model", "model", {"coder": chosen.to_part()})
+    parser, identity = Parser(tmp_path / "model"), load_model(tmp_path / "model").identity
+    for message in samples[0]:
+        assert parser.file(chosen.pack(message, identity)) == plain(message)
+    for packet in samples[1]:
+        assert parser.packet(chosen.pack_packet(packet, identity)) == plain(packet)
