@@ -6,7 +6,7 @@ defaults:
   - override /features: mcep
   - override /recognizer: gmm
   - override /synthesizer: hmm
-  - override /coder: state
+  - override /coder: phone
 
 name: tokuda
 stages: [align, recognizer, synthesizer, coder]
@@ -15,4 +15,4 @@ align:
   seconds: 1200
 
 coder:
-  hours: 0.33
+  hours: 0.25

@@ -37,6 +37,7 @@ _CEPSTRA = 13
 _LIMIT = 5.0  # standard deviations; digital silence lies far beyond
 _VARIANCE_FLOOR = 0.01
 _QUIET_SHARE = 0.1
+_GOOD_MISFIT = 1.0  # nats a frame; a corpus that fits better than this does not raise the bar
 _MAX_CELLS = 100_000_000  # frames × states; some two and a half minutes of speech
 
 
@@ -72,7 +73,7 @@ def align(
     BaumWelch(model, chains, mixtures, floor, pause_cost).fit(run, "monophones")
 
     found = _align_all(model, corpus, pause_cost)
-    limit = max_misfit * median(misfit for _, misfit in found.values())
+    limit = max_misfit * max(_GOOD_MISFIT, median(misfit for _, misfit in found.values()))
     alignments = {}
     for index, (utterance, _, _) in enumerate(corpus.items):
         alignment, misfit = found[index]

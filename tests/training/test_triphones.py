@@ -1,0 +1,207 @@
+"""``experiment=tokuda`` from audio to tables, on made-up speech whose phone times are known."""
+
+import json
+import os
+import random
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from itertools import accumulate
+from pathlib import Path
+
+import pytest
+import soundfile
+import torch
+
+from vlbr_torch import Codec
+from vlbr_torch.audio.files import read_audio
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation import metrics, tokuda
+from vlbr_torch.phonetics.phones import INDEX
+from vlbr_torch.storage import load_model
+from vlbr_torch.training.align import aligned, load_alignments
+from vlbr_torch.training.baum_welch import BaumWelch
+from vlbr_torch.training.main import open_run
+
+ROOT = Path(__file__).parents[2]
+WORDS = {
+    "me": "m iy",
+    "see": "s iy",
+    "moo": "m uw",
+    "sue": "s uw",
+    "seem": "s iy m",
+    "moose": "m uw s",
+}
+PEAKS = {"m": (250, 1200), "s": (5000, 6500), "iy": (400, 2500), "uw": (500, 900)}
+MISFITS = {"wrong": "see " * 12, "long": "moose " * 99, "blank": "...", "greek": "λόγος"}
+
+KILLED_RUN = """
+import os, signal, sys
+from vlbr_torch.training.baum_welch import BaumWelch
+from vlbr_torch.training.main import open_run
+
+original = BaumWelch.training_step
+
+def step(self, batch):
+    original(self, batch)
+    if self.model.components == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+BaumWelch.training_step = step
+open_run(sys.argv[1:]).execute()
+"""
+
+
+def sound(phone, frames, generator):
+    noise = torch.randn(160 * frames, generator=generator)
+    if phone == "pau":
+        return 0.001 * noise
+    hertz = torch.fft.rfftfreq(len(noise), 1 / 16000)
+    gain = sum(1 / (1 + ((hertz - peak) / 150).square()) for peak in PEAKS[phone])
+    return 0.3 * torch.fft.irfft(torch.fft.rfft(noise) * gain)
+
+
+def overrides(corpus, name, *others):
+    return [
+        "experiment=tokuda",
+        f"data.root={corpus}",
+        "data.corpora=[speaker]",
+        "data.validation=[u2?]",
+        f"cache={corpus}/cache",
+        f"output={corpus}/{name}",
+        "trainer.enable_progress_bar=false",
+        "features.order=12",
+        "align.flat_start=5",
+        "align.mixtures=[1,2,3]",
+        "recognizer.settings.cepstra=13",
+        "recognizer.mixtures=[1,1]",
+        "recognizer.min_frames=30",
+        *others,
+    ]
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    """A folder of recordings with text. ``truth.json`` has their phones and 10 ms durations."""
+    root = tmp_path_factory.mktemp("tokuda")
+    (root / "speaker").mkdir()
+    chance, generator, truth = random.Random(0), torch.Generator().manual_seed(0), {}
+    for name in [f"u{number}" for number in range(1, 24)] + list(MISFITS):
+        words, phones = [], ["pau"] * (name != "u1")
+        while len(words) < 4:
+            word = chance.choice(list(WORDS))
+            if phones[-1:] != [word[0]]:
+                words.append(word)
+                phones += WORDS[word].split() + ["pau"] * (chance.random() < 0.3)
+        frames = [chance.randint(6, 14) + 5 * (phone == "pau") for phone in phones]
+        audio = torch.cat([sound(*pair, generator) for pair in zip(phones, frames, strict=True)])
+        soundfile.write(root / "speaker" / f"{name}.wav", audio[:-90], 16000)
+        (root / "speaker" / f"{name}.txt").write_text(MISFITS.get(name, " ".join(words)), "utf-8")
+        truth[name] = [INDEX[phone] for phone in phones], frames
+    (root / "truth.json").write_text(json.dumps(truth))
+    return root
+
+
+@pytest.fixture(scope="module")
+def run(corpus):
+    finished = open_run(overrides(corpus, "whole"))
+    finished.execute()
+    return finished
+
+
+def test_aligner_finds_the_pauses_and_the_boundaries(corpus, run):
+    truth, errors = json.loads((corpus / "truth.json").read_text()), []
+    for utterance, alignment in aligned(run, "train", "valid"):
+        phones, frames = truth[utterance.id]
+        assert list(alignment.phones) == phones
+        assert alignment.frames == len(run.features(utterance).mcep)
+        assert [text for text, _, _ in alignment.words] == utterance.text.split()
+        for text, first, end in alignment.words:
+            assert phones[first:end] == [INDEX[name] for name in WORDS[text].split()]
+        ends = zip(accumulate(alignment.durations), accumulate(frames), strict=True)
+        errors += [abs(5 * found - 10 * true) for found, true in ends]
+    assert sum(errors) / len(errors) < 15  # ms
+
+
+def test_misfits_are_named_and_skipped(corpus, run, caplog):
+    shutil.copytree(run.folder / "checkpoints", corpus / "again" / "checkpoints")
+    again = open_run(overrides(corpus, "again", "stages=[align]"))
+    again.execute()
+    assert {key.partition("/")[2] for key in load_alignments(again)} == {
+        f"u{n}" for n in range(1, 24)
+    }
+    assert all(f"{name}.wav" in caplog.text for name in MISFITS)
+
+
+def test_a_stage_says_what_must_come_before_it(corpus):
+    for stage, needed in ("recognizer", "align"), ("synthesizer", "recognizer=gmm"):
+        with pytest.raises(VlbrError, match=needed):
+            open_run(overrides(corpus, "early", f"stages=[{stage}]")).execute()
+
+
+def test_codec_carries_held_out_phones_and_spectra(run):
+    codec = Codec.load(run.folder / "model")
+    for utterance, alignment in aligned(run, "valid"):
+        waveform = read_audio(utterance.path)
+        data = codec.encode(waveform, 16000)
+        assert metrics.edit_distance(alignment.phones, codec.unpack(data).phones) <= 1
+        decoded = codec.decode(data)
+        assert decoded.shape == waveform.shape and len(data) < 50
+        original, heard = (codec.analyzer(each).mcep for each in (waveform, decoded))
+        flat = original.mean(0).expand_as(original)
+        error = metrics.mel_cepstral_distortion
+        assert error(original, heard) < 0.6 * error(original, flat)
+
+
+@pytest.mark.parametrize("samples", [1, 161, 16000])
+def test_codec_takes_digital_silence_of_any_length(run, samples):
+    codec = Codec.load(run.folder / "model")
+    decoded = codec.decode(codec.encode(torch.zeros(samples), 16000))
+    assert decoded.shape == (samples,) and decoded.abs().max() < 0.05
+
+
+def test_experiment_compares_every_method(corpus, run, capsys):
+    scorer = shlex.join([sys.executable, "-Sc", "print('{\"wer\": 12.5}')"])
+    tokuda.main([*overrides(corpus, "whole")[1:], "--split", "valid", "--scorer", scorer])
+    results = json.loads((run.folder / "experiment" / "results.json").read_text())
+    systems = results["systems"]
+    assert results["phones, bigram, bit/s"] < results["phones, unigram, bit/s"]
+    assert systems["method-2"]["rates"]["timing"] < systems["method-1"]["rates"]["timing"]
+    assert systems["method-1"]["distortion"][0] < systems["method-3-8"]["distortion"][0]
+    assert systems["unquantised"]["distortion"][0] == 0 < systems["vq"]["distortion"][0]
+    assert capsys.readouterr().out.count("| 12.5 |\n") >= len(systems) == 7
+    assert len(list((run.folder / "experiment").glob("*/*.wav"))) == 4 * len(systems)
+
+
+def test_two_processes_train_the_model_that_one_does(corpus, run):
+    options = overrides(corpus, "ddp", "trainer=ddp", "stages=[align,recognizer,synthesizer]")
+    subprocess.run(
+        [sys.executable, ROOT / "train.py", *options], check=True, cwd=corpus, timeout=600
+    )
+    assert load_alignments(open_run(options)) == load_alignments(run)
+    parts, expected = (load_model(corpus / name / "model").parts for name in ("ddp", "whole"))
+    for name in "recognizer", "hmm":
+        torch.testing.assert_close(
+            parts[name].tensors, expected[name].tensors, rtol=2e-3, atol=1e-4
+        )
+
+
+def test_a_killed_run_resumes_to_the_same_model(corpus, run, monkeypatch):
+    options = overrides(corpus, "killed")
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED_RUN, *options], env=environment, timeout=600
+    )
+    assert killed.returncode == -signal.SIGKILL
+
+    started, start = [], BaumWelch.on_train_epoch_start
+    monkeypatch.setattr(
+        BaumWelch,
+        "on_train_epoch_start",
+        lambda self: (started.append(self.current_epoch), start(self)),
+    )
+    resumed = load_model(open_run(options).execute())
+    assert started == [2, 0, 1]  # the aligner's last iteration, and then the triphones' two
+    assert resumed.identity == load_model(run.folder / "model").identity
