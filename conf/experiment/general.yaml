@@ -2,6 +2,8 @@
 # The shipped `general`: a hybrid recogniser and a neural generator for any speaker.
 defaults:
   - /align: monophone
+  - /recognizer@hardening: hybrid
+  - /synthesizer@polish: generator
   - override /data: many
   - override /features: neural
   - override /recognizer: hybrid
@@ -9,7 +11,19 @@ defaults:
   - override /coder: phone
 
 name: general
-stages: [align, recognizer, synthesizer, compact, coder, average_voice]
+stages: [align, recognizer, synthesizer, hardening, polish, compact, coder, average_voice]
+
+# A short second round for each network, with more degraded speech.
+hardening:
+  steps: 400
+  learning_rate: 0.0008
+  degraded: 0.55
+
+polish:
+  steps: 640
+  learning_rate: 0.0007
+  recipe:
+    degraded: 0.32
 
 compact:
   _target_: vlbr_torch.training.generator_stage.compact
@@ -22,3 +36,4 @@ average_voice:
 
 coder:
   bitrate: 400
+  hours: 2

@@ -29,5 +29,4 @@ recipe:
     phones: 0.08
     source: 0.1
     rate: 0.03
-    adversarial: 0.0
     waveform: 0.0

@@ -6,7 +6,7 @@ from vlbr_torch.coding.voices import Evidence, VoiceTracker, find_voices
 def turns(*speakers):
     """Two seconds of speech and a short pause for each speaker number."""
     generator = torch.Generator().manual_seed(0)
-    means = 1.5 * torch.randn(3, 24, generator=generator)
+    means = 2 * torch.randn(3, 24, generator=generator)
     traits = means[list(speakers)].repeat_interleave(60, 0)
     traits = traits + 2 * torch.randn(traits.shape, generator=generator)
     speech = (torch.arange(len(traits)) % 60 < 50).float()

@@ -19,7 +19,7 @@ from vlbr_torch.coding.voices import Evidence, find_voices
 from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import DETAIL_DEPTH, DETAIL_HOP, MAX_SAMPLES, PITCH_GRADES, Message, Voice
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import IS_VOICED, PHONES
 from vlbr_torch.prosody.contour import voicing_runs
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.recognizer.alignment import Alignment
@@ -243,9 +243,9 @@ class NeuralSender(Sender):
 
 
 def _spoken_f0(hearing: Hearing, paths: Tensor) -> Tensor:
-    """F0 ``(B, 4R)`` without the hum in pauses, which would cost bits."""
-    speech = (paths // STATES != PAUSE).repeat_interleave(PHONE_HOP // FEATURE_HOP, 1)
-    return hearing.features.f0 * speech
+    """F0 ``(B, 4R)`` without the stray values in pauses and voiceless phones, which cost bits."""
+    voiced = torch.tensor(IS_VOICED, device=paths.device)[paths // STATES]
+    return hearing.features.f0 * voiced.repeat_interleave(PHONE_HOP // FEATURE_HOP, 1)
 
 
 def _windows(blocks: Iterable[Tensor]) -> Iterator[Window]:

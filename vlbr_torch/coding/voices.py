@@ -12,8 +12,10 @@ from vlbr_torch.synthesizer.describer import pool_voice
 
 _SHORTEST_PAUSE, _LONGEST_PHRASE = 4, 60  # rows
 _ENOUGH_ROWS = 100  # of speech; more does not make a voice more certain
-_LEVEL_WEIGHT, _PITCH_WEIGHT = 2.0, 1 / 200
-_CHANGE = 450.0
+_LEVEL_WEIGHT, _PITCH_WEIGHT = 3.0, 1 / 200
+#: Neighbours merge below this cost. On held-out speakers it finds almost every change of speaker
+#: and none within an utterance.
+_CHANGE = 2200.0
 _LIVE_MEMORY = 100  # rows of speech
 
 

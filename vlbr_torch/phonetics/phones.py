@@ -17,6 +17,7 @@ PAUSE = INDEX["pau"]
 _MANNERS = (("pau",), VOWELS, SONORANTS, VOICED_OBSTRUENTS, VOICELESS)
 #: For each phone: 0 pause, 1 vowel, 2 sonorant, 3 voiced obstruent, 4 voiceless obstruent.
 BROAD_CLASS = tuple(kind for kind, names in enumerate(_MANNERS) for _ in names)
+IS_VOICED = tuple(0 < kind < 4 for kind in BROAD_CLASS)
 
 
 def is_vowel(phone: int) -> bool:

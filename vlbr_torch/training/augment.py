@@ -31,7 +31,7 @@ def degrade(bands: Tensor) -> Tensor:
     """Each sequence in a room, in noise or over a telephone; some get more than one."""
     bands = bands.clone()
     draw = torch.rand(len(bands))
-    for change, low, high in ((_room, 0, 0.45), (_noise, 0.35, 0.75), (_telephone, 0.65, 1)):
+    for change, low, high in ((_room, 0, 0.35), (_noise, 0.28, 0.6), (_telephone, 0.52, 1)):
         if (chosen := (draw >= low) & (draw < high)).any():
             bands[chosen] = change(bands[chosen])
     return bands
@@ -72,10 +72,10 @@ def _noise(bands: Tensor) -> Tensor:
 def _telephone(bands: Tensor) -> Tensor:
     """Cut above 3.3 to 3.9 kHz, and mostly below 300 Hz too, down to a noise floor."""
     count = len(bands)
-    above = (_HERTZ - _uniform(count, 3300, 3900)) / _uniform(count, 300, 700)
-    below = (_uniform(count, 250, 400) - _HERTZ) / 250 * _uniform(count, -1, 3.5).clamp_min(0)
-    cut = bands - 9 * above.clamp(0, 1) - torch.where(_HERTZ < 400, below.clamp_min(0), 0)
-    floor = loudness(bands).amax(1)[:, None, None] - _uniform(count, 50, 85) / DB
+    above = (_HERTZ - _uniform(count, 3250, 3850)) / _uniform(count, 250, 600)
+    below = (_uniform(count, 280, 420) - _HERTZ).clamp_min(0) / 280
+    cut = bands - 8 * above.clamp(0, 1) - below * _uniform(count, -2, 7).clamp_min(0)
+    floor = loudness(bands).amax(1)[:, None, None] - _uniform(count, 60, 120) / DB
     return _add(cut, floor + _flutter(bands))
 
 

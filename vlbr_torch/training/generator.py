@@ -47,8 +47,8 @@ class Recipe:
         degraded: Share of the stretches whose input, but not target, is degraded.
         depths: How often each number of detail codes, from 0 up, is drawn.
         code_bits: Bits that a detail code may take before it is charged for more.
-        weights: Of the losses ``spectrum``, ``features``, ``phones``, ``source``, ``rate``,
-            ``adversarial`` and ``waveform``. The last needs ``voices`` to be 0.
+        weights: Of the losses ``spectrum``, ``features``, ``phones``, ``source``, ``rate``
+            and ``waveform``. The last needs ``voices`` to be 0.
     """
 
     batch_size: int
@@ -81,7 +81,6 @@ class GeneratorTraining(StepModule):
         self.describer, self.generator = describer, generator
         self.tape, self.recipe = tape, recipe
         self.rate = losses.CodeRate()
-        self.critic = losses.Critic() if recipe.weights["adversarial"] else None
         describer.trait_layers.requires_grad_(not describer.options["personal"])
 
     def draw(self) -> Batch:
@@ -95,11 +94,14 @@ class GeneratorTraining(StepModule):
         contours = [knot_contour(f0, FEATURE_HOP, index) for index in range(len(PITCH_GRADES))]
         # A live receiver learns the voice a few values at a time, and has no syllable labels.
         known = (torch.rand(count, VOICE_SIZE) < 0.5) | (torch.rand(count, 1) < 0.9)
+        # In degraded speech the tracker misses some voiced stretches.
+        lost = (torch.rand(count, recipe.frames // 8) < 0.15).repeat_interleave(8, 1)
         batch = {
             "clean": clean,
             "input": torch.cat([augment.degrade(clean[degraded]), clean[~degraded]]),
             "degraded": degraded,
             "f0": f0,
+            "heard_f0": torch.where(degraded[:, None] & lost, 0, f0),
             "cents": torch.stack(contours)[grade, torch.arange(count)],
             "aperiodicity": stretches.aperiodicity,
             "states": stretches.states,
@@ -140,19 +142,13 @@ class GeneratorTraining(StepModule):
             "source": ((noise_error + 0.3 * pitch_error) * voiced).mean() + 0.5 * voicing_error,
         }
         terms["rate"], bits = self._rate(codes + batch["dither"], given.phones, coded)
-        figures = {"bits": bits}
-        if self.critic is not None:
-            context = (given.cents, given.phones)
-            terms["adversarial"], figures["critic"] = self.critic.losses(
-                bands, real, weight[:, ::2], *context
-            )
         if weights["waveform"]:
             with torch.autocast(self.device.type, enabled=False):
                 source = Features(mcep, batch["f0"], predicted.aperiodicity, FEATURE_HOP)
                 waveform = vocode(source) * level[:, 0].exp()
                 terms["waveform"] = losses.multi_resolution_loss(waveform, batch["waveform"])
-        total = sum(weights[name] * term for name, term in terms.items())
-        return terms | figures | {"loss": total + 0.1 * figures.get("critic", 0 * bits)}
+        total = torch.stack([weights[name] * term for name, term in terms.items()]).sum()
+        return terms | {"bits": bits, "loss": total}
 
     def _describe(self, batch: Batch, phones: Tensor, heard: Tensor) -> tuple[Conditions, Tensor]:
         """What the receiver would have, and the codes before rounding."""
@@ -174,7 +170,7 @@ class GeneratorTraining(StepModule):
             torch.zeros_like(batch["dither"]),
             depth,
         )
-        codes = self.describer(bands, batch["f0"], heard, given)
+        codes = self.describer(bands, batch["heard_f0"], heard, given)
         sent = torch.arange(DETAIL_DEPTH, device=self.device) < depth[..., None]
         return given._replace(detail=straight_round(codes) * sent), codes
 

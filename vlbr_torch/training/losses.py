@@ -2,12 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 from torch.nn import functional
 
-from vlbr_torch.audio.bands import BANDS, network_input
+from vlbr_torch.audio.bands import BANDS
 from vlbr_torch.message import DETAIL_DEPTH
-from vlbr_torch.network import Stack, group_frames
+from vlbr_torch.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.synthesizer.conditions import PHONES_PER_ROW
 
@@ -65,28 +64,3 @@ class CodeRate(nn.Module):
         scale = (self.shared + shift).exp() + 0.05
         upper, lower = (((side - codes.abs()) / scale).sigmoid() for side in (0.5, -0.5))
         return -(upper - lower + 1e-6).log2()
-
-
-class Critic(nn.Module):
-    """Tells real spectra from generated ones, which cures over-smoothing (least-squares GAN)."""
-
-    def __init__(self, width: int = 160) -> None:
-        super().__init__()
-        self.stack = Stack(2 * (2 * BANDS + 1) + len(PHONES), width, [0, 0, 1])
-        self.head = nn.Linear(width, 1)
-
-    def forward(self, bands: Tensor, cents: Tensor, phones: Tensor) -> Tensor:
-        """A score ``(B, T / 2)`` for each 20 ms, near 1 if it seems real and 0 if not."""
-        x = network_input(bands)
-        change = functional.pad(x.diff(dim=1), (0, 0, 1, 0))
-        x = group_frames(torch.cat([x, change, (cents[..., None] - 1900) / 600], -1), 2)
-        return self.head(self.stack(torch.cat([x, phones], -1)))[..., 0].to(bands.dtype)
-
-    def losses(
-        self, generated: Tensor, real: Tensor, weight: Tensor, *context: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The generator's loss and the critic's. Neither has gradients for the other's weights."""
-        frozen = {name: value.detach() for name, value in self.named_parameters()}
-        fooling = (functional_call(self, frozen, (generated, *context)) - 1).square()
-        telling = (self(real, *context) - 1).square() + self(generated.detach(), *context).square()
-        return (fooling * weight).mean(), (telling * weight).mean()
