@@ -2,6 +2,7 @@
 
 import argparse
 
+from vlbr_torch.cli.options import add_force
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write, check_output, naming
 
@@ -13,7 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.add_argument("model", metavar="MODEL", help="bdl, slt, or a model's folder")
     parser.add_argument("output", metavar="OUT", help="the .htsvoice file to write")
-    parser.add_argument("--force", action="store_true", help="overwrite OUT")
+    parser.add_argument("--no-gv", action="store_true", help="leave out global variance")
+    add_force(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -28,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
         found = [parts[name] for name in _VOICES if name in parts]
         if not found:
             raise VlbrError("the model has no HSMM voice; bdl and slt have one")
-        contents = to_htsvoice(HsmmVoice.from_part(found[0]))
+        contents = to_htsvoice(HsmmVoice.from_part(found[0]), use_gv=not args.no_gv)
     with atomic_write(args.output, args.force) as file:
         file.write(contents)
     return 0

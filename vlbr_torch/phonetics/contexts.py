@@ -81,7 +81,8 @@ _JOINT = {
 
 def _ask(name: str, factor: _Factor) -> Iterator[Question]:
     for suffix, values in factor.values.items():
-        patterns = tuple(map(factor.pattern.format, values))
+        # Field H of a pause is often spelled x=x@1=2, which must not pass for an absent phone.
+        patterns = tuple(factor.pattern.format(v).replace("=x@*", "=x@?_*") for v in values)
         if _is_syllable_label(factor.pattern) and NEUTRAL_LABEL in values:
             patterns += _UNLABELLED
         yield Question(name + suffix, patterns)

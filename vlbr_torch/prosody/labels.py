@@ -1,6 +1,5 @@
 """Syllable labels of Cernak et al. (2014): average log F0 and log energy, in three bits each."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,12 +11,10 @@ from vlbr_torch.audio.energy import log_energy
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import rescale_durations
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import PITCH_BASE, PITCH_RANGE
+from vlbr_torch.message import LABELS
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.storage import Part
 
-#: How many values a label has.
-LABELS = 8
 #: The cells cover three standard deviations on each side of the mean.
 _STEP = 6 / LABELS
 _LEAST_DEVIATION = 1e-3
@@ -96,14 +93,6 @@ class SyllableCodebook:
             previous = previous if pitch < 0 else pitch
             labels.append((previous, max(energy, 0)))
         return tuple(labels)
-
-    def pitch_cents(self) -> tuple[int, ...]:
-        """The centre of each pitch label's cell, in cents above ``PITCH_BASE``."""
-        offset = self.mean[0] - math.log(PITCH_BASE)
-        centres = (
-            offset + (k - (LABELS - 1) / 2) * _STEP * self.deviation[0] for k in range(LABELS)
-        )
-        return tuple(min(max(round(1200 * c / math.log(2)), 0), PITCH_RANGE) for c in centres)
 
     def to_part(self) -> Part:
         """The stored form."""

@@ -21,8 +21,11 @@ _FILTER_TAPS = 31
 _SINGLE_LEAF = Forest(torch.zeros(0, 3, dtype=torch.long), torch.tensor([~0]))
 
 
-def to_htsvoice(voice: HsmmVoice) -> bytes:
-    """The file's contents: durations, spectrum, log F0 and a filter for mixed excitation."""
+def to_htsvoice(voice: HsmmVoice, use_gv: bool = True) -> bytes:
+    """The file's contents: durations, spectrum, log F0 and a filter for mixed excitation.
+
+    Without ``use_gv``, hts_engine generates the most likely trajectories, with no global variance.
+    """
     questions = voice.contexts.questions
     mcep, log_f0, noise, duration = (
         voice.streams[name] for name in ("mcep", "log_f0", "aperiodicity", "duration")
@@ -36,9 +39,10 @@ def to_htsvoice(voice: HsmmVoice) -> bytes:
         "STREAM_{}[MCP]": (mcep.forest, [louder, mcep.variance]),
         "STREAM_{}[LF0]": (log_f0.forest, [log_f0.mean, log_f0.variance, log_f0.weight[:, None]]),
         "STREAM_{}[LPF]": (noise.forest, [filters, torch.ones_like(filters)]),
-        "GV_{}[MCP]": (_SINGLE_LEAF, list(voice.global_variance[:, None, :-1])),
-        "GV_{}[LF0]": (_SINGLE_LEAF, list(voice.global_variance[:, None, -1:])),
     }
+    if use_gv:
+        models["GV_{}[MCP]"] = (_SINGLE_LEAF, list(voice.global_variance[:, None, :-1]))
+        models["GV_{}[LF0]"] = (_SINGLE_LEAF, list(voice.global_variance[:, None, -1:]))
     windows = [" ".join(map(str, [len(taps), *taps])) + "\n" for taps in [(1.0,), *HTS_WINDOWS]]
     sections = {
         f"STREAM_WIN[{name}]": [window.encode() for window in windows[:count]]
@@ -55,16 +59,16 @@ def to_htsvoice(voice: HsmmVoice) -> bytes:
             ranges.append(f"{len(data)}-{len(data) + len(piece) - 1}")
             data += piece
         positions.append(f"{key}:{','.join(ranges)}")
-    header = [*_settings(voice.hop, coefficients), "[POSITION]", *positions, "[DATA]", ""]
+    header = [*_settings(voice.hop, coefficients, use_gv), "[POSITION]", *positions, "[DATA]", ""]
     return "\n".join(header).encode() + bytes(data)
 
 
-def _settings(hop: int, coefficients: int) -> list[str]:
+def _settings(hop: int, coefficients: int, use_gv: bool) -> list[str]:
     streams = {
         "VECTOR_LENGTH": (coefficients, 1, _FILTER_TAPS),
         "IS_MSD": (0, 1, 0),
         "NUM_WINDOWS": (WINDOWS, WINDOWS, 1),
-        "USE_GV": (1, 1, 0),
+        "USE_GV": (int(use_gv), int(use_gv), 0),
         "OPTION": (f"ALPHA={ALPHA}", "", ""),
     }
     return [
@@ -105,7 +109,7 @@ def _model(forest: Forest, leaves: Tensor, questions: Sequence[Question]) -> tup
 def _tree(
     nodes: list[list[int]], root: int, questions: Sequence[Question], state: int
 ) -> tuple[list[str], list[int]]:
-    """One tree's lines and its leaves. Nodes count down from 0, leaves up from 1; no comes first."""
+    """A tree's lines and leaves. Nodes count down from 0, leaves up from 1; no comes first."""
     inner: list[int] = []
     leaves: list[int] = []
 

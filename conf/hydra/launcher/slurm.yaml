@@ -1,0 +1,9 @@
+# One SLURM job for each run of a sweep. It needs the `cluster` extra:
+#   python train.py -m hydra/launcher=slurm hydra.launcher.partition=NAME \
+#     experiment=cernak context=baseline,conventional,proposed
+defaults:
+  - submitit_slurm
+  - resources
+
+# A job that runs out of time is queued again, and resumes from its last checkpoint.
+max_num_timeout: 3
