@@ -91,15 +91,17 @@ def english(hearer: Hearer, folder: Path, table: ConfusionTable | None) -> None:
     train, test = training.split_speakers(training.read_labelled(folder / "dev.txt.xz"))
     sample = train[:: max(1, len(_labelled(train)) // PAPER_WORDS)]
     print(f"Correlation of the regression with the levels, on {len(_labelled(sample))} words")
-    regressions = {}
+    plain, correlations = {}, {}
     for method, name in METHODS.items():
         if method != 2 or table:
-            plain = replace(hearer.with_confusions(method, table), habits=None)
-            features, levels = training.examples(plain, sample)
-            regressions[method] = Regression.fit(features, levels)
-            print(f"  {method}  {_r(regressions[method].estimates(features), levels):.3f}  {name}")
+            untrained = replace(hearer.with_confusions(method, table), habits=None)
+            features, levels = training.examples(untrained, sample)
+            plain[method] = replace(untrained, regression=Regression.fit(features, levels))
+            correlations[method] = _r(plain[method].trained.estimates(features), levels)
+            print(f"  {method}  {correlations[method]:.3f}  {name}")
+    best = plain[max(correlations, key=lambda method: np.nan_to_num(correlations[method]))]
 
-    if hearer.method not in regressions:
+    if hearer.method not in plain:
         raise VlbrError("a hearer that uses method 2 needs --confusions or --recognizer")
     features, levels = training.examples(hearer, test)
     text = training.read_labelled(folder / "train_100_may2019.txt.xz")
@@ -107,7 +109,10 @@ def english(hearer: Hearer, folder: Path, table: ConfusionTable | None) -> None:
     systems = {
         "majority class": np.full_like(levels, majority),
         "per-word majority": word_majority([*text, *train], test),
-        "paper's features": regressions[hearer.method].levels(features[:, :CANDIDATES]),
+        f"paper's, method {hearer.method}": plain[hearer.method].trained.levels(
+            features[:, :CANDIDATES]
+        ),
+        f"paper's, method {best.method}": best.trained.levels(training.examples(best, test)[0]),
         "with added features": hearer.trained.levels(features),
     }
     speakers = np.array([each.speaker for each in test for _ in _labelled([each])])

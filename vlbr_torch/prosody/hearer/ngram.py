@@ -68,8 +68,9 @@ class NGram:
         if background:
             other = np.array([background.get(unit, 0) for unit in units])
             unigram += _BACKGROUND_SHARE * (other / other.sum() - unigram)
-        keys, rest = [np.arange(len(units))], []
-        direct: list[Floats] = [unigram.astype(np.float64)]
+        keys = [np.arange(len(units))]
+        direct: list[np.ndarray] = [unigram]
+        rest: list[np.ndarray] = []
         # The text is read as a ring, so that its first sentence follows a boundary too.
         nodes = ids
         for least in least_counts[1:]:
