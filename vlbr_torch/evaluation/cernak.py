@@ -92,14 +92,15 @@ class System:
             write_wav(folder / f"{utterance.path.stem}.wav", vocode(heard), force=True)
         return measures
 
-    def score(self, command: str, folder: Path) -> _Measures:
-        """The scorer's figures for each part of what `synthesize_test` wrote."""
-        if len(self.test) < _PARTS:
+    def score(self, command: str, folder: Path, count: int | None) -> _Measures:
+        """The scorer's figures for each part of the first ``count`` sentences in ``folder``."""
+        scored = self.test[:count]
+        if len(scored) < _PARTS:
             raise VlbrError(f"scoring needs at least {_PARTS} test sentences")
         measures = defaultdict(list)
         for part in range(_PARTS):
             listing = folder / f"part{part}.tsv"
-            write_set(listing, [(each.path, each.text) for each, _ in self.test[part::_PARTS]])
+            write_set(listing, [(each.path, each.text) for each, _ in scored[part::_PARTS]])
             for name, value in run_scorer(command, listing, folder).items():
                 if isinstance(value, int | float) and name not in ("files", "seconds"):
                     measures[name].append(value)
@@ -185,7 +186,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def report(runs: Sequence[Path], labels: Path, output: Path, scorer: str | None) -> None:
+def report(
+    runs: Sequence[Path], labels: Path, output: Path, scorer: str | None, scored: int | None
+) -> None:
     """Print every table. The first run's speaker and codebook serve the tables about labels."""
     systems = {folder.name: System(folder) for folder in runs}
     first = next(iter(systems.values()))
@@ -200,7 +203,9 @@ def report(runs: Sequence[Path], labels: Path, output: Path, scorer: str | None)
     errors = {name: system.synthesize_test(output / name) for name, system in systems.items()}
     print(comparison_table(errors, by_parts=False), flush=True)
     if scorer:
-        scores = {name: system.score(scorer, output / name) for name, system in systems.items()}
+        scores = {
+            name: system.score(scorer, output / name, scored) for name, system in systems.items()
+        }
         print(comparison_table(scores, by_parts=True))
 
 
@@ -219,6 +224,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--output", type=Path, default=Path("runs/cernak-test"), help="for the WAVs"
     )
     parser.add_argument("--scorer", metavar="COMMAND", help="a program that scores decoded speech")
+    parser.add_argument("--scored", type=int, metavar="N", help="score only N test sentences")
     try:
         report(**vars(parser.parse_args(arguments)))
     except VlbrError as error:

@@ -22,7 +22,8 @@ def regression_classes(
     ``min_count`` of the adaptation frames that ``count (L,)`` gives for each Gaussian.
     """
     points = gaussians.mean / gaussians.variance.mean(0).sqrt()
-    waiting, final = [torch.arange(len(points), device=points.device)], []
+    waiting = [torch.arange(len(points), device=points.device)]
+    final: list[Tensor] = []
     while waiting and len(waiting) + len(final) < max_classes:
         waiting.sort(key=lambda members: float(count[members].sum()))
         members = waiting.pop()

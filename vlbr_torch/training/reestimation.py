@@ -57,13 +57,13 @@ class Batch:
 
     def divide(self, states: Mapping[str, Gaussians]) -> Posterior:
         """The expectation step, given each phone's Gaussians."""
-        emission = sum(
+        spectrum, pitch = (
             states[name].log_likelihood(self.values[name], self.present[name]) for name in _DECIDING
         )
         duration = states["duration"]
         mean, deviation = duration.mean[:, 0, :, None], duration.variance[:, 0, :, None].sqrt()
         lasting = torch.distributions.Normal(mean, deviation).log_prob(self._lasting)
-        return Posterior(*ops.hsmm_forward_backward(emission, lasting, self.lengths))
+        return Posterior(*ops.hsmm_forward_backward(spectrum + pitch, lasting, self.lengths))
 
     def rows(self, posterior: Posterior) -> dict[str, Tensor]:
         """Each stream's statistics ``(B, trees, 2 + 2D)``, laid out for `Moments.from_rows`."""
