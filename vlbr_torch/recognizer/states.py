@@ -74,7 +74,7 @@ class HmmStates(nn.Module):
 
     def to_tensors(self) -> dict[str, Tensor]:
         """Named tensors in half precision, whose range holds deviations but not variances."""
-        values = dict(self.named_parameters())
+        values: dict[str, Tensor] = dict(self.named_parameters())
         values["deviation"] = values.pop("variance").sqrt()
         return {name: tensor.detach().half() for name, tensor in values.items()}
 

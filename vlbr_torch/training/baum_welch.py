@@ -96,7 +96,7 @@ class BaumWelch(lightning.LightningModule):
             )
             weights = self.model.shares(x, used) * by_state[:, None]
             # Subnormal numbers would slow the product a hundredfold.
-            weights = torch.nn.functional.threshold_(weights, 1e-12, 0)
+            weights = torch.threshold_(weights, 1e-12, 0)
             powers = torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1)
             self._moments[used] += torch.einsum("tku,td->ukd", weights, powers)
             self._stays.index_add_(0, states, stayed[:size].double())
