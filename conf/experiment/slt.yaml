@@ -10,6 +10,6 @@ stages: [align, base, recognizer, synthesizer, compact, coder, speech]
 speech:
   _target_: vlbr_torch.training.run.include
   parts:
-    speak.hsmm: runs/speak/model:speak.hsmm
+    speak.hsmm: runs/voice-slt-conventional/model:hsmm
     speak.intonation: runs/speak/model:speak.intonation
     speak.emphasis: runs/speak/model:speak.emphasis

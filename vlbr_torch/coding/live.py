@@ -96,6 +96,8 @@ class LiveEncoder:
     def _pack(self, packet: Packet) -> bytes:
         """As many detail codes as the allowance and a part of the savings pay for."""
         budget = self._allowance + self._saved / 3
+        if (share := packet.message.samples / PACKET_SAMPLES) < 1:  # the last packet
+            budget = share * self._allowance + self._saved
         rows = packet.message.detail
 
         def pack(depth: int) -> bytes:
