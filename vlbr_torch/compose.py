@@ -20,6 +20,7 @@ from vlbr_torch.prosody import tilt
 from vlbr_torch.prosody.descriptors import HOP, Description
 from vlbr_torch.prosody.emphasis import Emphasis, check_strength
 from vlbr_torch.prosody.emphasis_model import EmphasisModel, HierarchicalModel
+from vlbr_torch.prosody.emphasis_table import Category
 from vlbr_torch.prosody.intonation import UNITS, IntonationModel
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.prosody.sentences import is_yes_no_question, sentences
@@ -82,13 +83,13 @@ class Sentence(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """Strength 1, in multiples of what the emphasis model learned. See `Emphasis`.
+    """A marked word at strength 1, in multiples of what the model learned. See `Emphasis`.
 
     The prominent words of read speech, which train it, stand out less than emphasised ones do.
     """
 
-    stretch: float = 1.0
-    lift: float = 1.0
+    stretch: float = 2.5
+    lift: float = 1.6
     contrast: float = 1.0
 
 
@@ -158,7 +159,9 @@ class Speaker:
         if not any(each.word.emphasized for each in script.words):
             return Emphasis.none(len(labels))
         learned, gains = self.emphasis.emphasis(script, labels), self.gains
-        stretch, lift = gains.stretch * learned.stretch, gains.lift * learned.lift
+        marked = learned.categories <= Category.AFTER_PRIMARY
+        stretch = learned.stretch * torch.where(marked, gains.stretch, 1.0)
+        lift = learned.lift * torch.where(marked, gains.lift, 1.0)[:, None]
         return Emphasis(learned.categories, stretch, lift, gains.contrast)
 
     def _contour(self, script: Script, durations: list[int], spoken: Features, kind: str) -> Tensor:

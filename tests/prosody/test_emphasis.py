@@ -70,7 +70,7 @@ def test_an_emphasised_syllable_is_longer_higher_and_louder(level):
     assert edited.durations[6] == pytest.approx(5 * 79 / 49, abs=1)
     f0 = contour(edited, 320)
     middle = sum(edited.durations[:6]) + 2
-    assert f0[middle] / f0[0] == pytest.approx(1.13, abs=0.03)
+    assert f0[middle] / f0[0] == pytest.approx(1.13**1.6, abs=0.03)
     assert [energy for _, energy in edited.syllables] == [3, 3, 5, 3, 3, 4]
     assert edited.durations[11:] == level.durations[11:] and (f0[-15:] == f0[0]).all()
 

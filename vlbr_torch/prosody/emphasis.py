@@ -24,6 +24,8 @@ MAX_STRENGTH = 3.0
 #: that the other words keep of their pitch above the median.
 _ENERGY_STEPS = (1.0, 0.0, 0.0, -0.6, -0.6, -0.6)
 _KEPT_PEAKS = 0.4
+#: The paper's rise in pitch, 13 %, is no more than a sentence's declination, so it is scaled up.
+_LIFT_GAIN = 1.6
 _SMOOTHING = 0.04  # seconds
 
 
@@ -94,7 +96,8 @@ def emphasize(message: Message, start: float, end: float, strength: float = 1.0)
 
     A message has no words, so the longest of those vowels takes the stress, and a syllable on each
     side stands for the neighbouring word. At ``strength`` 1, which can be from 0 to 3, durations
-    and pitch change as in Table 1 of Meng et al. (2012). Nothing changes beyond the nearest pauses.
+    change as in Table 1 of Meng et al. (2012), and pitch somewhat more. Nothing changes beyond the
+    nearest pauses.
     """
     check_strength(strength)
     categories = _categorize(message, start, end)
@@ -139,7 +142,7 @@ def _from_paper(phones: Sequence[int], categories: Tensor) -> Emphasis:
     types = table.phone_types(phones)
     durations, f0 = (torch.tensor(rows).log() for rows in (table.PAPER_DURATIONS, table.PAPER_F0))
     stretch = (durations - durations[:, -1:])[types, categories] * (types >= 0)
-    lift = (f0 - f0[:, -1:])[:2].mean(0)[categories, None]
+    lift = _LIFT_GAIN * (f0 - f0[:, -1:])[:2].mean(0)[categories, None]
     return Emphasis(categories, stretch, lift, contrast=1.0)
 
 
