@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
+from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE, frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.phones import PHONES
-
-#: The longest message, in samples: four hours.
-MAX_SAMPLES = 4 * 3600 * SAMPLE_RATE
 
 #: Pitch values count steps upwards from this frequency, in Hz, over ``PITCH_RANGE`` cents.
 PITCH_BASE = 50.0

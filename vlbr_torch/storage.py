@@ -63,7 +63,7 @@ def load_model(model: str | os.PathLike[str]) -> StoredModel:
         raise VlbrError(f"{model}: not a shipped model ({names}) or a folder with {_CONFIG}")
     config = _read_config(folder)
     weights = _read(folder / _WEIGHTS)
-    if _checksum(config["parts"], weights) != config["checksum"]:
+    if config.pop("checksum") != _checksum(config, weights):
         raise VlbrError(f"{folder}: the model is damaged: its files do not match their checksum")
     parts = {name: Part(settings, {}) for name, settings in config["parts"].items()}
     try:
@@ -84,13 +84,8 @@ def save_model(
     """
     settings, weights = _serialize(parts)
     coding = _serialize({key: part for key, part in parts.items() if not key.startswith("speak.")})
-    config = {
-        "format": FORMAT,
-        "name": name,
-        "identity": _checksum(*coding),
-        "checksum": _checksum(settings, weights),
-        "parts": settings,
-    }
+    config = {"format": FORMAT, "name": name, "identity": _checksum(*coding), "parts": settings}
+    config["checksum"] = _checksum(config, weights)
     with atomic_folder(Path(folder), force=force) as temporary:
         (temporary / _CONFIG).write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
         (temporary / _WEIGHTS).write_bytes(weights)

@@ -2,8 +2,6 @@
 # The shipped `general`: a hybrid recogniser and a neural generator for any speaker.
 defaults:
   - /align: monophone
-  - /recognizer@hardening: hybrid
-  - /synthesizer@polish: generator
   - override /data: many
   - override /features: neural
   - override /recognizer: hybrid
@@ -11,19 +9,7 @@ defaults:
   - override /coder: phone
 
 name: general
-stages: [align, recognizer, synthesizer, hardening, polish, compact, coder, average_voice]
-
-# A short second round for each network, with more degraded speech.
-hardening:
-  steps: 400
-  learning_rate: 0.0008
-  degraded: 0.55
-
-polish:
-  steps: 640
-  learning_rate: 0.0007
-  recipe:
-    degraded: 0.32
+stages: [align, recognizer, synthesizer, compact, coder, average_voice]
 
 compact:
   _target_: vlbr_torch.training.generator_stage.compact
@@ -36,4 +22,5 @@ average_voice:
 
 coder:
   bitrate: 400
+  live_bitrate: 495
   hours: 2

@@ -36,8 +36,8 @@ from vlbr_torch.synthesizer.conditions import VOICE_SIZE
 
 _LOOK_AHEAD, _HELD_BACK = 3200, 1760  # samples; the vocoder holds back one frame more
 _REMEMBERED = 3  # packets that the generator sees before the newest
-_FRAMING_BYTES = 1  # what a pipe adds to each packet
-_MOST_SAVED = 2.0  # packets' worth of bytes that a pause can put by
+_FRAMING_BYTES, _OPENING_BYTES = 1, 2  # what a pipe adds to each packet, and at the start
+_MOST_SAVED = 3.0  # packets' worth of bytes that a pause can put by
 _COARSE_BELOW = 380  # bit/s
 
 
@@ -68,7 +68,7 @@ class LiveEncoder:
         self._tracker = VoiceTracker(self._sender.personal)
         self._vector = [] if self._sender.personal else [0] * VOICE_SIZE
         self._decided: Tensor | None = None
-        self._sequence, self._saved = 0, 0.0
+        self._sequence, self._saved = 0, -float(_OPENING_BYTES)
 
     @torch.no_grad()
     def _encode(self, window: Window) -> bytes:

@@ -74,7 +74,11 @@ def _telephone(bands: Tensor) -> Tensor:
     count = len(bands)
     above = (_HERTZ - _uniform(count, 3250, 3850)) / _uniform(count, 250, 600)
     below = (_uniform(count, 280, 420) - _HERTZ).clamp_min(0) / 280
-    cut = bands - 8 * above.clamp(0, 1) - below * _uniform(count, -2, 7).clamp_min(0)
+    # Below a steep filter, analysis finds only leakage from the band at its edge, 370 Hz.
+    leakage = bands[..., 4:5] - below * _uniform(count, 2, 5.5) + 1.5 * _flutter(bands)
+    gentle = bands - below * _uniform(count, -3, 4).clamp_min(0)
+    steep = (_uniform(count, 0, 1) < 0.6) & (_HERTZ < 330)
+    cut = torch.where(steep, leakage, gentle) - 11 * above.clamp(0, 1)
     floor = loudness(bands).amax(1)[:, None, None] - _uniform(count, 60, 120) / DB
     return _add(cut, floor + _flutter(bands))
 
