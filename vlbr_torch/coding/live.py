@@ -124,6 +124,9 @@ class LiveDecoder:
     long as the gap, and then its own speech, so the timing holds for gaps of up to 15 s.
     """
 
+    _vector: list[int]
+    _sequence: int | None
+
     def __init__(self, receiver: Receiver, coder: Coder, identity: bytes) -> None:
         self._receiver, self._coder, self._identity = receiver, coder, identity
         self._restart()
@@ -153,9 +156,8 @@ class LiveDecoder:
 
     def _restart(self) -> None:
         self._pieces: list[Message] = []
-        self._vector: list[int] = []
+        self._vector, self._sequence = [], None
         self._vocoder = Vocoder()
-        self._sequence: int | None = None
         self._done = 0  # samples of `_pieces` that the vocoder has been given
 
     def _pause(self) -> Message:

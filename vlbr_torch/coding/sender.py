@@ -182,7 +182,7 @@ class NeuralSender(Sender):
             alignment = path_alignment(path[: frame_count(samples, PHONE_HOP)])
             features = spoken.select(row, slice(frame_count(samples, FEATURE_HOP)))
             choices = self._choices(samples, alignment, self._at_usual_level(features, voices[row]))
-            plain.append([replace(message, voices=voices[row]) for message in choices])
+            plain.append(tuple(replace(message, voices=voices[row]) for message in choices))
         given = self.generator.conditions([choices[1] for choices in plain])
         codes = self.describer(hearing.bands, hearing.features.f0, hearing.heard, given)
         results = []

@@ -87,14 +87,14 @@ class Run:
         return self._cache(utterance.path)
 
     def fit(
-        self, name: str, module: lightning.LightningModule, *loaders: Any, **overrides: Any
+        self, name: str, module: lightning.LightningModule, loader: Any = None, **overrides: Any
     ) -> lightning.Trainer:
         """Train ``module``, going on from its last checkpoint if the run was killed.
 
         Args:
             name: Tells apart the modules of one stage, and names the folder of the curves.
             module: What to train. It is back on the CPU afterwards.
-            loaders: Training data, and optionally validation data.
+            loader: The training data, unless the module supplies it.
             overrides: Arguments of ``lightning.Trainer``, in place of the config's.
         """
         folder = self.folder / "checkpoints" / f"{name}-{self._key}"
@@ -111,7 +111,7 @@ class Run:
             callbacks.append(TQDMProgressBar(refresh_rate=10))
         logger = CSVLogger(self.folder / "curves", name, flush_logs_every_n_steps=10)
         trainer = lightning.Trainer(logger=logger, callbacks=callbacks, **options)
-        trainer.fit(module, *loaders, ckpt_path=last if last.exists() else None, weights_only=True)
+        trainer.fit(module, loader, ckpt_path=last if last.exists() else None, weights_only=True)
         trainer.save_checkpoint(last, weights_only=False)
         module.cpu()
         return trainer
