@@ -2,6 +2,10 @@
 # The shipped `general`: a hybrid recogniser and a neural generator for any speaker.
 defaults:
   - /align: monophone
+  - /recognizer@recognizer_2: hybrid
+  - /synthesizer@synthesizer_2: generator
+  - /recognizer@recognizer_3: hybrid
+  - /synthesizer@synthesizer_3: generator
   - override /data: many
   - override /features: neural
   - override /recognizer: hybrid
@@ -9,7 +13,42 @@ defaults:
   - override /coder: phone
 
 name: general
-stages: [align, recognizer, synthesizer, compact, coder, average_voice]
+# Three rounds. Each goes on from the last, with more degraded speech.
+stages:
+  - align
+  - recognizer
+  - synthesizer
+  - recognizer_2
+  - synthesizer_2
+  - compact
+  - recognizer_3
+  - synthesizer_3
+  - compact
+  - coder
+  - average_voice
+
+recognizer_2:
+  steps: 400
+  learning_rate: 0.0008
+  degraded: 0.55
+
+synthesizer_2:
+  steps: 640
+  learning_rate: 0.0007
+  recipe:
+    degraded: 0.32
+
+recognizer_3:
+  steps: 2000
+  learning_rate: 0.0018
+  degraded: 0.55
+
+synthesizer_3:
+  steps: 3400
+  learning_rate: 0.0015
+  recipe:
+    degraded: 0.38
+    depths: [4, 2, 5, 5, 3, 4, 4, 4, 5, 4, 2, 1, 1, 2, 2, 2, 3]
 
 compact:
   _target_: vlbr_torch.training.generator_stage.compact

@@ -6,11 +6,11 @@ network:
   bigram_weight: 1.0
   insertion_cost: 0.0
 precision: bf16-mixed  # use 32-true on a processor without bfloat16
-steps: 5400
+steps: 5200
 learning_rate: 0.003
 weight_decay: 0.1
 batch_size: 32
 frames: 256
 voices: 1.0
-degraded: 0.5
+degraded: 0.4
 sequence_weight: 0.0  # above 0, trains through forward-backward as well

@@ -13,14 +13,14 @@ describer:
 transcribed: true
 frozen: []
 precision: bf16-mixed  # use 32-true on a processor without bfloat16
-steps: 5200
+steps: 4600
 learning_rate: 0.002
 weight_decay: 0.05
 recipe:
   batch_size: 16
   frames: 288
   voices: 0.8
-  degraded: 0.33
+  degraded: 0.2
   depths: [5, 2, 5, 5, 2, 2, 2, 4, 5, 5, 2, 1, 1, 2, 3, 3, 3]
   code_bits: 1.5
   weights:

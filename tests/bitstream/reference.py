@@ -104,7 +104,7 @@ class Parser:
             crc ^= byte << 8
             for _ in range(8):
                 crc = crc << 1 ^ (0x11021 if crc & 0x8000 else 0)
-        return bytes([crc >> 8, crc & 255])
+        return bytes([255 - (crc >> 8), 255 - (crc & 255)])
 
     def begin(self, payload):
         self.data, self.taken = payload + bytes(5), 0

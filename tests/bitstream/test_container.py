@@ -9,8 +9,16 @@ def stream(coder, spoken, identity):
     return coder.pack(spoken(200, 2), identity)
 
 
-def test_the_check_is_crc_16_ccitt():
-    assert container.check(b"123456789", b"..\xff\xff").hex() == "29b1"
+def test_the_check_is_crc_16_genibus():
+    assert container.check(b"123456789", b"..\xff\xff").hex() == "d64e"
+
+
+def test_no_packet_passes_with_a_byte_less_or_a_zero_more(identity):
+    for number in range(5000):
+        data = number.to_bytes(3) + container.check(number.to_bytes(3), identity)
+        assert container.is_packet(data, identity)
+        assert not container.is_packet(data[:-1], identity)
+        assert not container.is_packet(data + bytes(1), identity)
 
 
 def test_every_flipped_bit_is_refused(coder, stream, identity):

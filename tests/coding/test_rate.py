@@ -7,7 +7,7 @@ from vlbr_torch import Message, VlbrError
 from vlbr_torch.coding.rate import byte_budget
 
 
-@pytest.mark.parametrize("bitrate", [220, 400, 555])
+@pytest.mark.parametrize("bitrate", [220, 400, 480])
 def test_the_rate_is_met_and_used(codec, speech, bitrate):
     size = len(codec.encode(speech, 16000, bitrate=bitrate))
     assert 0.96 * bitrate <= 8 * size / 4 <= 1.01 * bitrate

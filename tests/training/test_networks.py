@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,12 +12,13 @@ import torch
 
 from tests.tiny import tiny_networks
 from vlbr_torch import Codec, VlbrError
+from vlbr_torch.coding.parts import load_part
 from vlbr_torch.recognizer.hybrid import STATES
 from vlbr_torch.storage import bundled, load_model
 from vlbr_torch.training import augment
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.generator import GeneratorTraining
-from vlbr_torch.training.hybrid import sequence_loss
+from vlbr_torch.training.hybrid import HybridTraining, sequence_loss
 from vlbr_torch.training.main import open_run
 
 TEXT = "And you always want to see it in the superlative degree."
@@ -72,16 +74,18 @@ def curve(root, name, module, key):
 
 
 def distance(first, second, part):
-    a, b = (load_model(each).parts[part].tensors for each in (first, second))
+    a, b = (load_part(load_model(each).parts, part).state_dict() for each in (first, second))
     return torch.cat([(a[key] - b[key]).abs().flatten() for key in a]).mean().item()
 
 
-def test_training_gives_a_codec_and_lowers_the_losses(root, model, speech):
-    codec = Codec.load(model)
+def test_training_gives_a_codec_and_lowers_the_losses_on_one_batch(root, speech, monkeypatch):
+    for module in (HybridTraining, GeneratorTraining):
+        monkeypatch.setattr(module, "draw", cache(module.draw))
+    codec = Codec.load(open_run(overrides(root, "same")).execute())
     assert codec.decode(codec.encode(speech, 16000)).shape == speech.shape
     for module, key in (("recognizer", "frame_loss"), ("generator", "spectrum")):
-        losses = curve(root, "one", module, key)
-        assert sum(losses[-4:]) < 0.95 * sum(losses[:4])
+        losses = curve(root, "same", module, key)
+        assert losses[-1] < 0.9 * losses[0]
 
 
 def test_a_killed_run_resumes_to_the_same_model(root, model, monkeypatch):

@@ -23,8 +23,11 @@ def label(mark: int, identity: bytes) -> bytes:
 
 
 def check(data: bytes, identity: bytes) -> bytes:
-    """Two bytes of CRC-16, started from sixteen further bits of the identity."""
-    return crc_hqx(data, int.from_bytes(identity[2:4])).to_bytes(CHECK_BYTES)
+    """Two bytes of CRC-16, started from sixteen further bits of the identity.
+
+    Without the inversion, a packet that ends in a zero byte would still pass when cut before it.
+    """
+    return (crc_hqx(data, int.from_bytes(identity[2:4])) ^ 0xFFFF).to_bytes(CHECK_BYTES)
 
 
 def least_bytes(samples: int) -> int:

@@ -67,7 +67,8 @@ class StepModule(lightning.LightningModule):
         share = slice(self.global_rank, None, self.trainer.world_size)
         figures = self.losses({key: value[share].to(self.device) for key, value in whole.items()})
         self.manual_backward(figures["loss"])
-        self.log_dict({key: value.detach() for key, value in figures.items()}, prog_bar=True)
+        logged = {key: value.detach() for key, value in figures.items()}
+        self.log_dict(logged, prog_bar=True, sync_dist=True)
 
         warm_up = (self.step + 1) / (1 + min(100, self.steps // 10))
         cool_down = (1 - self.step / self.steps) / 0.7
