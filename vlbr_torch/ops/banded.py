@@ -68,12 +68,19 @@ def _subtract_product(target: Tensor, a: Tensor, b: Tensor) -> None:
     target.addcmul_(a[:, :1], b[:1], value=-1).addcmul_(a[:, 1:], b[1:], value=-1)
 
 
-def _divide(block: Tensor, right: Tensor) -> Tensor:
-    """Solve symmetric ``(2, 2, ...)`` blocks for ``(2, K, ...)``, by elimination."""
-    ratio = block[0, 1] / block[0, 0]
-    pivot = torch.addcmul(block[1, 1], ratio, block[0, 1], value=-1)
-    lower = torch.addcmul(right[1], ratio, right[0], value=-1).div_(pivot)
-    return torch.stack([(right[0] / block[0, 0]).addcmul_(ratio, lower, value=-1), lower])
+def _factor(block: Tensor) -> Tensor:
+    """LDLᵀ of symmetric ``(2, 2, ...)`` blocks, in place: the pivots, and L below them."""
+    block[1, 0].div_(block[0, 0])
+    block[1, 1].addcmul_(block[1, 0], block[0, 1], value=-1)
+    return block
+
+
+def _divide(factors: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+    """Solve factored blocks for ``(2, K, ...)``. ``out`` may be ``right`` itself."""
+    out = right.new_empty(right.shape) if out is None else out
+    torch.addcmul(right[1], factors[1, 0], right[0], value=-1, out=out[1]).div_(factors[1, 1])
+    torch.div(right[0], factors[0, 0], out=out[0]).addcmul_(factors[1, 0], out[1], value=-1)
+    return out
 
 
 def _pairs(x: Tensor, fill: float = 0.0) -> Tensor:
@@ -93,11 +100,12 @@ class CyclicSolver:
     def __init__(self, bands: Tensor) -> None:
         main, first, second = _pairs(bands[:, 0], 1.0), _pairs(bands[:, 1]), _pairs(bands[:, 2])
         diagonal = torch.stack([main[0], first[0], first[0], main[1]]).unflatten(0, (2, 2))
-        upper = torch.stack([second[0], torch.zeros_like(second[0]), first[1], second[1]])
+        zero = bands.new_zeros(()).expand_as(second[0])
+        upper = torch.stack([second[0], zero, first[1], second[1]])
         upper = upper.unflatten(0, (2, 2))[:, :, :-1]
         self.levels = []
         while diagonal.shape[2] > 1:
-            odd, diagonal = diagonal[:, :, 1::2], diagonal[:, :, ::2]
+            odd, diagonal = _factor(diagonal[:, :, 1::2]), diagonal[:, :, ::2]
             into, out_of = upper[:, :, ::2], upper[:, :, 1::2]
             inner = out_of.shape[2]
             before = _divide(odd, into.transpose(0, 1))
@@ -106,7 +114,7 @@ class CyclicSolver:
             _subtract_product(diagonal[:, :, 1:], out_of.transpose(0, 1), after)
             upper = _product(into[:, :, :inner], after).neg_()
             self.levels.append((odd, before, after))
-        self.root = diagonal
+        self.root = _factor(diagonal)
 
     def solve(self, right: Tensor) -> Tensor:
         """The ``(T, ...)`` solution. ``right`` is overwritten."""
@@ -117,9 +125,9 @@ class CyclicSolver:
             _subtract_product(x[:, :, : odd.shape[2]], before.transpose(0, 1), odd)
             _subtract_product(x[:, :, 1:], after.transpose(0, 1), odd[:, :, : after.shape[2]])
             halves.append((x, odd))
-        x.copy_(_divide(self.root, x))
+        _divide(self.root, x, out=x)
         for (block, before, after), (x, odd) in zip(self.levels[::-1], halves[::-1], strict=True):
-            odd.copy_(_divide(block, odd))
+            _divide(block, odd, out=odd)
             _subtract_product(odd, before, x[:, :, : odd.shape[2]])
             _subtract_product(odd[:, :, : after.shape[2]], after, x[:, :, 1:])
         return solution[:, 0].transpose(0, 1).flatten(0, 1)[: len(right)]
