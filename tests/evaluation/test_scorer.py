@@ -29,6 +29,15 @@ def test_a_missing_recording_is_named_with_its_line(tmp_path):
         read_set(tmp_path / "set.tsv")
 
 
+def test_a_set_from_a_spreadsheet_reads_as_the_plain_one(tmp_path):
+    (tmp_path / "a.wav").touch()
+    (tmp_path / "set.tsv").write_text('# Exported\n"a.wav" \t"She said ""no""."\t\n\t\t\n')
+    assert read_set(tmp_path / "set.tsv") == [(tmp_path / "a.wav", 'She said "no".')]
+    (tmp_path / "set.tsv").write_text("a.wav\tone\tchecked\n")
+    with pytest.raises(VlbrError, match="line 1: more than two columns"):
+        read_set(tmp_path / "set.tsv")
+
+
 def test_the_files_go_before_the_options(tmp_path):
     source = (
         "import json, sys; print('{loading}'); print(json.dumps({'a': sys.argv[1:]}, indent=1))"

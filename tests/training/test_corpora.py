@@ -98,3 +98,9 @@ def test_the_split_of_cernak_et_al():
     names = ["arctic_a0450", "arctic_a0451", "arctic_b0500", "arctic_b0501", "84-121-0460"]
     splits = [cernak_split(Utterance(name, "bdl", Path(), "")) for name in names]
     assert splits == ["train", "test", "test", "adapt", "train"]
+
+
+def test_a_text_that_runs_over_its_line_is_refused(tmp_path):
+    (tmp_path / "metadata.csv").write_text('file,text\na.wav,"one\ntwo"\n')
+    with pytest.raises(VlbrError, match="line 2: a quoted text does not end"):
+        read_corpus(tmp_path)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 from collections.abc import Iterable
@@ -16,17 +17,26 @@ def read_set(path: str | Path) -> list[tuple[Path, str]]:
     """Read lines of an audio path, relative to the list, and after a tab its transcript, if any."""
     rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if line.strip():
-            name, _, text = line.partition("\t")
+        if cells := [_unquoted(cell.strip()) for cell in line.split("\t") if cell.strip()]:
+            name, *texts = cells
             audio = Path(path).parent / name
-            if not os.path.isfile(audio):  # noqa: PTH113  (Path.is_file raises on a long name)
+            found = os.path.isfile(audio)  # noqa: PTH113  (Path.is_file raises on a long name)
+            if not found and name.startswith("#"):
+                continue
+            if not found or len(texts) > 1:
+                cause = "more than two columns" if found else f"no file {name!r}"
                 raise VlbrError(
-                    f"{path}, line {number}: no file {name!r}; a line is a path, a tab and the text"
+                    f"{path}, line {number}: {cause}; a line is a path, a tab and the text"
                 )
-            rows.append((audio, text.strip()))
+            rows.append((audio, "".join(texts)))
     if not rows:
         raise VlbrError(f"{path}: lists no recordings")
     return rows
+
+
+def _unquoted(cell: str) -> str:
+    """A cell without the quoting that a spreadsheet adds."""
+    return cell[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")*"', cell) else cell
 
 
 def write_set(path: str | Path, rows: Iterable[tuple[Path, str]]) -> None:

@@ -149,6 +149,8 @@ def _rows(path: Path) -> Iterator[tuple[str, _Transcript]]:
     columns: tuple[int, int] | None = None
     for line, source in _lines(path):
         cells = _cells(line, is_spreadsheet=path.suffix.lower() in (".csv", ".tsv"))
+        if any("\n" in cell for cell in cells):
+            raise VlbrError(f"{source}: a quoted text does not end on its line")
         if columns is None and (columns := _header(cells)):
             continue
         if columns:
@@ -172,8 +174,9 @@ def _cells(line: str, is_spreadsheet: bool) -> list[str]:
         return line.split(maxsplit=1)
     if separator[0] in "\t|":
         return [cell.strip(' "') for cell in line.split(separator[0])]
-    cells = next(csv.reader([line], delimiter=separator[0], skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    # The line break stays only in a cell whose quotes are left open.
+    cells = next(csv.reader([line + "\n"], delimiter=separator[0], skipinitialspace=True))
+    return [cell.strip(" \t\xa0") for cell in cells]
 
 
 def _header(cells: list[str]) -> tuple[int, int] | None:
