@@ -83,12 +83,17 @@ def save_model(
     The identity covers every part but those named ``speak.*``, which no stream depends on.
     """
     settings, weights = _serialize(parts)
-    coding = _serialize({key: part for key, part in parts.items() if not key.startswith("speak.")})
-    config = {"format": FORMAT, "name": name, "identity": _checksum(*coding), "parts": settings}
+    coding = {key: part for key, part in parts.items() if not key.startswith("speak.")}
+    config = {"format": FORMAT, "name": name, "identity": fingerprint(coding), "parts": settings}
     config["checksum"] = _checksum(config, weights)
     with atomic_folder(Path(folder), force=force) as temporary:
         (temporary / _CONFIG).write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
         (temporary / _WEIGHTS).write_bytes(weights)
+
+
+def fingerprint(parts: dict[str, Part]) -> str:
+    """The SHA-256 of these parts' settings and tensors, in hexadecimal."""
+    return _checksum(*_serialize(parts))
 
 
 def _serialize(parts: dict[str, Part]) -> tuple[dict[str, Any], bytes]:

@@ -44,8 +44,8 @@ recognizer_3:
   degraded: 0.55
 
 synthesizer_3:
-  steps: 3400
-  learning_rate: 0.0015
+  steps: 2200
+  learning_rate: 0.0014
   recipe:
     degraded: 0.38
     depths: [4, 2, 5, 5, 3, 4, 4, 4, 5, 4, 2, 1, 1, 2, 2, 2, 3]

@@ -13,8 +13,9 @@ import torch
 from tests.tiny import tiny_networks
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.coding.parts import load_part
+from vlbr_torch.coding.rate import Rates
 from vlbr_torch.recognizer.hybrid import STATES
-from vlbr_torch.storage import bundled, load_model
+from vlbr_torch.storage import bundled, load_model, save_model
 from vlbr_torch.training import augment
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.generator import GeneratorTraining
@@ -114,6 +115,15 @@ def test_two_processes_train_the_model_that_one_does(root, model):
     # A step moves a weight by about 0.01, and Muon rounds its updates to bfloat16.
     for part in ("recognizer", "generator", "describer"):
         assert distance(model, root / "two/model", part) < 2e-3
+
+
+def test_a_stage_runs_again_when_the_model_that_it_builds_on_changes(root, model, tmp_path):
+    parts = load_model(model).parts
+    run = [*overrides(root, "copy"), "stages=[average_voice,compact]", "~average_voice.parts"]
+    for bitrate in (300, 500):
+        save_model(tmp_path / "base", "base", parts | {"rates": Rates(bitrate, 485).to_part()})
+        result = open_run([*run, f"+average_voice.model={tmp_path}/base"]).execute()
+        assert load_model(result).parts["rates"].config["bitrate"] == bitrate
 
 
 def test_adapt_needs_no_transcript_and_sends_no_voice_vector(root, model, speech, tmp_path):

@@ -3,10 +3,11 @@
 import hashlib
 import json
 import logging
+from collections.abc import Callable
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import lightning
 import torch
@@ -19,11 +20,14 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_write
-from vlbr_torch.storage import Part, load_model, save_model
+from vlbr_torch.storage import Part, fingerprint, load_model, save_model
 from vlbr_torch.training.cache import FeatureCache
 from vlbr_torch.training.corpora import Utterance, cernak_split, read_corpus
 
 log = logging.getLogger(__name__)
+
+_Stage = TypeVar("_Stage", bound=Callable[..., None])
+_COPYING: set[Callable[..., None]] = set()
 
 
 class Run:
@@ -50,7 +54,8 @@ class Run:
     def execute(self) -> Path:
         """Do every stage that is not done yet, and return the model's folder.
 
-        A stage is done again when its options, or those of a stage before it, have changed.
+        A stage is done again when its options, those of a stage before it, or the parts copied
+        from other models have changed.
         """
         for stage in self.config["stages"]:
             options = dict(self.config[stage])
@@ -63,8 +68,12 @@ class Run:
             log.info("stage %s", stage)
             self.parts["features"] = self.analyzer.to_part()
             lightning.seed_everything(self.config["seed"], verbose=False)
-            get_method(options.pop("_target_"))(self, **options)
-            self._save(result)
+            function = get_method(options.pop("_target_"))
+            function(self, **options)
+            if function in _COPYING:
+                self._key = _digest([self._key, fingerprint(self.parts)])
+            else:
+                self._save(result)
         self._save(self.folder / "model")
         return self.folder / "model"
 
@@ -163,6 +172,13 @@ class _EverySteps(Checkpoint):
             trainer.save_checkpoint(self.path, weights_only=False)
 
 
+def copying(stage: _Stage) -> _Stage:
+    """Mark a stage that copies from other models. They can change, so it is done every time."""
+    _COPYING.add(stage)
+    return stage
+
+
+@copying
 def include(run: Run, parts: dict[str, str] | None = None, model: str | None = None) -> None:
     """A stage that copies a whole ``model``, and ``parts`` of others, given as ``MODEL:PART``."""
     if model:

@@ -15,7 +15,7 @@ from vlbr_torch.synthesizer.adaptation import cmllr, mllr, regression_classes
 from vlbr_torch.synthesizer.gaussians import Gaussians, Moments, estimate
 from vlbr_torch.synthesizer.hsmm import EMITTED, WINDOWS, HsmmVoice
 from vlbr_torch.training.reestimation import Reestimation
-from vlbr_torch.training.run import Run, include
+from vlbr_torch.training.run import Run, copying, include
 from vlbr_torch.training.segments import Segments, label_examples
 from vlbr_torch.training.syllables import speaker_codebooks, spoken_by
 from vlbr_torch.training.tying import NO_PRIOR, tie, variance_floors
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 _ALIGNMENTS = "alignments.jsonl"
 
 
+@copying
 def borrow(run: Run, source: str, part: str) -> None:
     """A stage that takes the alignments and one part of the finished run in folder ``source``."""
     include(run, {part: f"{Path(source, 'model')}:{part}"})
