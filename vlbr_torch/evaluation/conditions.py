@@ -11,6 +11,7 @@ in OUT, and --plot draws all that are there.
 import argparse
 import json
 import random
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -122,12 +123,13 @@ def plot(folder: Path, picture: Path) -> None:
     }
     figure = Figure((6.4, 3.4), layout="constrained")
     axes = figure.subplots()
-    ours = [name for name in found if name.isdecimal() or name == "default"]
-    theirs = [name for name in found if name.startswith("codec2-")]
-    for label, names in (("vlbr-torch", ours), ("Codec 2", theirs)):
-        points = sorted((found[name]["bits_per_s"], found[name]["wer"]) for name in names)
+    ours = {n: found[n]["bits_per_s"] for n in found if n.isdecimal() or n == "default"}
+    # Codec 2's files pad every frame to whole bytes, which a radio link does not.
+    theirs = {n: int(mode[1]) for n in found if (mode := re.match(r"codec2-(\d+)", n))}
+    for label, rates in (("vlbr-torch, whole files", ours), ("Codec 2, nominal rate", theirs)):
+        points = sorted((rate, found[name]["wer"]) for name, rate in rates.items())
         axes.plot([rate for rate, _ in points], [wer for _, wer in points], "o-", label=label)
-    axes.set(xlabel="bit/s, whole files", ylabel="word error rate, %", xlim=0, ylim=0)
+    axes.set(xlabel="bit/s", ylabel="word error rate, %", xlim=0, ylim=0)
     axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(picture, dpi=110)
