@@ -1,0 +1,54 @@
+import json
+import shlex
+import shutil
+import sys
+
+import pytest
+import soundfile
+
+from vlbr_torch import Codec
+from vlbr_torch.evaluation import conditions
+
+#: Reports the streams' bytes, and in place of word error the samples that were decoded.
+SCORER = """
+import json, pathlib, sys, wave
+(stream,), (sound,) = (pathlib.Path(sys.argv[at]).iterdir() for at in (4, 2))
+samples = wave.open(str(sound)).getnframes()
+print(json.dumps({"bits_per_s": 2 * stream.stat().st_size, "wer": samples}))
+"""
+
+
+@pytest.fixture
+def recording(tmp_path, speech):
+    soundfile.write(tmp_path / "a.wav", speech.numpy(), 16000)
+    return tmp_path / "a.wav"
+
+
+def test_each_condition_gets_a_row_and_the_rates_a_picture(tmp_path, recording, capsys):
+    (tmp_path / "set.tsv").write_text("a.wav\twords\n")
+    scorer = shlex.join([sys.executable, "-c", SCORER])
+    names = ["200", "default", "live", "no-detail", "phones-only"]
+    flags = ["--scorer", scorer, "--plot", str(tmp_path / "curve.png")]
+    conditions.main([str(tmp_path / "set.tsv"), str(tmp_path / "out"), *names, *flags])
+    rows = capsys.readouterr().out.splitlines()[2:]
+    assert [row.split()[1] for row in rows] == names
+    scores = [json.loads((tmp_path / "out" / name / "scores.json").read_text()) for name in names]
+    assert {each["wer"] for each in scores} == {64000}
+    low, default, live, no_detail, phones = (each["bits_per_s"] for each in scores)
+    assert phones < no_detail < low <= 200 < default <= 400 < live <= 500
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_lost_packets_are_sent_and_not_heard(recording):
+    codec = Codec.load("general")
+    (sent, whole), (again, holed) = (
+        conditions.transmit(codec, recording, name) for name in ("live", "loss50")
+    )
+    assert sent == again
+    assert holed.square().sum() < 0.9 * whole.square().sum()
+
+
+@pytest.mark.skipif(not (shutil.which("c2enc") and shutil.which("sox")), reason="needs Codec 2")
+def test_codec2_sends_six_bytes_every_40_ms_at_1200(recording):
+    sent, heard = conditions.transmit(Codec.load("general"), recording, "codec2-1200")
+    assert (len(sent), len(heard)) == (600, 64000)
