@@ -1,0 +1,54 @@
+"""The manual's Python examples run, its links lead somewhere, and the example scripts work."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pysptk
+import pytest
+import soundfile
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("checkpoints/*/*.md")]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
+def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("speech.wav", *soundfile.read(pysptk.util.example_audio_file()))
+    names = {}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), names)
+    assert len(names) > 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, pysptk.util.example_audio_file(), *arguments])
+    runpy.run_path(str(ROOT / "examples" / name))
+
+
+@pytest.mark.parametrize("name", ["minimum_generation_error.py", "fit_voice.py"])
+def test_a_gradient_example_lowers_its_loss(name, monkeypatch, capsys):
+    run_example(name, monkeypatch)
+    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert losses[-1] < 0.9 * losses[0]
+
+
+def test_the_editing_example_slows_the_speech(tmp_path, monkeypatch):
+    run_example("edit_message.py", monkeypatch, str(tmp_path / "out.wav"))
+    assert soundfile.info(tmp_path / "out.wav").duration == 5
