@@ -44,9 +44,13 @@ def test_strength_scales_emphasis_and_zero_is_none(slt):
 
 
 def test_the_marked_word_is_heard_as_the_most_prominent(slt, tmp_path):
-    texts = ["The old man walked slowly home.", "Bring me seven green apples.", SENTENCE]
+    subjects = ("The old man", "My brother", "Seven sailors", "Her teacher", "A tired farmer")
+    deeds = ("walked slowly home", "found green apples", "painted the gate", "never answered")
+    texts = [f"{subject} {deed}." for subject in subjects for deed in deeds]
     rows = [(tmp_path / f"{index}.flac", text) for index, text in enumerate(texts)]
-    assert detection_rate(slt, Systems(Speaker.of(slt.model), [])["speak"], rows, tmp_path) == 100
+    systems = Systems(Speaker.of(slt.model), [])
+    marked, plain = (detection_rate(slt, systems[k], rows, tmp_path) for k in ("speak", "plain"))
+    assert marked >= 80 and plain <= 50
 
 
 def test_a_yes_no_question_ends_higher_than_a_statement(slt):
@@ -73,3 +77,10 @@ def test_unknown_options_and_half_a_speaker_are_refused(slt):
     parts = {name: part for name, part in slt.model.parts.items() if name != "speak.emphasis"}
     with pytest.raises(VlbrError, match=r"speak\.emphasis"):
         compose(SENTENCE, replace(slt.model, parts=parts))
+
+
+def test_a_word_boundary_is_heard_in_the_timing(slt):
+    apart, joined = (slt.compose(f"It was {words} contact.") for words in ("in direct", "indirect"))
+    at = apart.phone_names.index("n")
+    assert apart.phone_names[at : at + 2] == joined.phone_names[at : at + 2]
+    assert sum(apart.durations[at : at + 2]) > sum(joined.durations[at : at + 2])

@@ -13,7 +13,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import naming
 from vlbr_torch.message import MAX_SAMPLES, PITCH_GRADES, Message
 from vlbr_torch.phonetics.full_context import full_context_labels
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.phones import PAUSE, is_vowel
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import Word, words
 from vlbr_torch.prosody import tilt
@@ -39,6 +39,8 @@ _USUAL_PITCH = 150.0
 _HEARER_STRENGTH = 0.3
 #: How far a yes-no question rises after its last accent, in ln F0.
 _QUESTION_RISE = 0.4
+#: The least frames of a word's last consonant, and of each phone of an unaccented word.
+_CLEAR_FRAMES = 3.0
 
 
 def compose(
@@ -139,7 +141,7 @@ class Speaker:
         states = self.voice.gaussians_at(self.voice.leaves(labels))
         emphasis = self._emphasis(script, labels).scaled(strength)
         frames = states["duration"].mean.sum((1, 2)) * self.voice.hop / PHONE_HOP
-        durations = emphasis.durations(frames, least=STATES)
+        durations = emphasis.durations(_articulated(script, frames), least=STATES)
 
         def counted(hop: int) -> list[int]:
             return [duration * PHONE_HOP // hop for duration in durations]
@@ -195,6 +197,23 @@ def join(spoken: Iterable[Sentence]) -> Message:
     return Message(
         samples, PHONE_HOP, tuple(phones), tuple(durations), pitch, syllables=tuple(syllables)
     )
+
+
+def _articulated(script: Script, frames: Tensor) -> Tensor:
+    """``(phones,)`` frames of `PHONE_HOP`, with more time at the edges of words.
+
+    A message marks no words, so timing alone tells "in direct" from "indirect".
+    """
+    frames, least = frames.clone(), torch.zeros_like(frames)
+    for word in script.words:
+        first, end = word.phones.start, word.phones.stop
+        if not any(script.syllables[index].accented for index in word.syllables):
+            least[first:end] = _CLEAR_FRAMES
+        elif not is_vowel(script.phones[first]):
+            frames[first] += 1
+        if not is_vowel(script.phones[end - 1]):
+            least[end - 1] = _CLEAR_FRAMES
+    return frames.maximum(least)
 
 
 def _rising(f0: Tensor, description: Description) -> Tensor:

@@ -1,5 +1,6 @@
 # @package _global_
 # A personal model from a little untranscribed speech. `vlbr adapt` runs this.
+# It still sends the voice vector: without one, it could not follow another microphone or room.
 defaults:
   - override /features: neural
   - override /synthesizer: generator
@@ -18,8 +19,6 @@ base:
   model: general
 
 synthesizer:
-  describer:
-    personal: true
   transcribed: false
   # So little speech could teach the sound of its own words, so the deep layers stay general.
   frozen: ["describer.*", "generator.coarse.blocks.*", "generator.coarse.project.*"]

@@ -126,11 +126,14 @@ def test_a_stage_runs_again_when_the_model_that_it_builds_on_changes(root, model
         assert load_model(result).parts["rates"].config["bitrate"] == bitrate
 
 
-def test_adapt_needs_no_transcript_and_sends_no_voice_vector(root, model, speech, tmp_path):
+def test_adapt_needs_no_transcript_and_still_follows_the_voice(root, model, speech, tmp_path):
     recording = tmp_path / "me = [1].wav"
     soundfile.write(recording, speech.numpy(), 16000)
     adapt(recording, tmp_path / "me", str(model), steps=3)
-    assert Codec.load(tmp_path / "me").analyze(speech, 16000).voices[0].vector == ()
+    adapted, general = (
+        Codec.load(each).analyze(speech, 16000) for each in (tmp_path / "me", model)
+    )
+    assert adapted.voices == general.voices and adapted.voices[0].vector
     assert distance(model, tmp_path / "me", "generator") > 0
     assert distance(model, tmp_path / "me", "describer") == 0
     soundfile.write(recording, speech[:9000].numpy(), 16000)
