@@ -46,7 +46,7 @@ _CLEAR_FRAMES = 3.0
 def compose(
     text: str,
     model: StoredModel,
-    intonation: str = "accent-group",
+    intonation: str = "frame",
     strength: float = 1.0,
     hearer: bool = False,
 ) -> Message:

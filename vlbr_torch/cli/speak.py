@@ -22,9 +22,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_model(parser, default="slt")
     parser.add_argument(
         "--intonation",
-        default="accent-group",
+        default="frame",
         choices=("accent-group", "syllable", "word", "frame", "hsmm"),
-        help="the model of pitch (default: accent-group)",
+        help="the model of pitch (default: frame)",
     )
     parser.add_argument(
         "--strength",

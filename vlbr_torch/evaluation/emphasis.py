@@ -52,7 +52,7 @@ class Systems:
         if name == "emphasize":
             return self._edited
         if name in ("plain", "speak"):
-            return _spoken(self.speaker, "accent-group", strength=float(name == "speak"))
+            return _spoken(self.speaker, "frame", strength=float(name == "speak"))
         model: EmphasisModel = self.speaker.emphasis
         if name != "hierarchical":
             fit = fit_adapted if name == "adapt" else fit_two_pass
