@@ -95,9 +95,9 @@ def emphasize(message: Message, start: float, end: float, strength: float = 1.0)
     """Emphasise the syllables whose vowels are centred between ``start`` and ``end`` seconds.
 
     A message has no words, so the longest of those vowels takes the stress, and a syllable on each
-    side stands for the neighbouring word. At ``strength`` 1, which can be from 0 to 3, durations
-    change as in Table 1 of Meng et al. (2012), and pitch somewhat more. Nothing changes beyond the
-    nearest pauses.
+    side stands for the neighbouring word. At ``strength`` 1, which can be from 0 to 3, their
+    vowels lengthen as in Table 1 of Meng et al. (2012), their consonants half as much, and pitch
+    rises somewhat more. Nothing changes beyond the nearest pauses.
     """
     check_strength(strength)
     categories = _categorize(message, start, end)
@@ -142,6 +142,9 @@ def _from_paper(phones: Sequence[int], categories: Tensor) -> Emphasis:
     types = table.phone_types(phones)
     durations, f0 = (torch.tensor(rows).log() for rows in (table.PAPER_DURATIONS, table.PAPER_F0))
     stretch = (durations - durations[:, -1:])[types, categories] * (types >= 0)
+    # The table's full stretch of consonants and of the neighbouring words costs intelligibility.
+    vowels = torch.tensor(list(map(is_vowel, phones)))
+    stretch *= torch.where(vowels, 1.0, 0.5) * (categories <= Category.AFTER_PRIMARY)
     lift = _LIFT_GAIN * (f0 - f0[:, -1:])[:2].mean(0)[categories, None]
     return Emphasis(categories, stretch, lift, contrast=1.0)
 
