@@ -63,7 +63,8 @@ def load_model(model: str | os.PathLike[str]) -> StoredModel:
         raise VlbrError(f"{model}: not a shipped model ({names}) or a folder with {_CONFIG}")
     config = _read_config(folder)
     weights = _read(folder / _WEIGHTS)
-    if config.pop("checksum") != _checksum(config, weights):
+    stated = config.pop("checksum")
+    if _checksum(config, weights) != stated:
         raise VlbrError(f"{folder}: the model is damaged: its files do not match their checksum")
     parts = {name: Part(settings, {}) for name, settings in config["parts"].items()}
     try:

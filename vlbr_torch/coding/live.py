@@ -14,6 +14,7 @@ from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.audio.vocoder import Vocoder
+from vlbr_torch.bitstream import pipe
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.packets import (
     PACKET_SAMPLES,
@@ -36,7 +37,7 @@ from vlbr_torch.synthesizer.conditions import VOICE_SIZE
 
 _LOOK_AHEAD, _HELD_BACK = 3200, 1760  # samples; the vocoder holds back one frame more
 _REMEMBERED = 3  # packets that the generator sees before the newest
-_FRAMING_BYTES, _OPENING_BYTES = 1, 2  # what a pipe adds to each packet, and at the start
+_FRAMING_BYTES = len(pipe.frame(b""))  # what a pipe adds to each packet
 _MOST_SAVED = 3.0  # packets' worth of bytes that a pause can put by
 _COARSE_BELOW = 380  # bit/s
 
@@ -68,7 +69,7 @@ class LiveEncoder:
         self._tracker = VoiceTracker(self._sender.personal)
         self._vector = [] if self._sender.personal else [0] * VOICE_SIZE
         self._decided: Tensor | None = None
-        self._sequence, self._saved = 0, -float(_OPENING_BYTES)
+        self._sequence, self._saved = 0, -float(len(pipe.opening(self._identity)))
 
     @torch.no_grad()
     def _encode(self, window: Window) -> bytes:
