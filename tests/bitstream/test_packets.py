@@ -3,8 +3,11 @@ from dataclasses import replace
 
 import pytest
 
+from vlbr_torch.bitstream.entropy import rangecoder
+from vlbr_torch.bitstream.entropy.channel import Reader, Writer
 from vlbr_torch.bitstream.v1 import container, pipe
 from vlbr_torch.bitstream.v1.packets import SEQUENCES, Packet, cut_message, voice_places
+from vlbr_torch.bitstream.v1.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 
 
@@ -112,3 +115,15 @@ def test_damage_in_a_pipe_costs_only_its_own_packet(packets, identity):
 def test_a_file_is_not_taken_for_a_pipe(coder, spoken, identity):
     for data in (coder.pack(spoken(0, 100), identity), bytes(20_000)):
         assert read(data, identity, random.Random(0)) == (None, [])
+
+
+def test_a_deeper_packet_holds_more_codes_and_reads_back(coder, spoken):
+    piece, sizes = list(cut_message(spoken(0)))[2], []
+    for depth in (0, 1, 4, 8):
+        sent, writer = coder.at_depth(piece, depth).detail, Writer(coder.tables)
+        assert sent == tuple(row[:depth] for row in piece.detail if depth)
+        coder.code_packet_detail(writer, Timeline.of(piece), sent)
+        sizes.append(len(data := rangecoder.encode(writer.intervals)))
+        reader = Reader(coder.tables, rangecoder.RangeDecoder(data))
+        assert coder.code_packet_detail(reader, Timeline.of(piece), ()) == sent
+    assert sizes == sorted(set(sizes))

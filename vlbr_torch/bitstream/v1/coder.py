@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from vlbr_torch.bitstream.entropy import rangecoder
-from vlbr_torch.bitstream.entropy.channel import HuffmanMeter, Meter, Reader, Writer
+from vlbr_torch.bitstream.entropy.channel import Channel, HuffmanMeter, Meter, Reader, Writer
 from vlbr_torch.bitstream.entropy.tables import Table
 from vlbr_torch.bitstream.v1 import container, fitting
 from vlbr_torch.bitstream.v1.catalog import catalog
-from vlbr_torch.bitstream.v1.detail import code_costs
+from vlbr_torch.bitstream.v1.detail import Rows, code_costs, code_detail
 from vlbr_torch.bitstream.v1.duration_codebook import quantize_durations
 from vlbr_torch.bitstream.v1.layers import code_message
 from vlbr_torch.bitstream.v1.packets import (
@@ -135,6 +135,22 @@ class Coder:
         if not message.detail:
             return np.zeros((0, 0))
         return code_costs(self.tables, self.priors.predictor, Timeline.of(message), message.detail)
+
+    def at_depth(self, message: Message, depth: int) -> Message:
+        """A message with the sender's full detail, brought to the rows that ``depth`` sends.
+
+        ``depth`` is from 0, for no detail, to ``message.sizes.detail_depth``. More costs more bits.
+        """
+        detail = tuple(row[:depth] for row in message.detail) if depth else ()
+        return replace(message, detail=detail)
+
+    def code_packet_detail(
+        self, channel: Channel, timeline: Timeline, given: Rows
+    ) -> tuple[tuple[int, ...], ...]:
+        """Pass a live packet's depth and rows through a channel. A reader is ``given`` none."""
+        if depth := channel.symbol("packet_depth", (), len(given[0]) if given else 0):
+            return code_detail(channel, self.priors.predictor, timeline, depth, given, live=True)
+        return ()
 
     def pack_packet(self, packet: Packet, identity: bytes) -> bytes:
         """A live packet, followed by its check."""
