@@ -13,7 +13,7 @@ from tests.tiny import tiny_networks
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.evaluation.papers import cernak_neural
-from vlbr_torch.models.neural.gen1.recognizer import STATES
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.storage import bundled, load_model, save_model

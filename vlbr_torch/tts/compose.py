@@ -14,7 +14,7 @@ from vlbr_torch.files import naming
 from vlbr_torch.message import MAX_SAMPLES, Message, Sizes
 from vlbr_torch.models.hsmm.emphasis import EmphasisModel, HierarchicalModel
 from vlbr_torch.models.hsmm.voice import HsmmVoice, state_durations
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP, STATES
+from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.phones import PAUSE

@@ -23,7 +23,8 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import read_text
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP, STATES, HybridRecognizer
+from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import words
 

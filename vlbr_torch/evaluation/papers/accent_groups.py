@@ -15,7 +15,7 @@ from vlbr_torch.audio.framing import frame_count, rescale_durations
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.evaluation.metrics.distances import pitch_error
 from vlbr_torch.message import Message, Sizes
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.prosody.intonation.descriptors import HOP
 from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel
 from vlbr_torch.prosody.pitch.accents import fit_accents

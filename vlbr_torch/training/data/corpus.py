@@ -17,8 +17,8 @@ from torch import Tensor
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
-from vlbr_torch.audio.files import AUDIO_SUFFIXES
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.tables import TABLE_SUFFIXES
 from vlbr_torch.training.data.corpora import Utterance, cernak_split, read_corpus
 from vlbr_torch.training.data.shards import Place, Shards, content_keys
 
@@ -136,6 +136,10 @@ class Corpus:
         """Where its frames lie on disk."""
         return self._shards.places[self._entries[utterance].key]
 
+    def key(self, utterance: Utterance) -> str:
+        """A hash of its audio."""
+        return self._entries[utterance].key
+
     def source(self, utterance: Utterance) -> Source:
         """The corpus that it comes from."""
         return self._entries[utterance].source
@@ -189,7 +193,7 @@ class Corpus:
 
 
 def _read(path: Path, source: Source) -> list[Utterance]:
-    if path.is_file() and (path.suffix.lower() in AUDIO_SUFFIXES or not source.transcribed):
+    if path.is_file() and path.suffix.lower() not in TABLE_SUFFIXES:
         return [Utterance(path.stem, path.stem, path, "")]
     return read_corpus(path, bool(source.transcribed), source.transcribed == "partly")
 

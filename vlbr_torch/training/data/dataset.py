@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.gen1.recognizer import STATES
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus
@@ -55,9 +56,8 @@ class SpeechDataset:
         alignment_of: Callable[[Utterance], Alignment | None] | None = None,
         labels: Mapping[Utterance, Tensor] | None = None,
     ) -> None:
-        self.analyzer = analyzer = corpus.analyzer
-        if analyzer.hop != FEATURE_HOP or analyzer.order + 1 != BANDS or not analyzer.bands:
-            raise VlbrError("the networks need features=neural")
+        check_features(corpus.analyzer)
+        self.analyzer = corpus.analyzer
         groups = defaultdict(list)
         for each in utterances:
             groups[corpus.source(each)].append(_Recording(each, corpus.place(each)))
@@ -96,6 +96,12 @@ class SpeechDataset:
             runs = torch.from_numpy(self._labels[utterance]).long()
             labels = runs[:, :2].repeat_interleave(runs[:, 2], 0)[chosen]
         return Stretch(**stored, states=states, labels=labels)
+
+
+def check_features(analyzer: Analyzer) -> None:
+    """Refuse an analysis that the networks cannot read."""
+    if analyzer.hop != FEATURE_HOP or analyzer.order + 1 != BANDS or not analyzer.bands:
+        raise VlbrError("the networks need features=neural")
 
 
 def frames_at_speed(frames: int, speed: float) -> int:

@@ -3,8 +3,12 @@
 Every function draws from torch's global generator.
 """
 
+import io
+
+import soundfile
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 
@@ -20,22 +24,43 @@ def distort(waveform: Tensor) -> Tensor:
     return waveform
 
 
-def room(waveform: Tensor) -> Tensor:
-    """Add a tail that decays by 60 dB in 0.2 to 0.9 s, at the same level in all."""
+def room(waveform: Tensor, measured: Tensor | None = None) -> Tensor:
+    """Add the tail of a ``measured`` response, or one that decays by 60 dB in 0.2 to 0.9 s.
+
+    The level stays the same.
+    """
     seconds = torch.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
-    response = torch.randn(len(seconds)) * 10 ** (-3 * seconds / _uniform(0.2, 0.9))
+    if measured is None:
+        response = torch.randn(len(seconds)) * 10 ** (-3 * seconds / _uniform(0.2, 0.9))
+    else:
+        response = functional.pad(measured[measured.abs().argmax() :], (0, len(seconds)))
+        response = response[: len(seconds)]
     response *= seconds > _uniform(0.003, 0.03)
-    response *= _decibels(-14, 2) / response.norm()
+    response *= _decibels(-14, 2) / response.norm().clamp_min(1e-9)
     response[0] = 1
-    size = 1 << (len(waveform) + len(response)).bit_length()
-    spectrum = torch.fft.rfft(waveform, size) * torch.fft.rfft(response / response.norm(), size)
-    return torch.fft.irfft(spectrum, size)[: len(waveform)]
+    return _convolve(waveform, response / response.norm())
 
 
 def noise(waveform: Tensor) -> Tensor:
     """Add noise, from white to brown, 5 to 35 dB below the speech."""
-    gains = (1 + _hertz(waveform) / _uniform(50, 500)) ** _uniform(-1, 0)
-    return _mix(waveform, _filter(torch.randn_like(waveform), gains), _decibels(-35, -5))
+    return mix(waveform, coloured_noise(waveform), -35, -5)
+
+
+def coloured_noise(like: Tensor) -> Tensor:
+    """Noise from white to brown."""
+    gains = (1 + _hertz(like) / _uniform(50, 500)) ** _uniform(-1, 0)
+    return _filter(torch.randn_like(like), gains)
+
+
+def buzzer(like: Tensor) -> Tensor:
+    """A tone with some harmonics and a little jitter, switched on and off."""
+    jitter = functional.interpolate(torch.randn(1, 1, 2 + len(like) // 160), len(like))[0, 0]
+    hertz = 110 * 2 ** _uniform(0, 4.5) * (1 + _uniform(0, 0.01) * jitter)
+    cycles = (hertz.double().cumsum(0) / SAMPLE_RATE).frac().float()
+    harmonics = torch.arange(1.0, 1 + min(int(20 ** _uniform(0, 1)), 7500 // hertz.max()))[:, None]
+    tone = (harmonics ** _uniform(-2, 0) * (2 * torch.pi * harmonics * cycles).sin()).sum(0)
+    beats = torch.arange(len(like)) / SAMPLE_RATE / _uniform(0.2, 2) + _uniform(0, 1)
+    return tone * (beats.frac() < _uniform(0.2, 0.8))
 
 
 def hum(waveform: Tensor) -> Tensor:
@@ -44,15 +69,42 @@ def hum(waveform: Tensor) -> Tensor:
     mains = 50 if _uniform(0, 1) < 0.5 else 60
     cycles = harmonics * mains * torch.arange(len(waveform)) / SAMPLE_RATE + torch.rand(8, 1)
     tones = torch.rand(8, 1) / harmonics * (2 * torch.pi * cycles).sin()
-    return _mix(waveform, tones.sum(0), _decibels(-35, -10))
+    return mix(waveform, tones.sum(0), -35, -10)
 
 
-def band_limit(waveform: Tensor) -> Tensor:
-    """Cut below 50 to 400 Hz, and above a telephone's 3.4 kHz or higher."""
+def band_limit(waveform: Tensor, top: float | None = None) -> Tensor:
+    """Cut below 50 to 400 Hz, and above ``top`` Hz: by default a telephone's 3.4 kHz or higher.
+
+    ``(..., N)`` are all filtered alike.
+    """
     hertz = _hertz(waveform)
-    top = _uniform(3300, 3900) if _uniform(0, 1) < 0.7 else _uniform(3900, 7000)
+    top = top or (_uniform(3300, 3900) if _uniform(0, 1) < 0.7 else _uniform(3900, 7000))
     loss = (1 + (_uniform(50, 400) / hertz.clamp_min(1)) ** 8) * (1 + (hertz / top) ** 48)
     return _filter(waveform, loss.rsqrt())
+
+
+def telephone_codec(waveform: Tensor) -> Tensor:
+    """An even number of samples through GSM, µ-law or G.721, at 8 kHz."""
+    subtype, file = ("GSM610", "ULAW", "G721_32")[int(torch.randint(3, ()))], io.BytesIO()
+    narrow = stretched(waveform, len(waveform) // 2)
+    scale = _uniform(0.1, 0.7) / (narrow.abs().max() + 1e-9)
+    soundfile.write(file, (narrow * scale).numpy(), SAMPLE_RATE // 2, subtype, format="WAV")
+    file.seek(0)
+    coded = torch.from_numpy(soundfile.read(file, dtype="float32")[0])
+    return stretched(coded[: len(narrow)], len(waveform)) / scale
+
+
+def gain_control(waveform: Tensor) -> Tensor:
+    """Raise the quiet stretches, as a cheap compressor does."""
+    delay = torch.arange(SAMPLE_RATE) / SAMPLE_RATE
+    memory = (-delay / _uniform(0.05, 0.3)).softmax(0)
+    power = _convolve(waveform.square(), memory).clamp_min(0) / (waveform.square().mean() + 1e-12)
+    return waveform * (power + 0.02) ** -_uniform(0.1, 0.3)
+
+
+def stretched(waveform: Tensor, samples: int) -> Tensor:
+    """The waveform played slower or faster, so that it has that many samples."""
+    return torch.fft.irfft(torch.fft.rfft(waveform, norm="forward"), samples, norm="forward")
 
 
 def clip(waveform: Tensor) -> Tensor:
@@ -61,16 +113,23 @@ def clip(waveform: Tensor) -> Tensor:
     return waveform.clamp(-limit, limit)
 
 
-def _mix(waveform: Tensor, other: Tensor, ratio: float) -> Tensor:
-    return waveform + other * (ratio * waveform.norm() / other.norm())
+def mix(waveform: Tensor, other: Tensor, low: float, high: float) -> Tensor:
+    """Add ``other``, at a level from ``low`` to ``high`` dB above the waveform's."""
+    return waveform + other * (_decibels(low, high) * waveform.norm() / (other.norm() + 1e-9))
+
+
+def _convolve(waveform: Tensor, response: Tensor) -> Tensor:
+    size = 1 << (len(waveform) + len(response)).bit_length()
+    spectrum = torch.fft.rfft(waveform, size) * torch.fft.rfft(response, size)
+    return torch.fft.irfft(spectrum, size)[: len(waveform)]
 
 
 def _filter(waveform: Tensor, gains: Tensor) -> Tensor:
-    return torch.fft.irfft(torch.fft.rfft(waveform) * gains, len(waveform))
+    return torch.fft.irfft(torch.fft.rfft(waveform) * gains, waveform.shape[-1])
 
 
 def _hertz(waveform: Tensor) -> Tensor:
-    return torch.fft.rfftfreq(len(waveform), 1 / SAMPLE_RATE)
+    return torch.fft.rfftfreq(waveform.shape[-1], 1 / SAMPLE_RATE)
 
 
 def _decibels(low: float, high: float) -> float:

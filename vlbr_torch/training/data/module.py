@@ -1,6 +1,7 @@
 """The networks' data module: batches that depend on the seed and the step alone."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -10,11 +11,10 @@ from torch.utils.data import DataLoader, Dataset
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.training.data.corpus import Corpus
-from vlbr_torch.training.data.dataset import SpeechDataset
 
 Batch = dict[str, Tensor]
 #: Draws one example from a dataset by torch's global generator, augmented if the flag is set.
-Draw = Callable[[SpeechDataset, bool], Batch]
+Draw = Callable[[Any, bool], Batch]
 
 
 def seed_for(*counts: int) -> int:
@@ -29,7 +29,7 @@ class SpeechDataModule(pl.LightningDataModule):
 
     Args:
         corpus: Says how many workers to start.
-        training, validation: What to draw from. The second may be empty.
+        training, validation: What ``draw`` draws from; false if empty, as the second may be.
         draw: Makes one example.
         batch_size: Examples in a batch, over all ranks.
         seed: The run's.
@@ -39,8 +39,8 @@ class SpeechDataModule(pl.LightningDataModule):
     def __init__(
         self,
         corpus: Corpus,
-        training: SpeechDataset,
-        validation: SpeechDataset,
+        training: Any,
+        validation: Any,
         draw: Draw,
         batch_size: int,
         seed: int,
@@ -91,7 +91,7 @@ class SpeechDataModule(pl.LightningDataModule):
 
 
 class _Examples(Dataset):
-    def __init__(self, dataset: SpeechDataset, draw: Draw, seed: int, augmented: bool) -> None:
+    def __init__(self, dataset: Any, draw: Draw, seed: int, augmented: bool) -> None:
         self.dataset, self.draw, self.seed, self.augmented = dataset, draw, seed, augmented
 
     @torch.no_grad()

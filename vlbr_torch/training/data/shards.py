@@ -7,7 +7,7 @@ the length of each. Keys come from a recording's content, so a corpus can be mov
 import hashlib
 import json
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ from vlbr_torch.training.data.corpora import Utterance
 #: Bytes of audio files that go into a shard: some five minutes of FLAC.
 _SHARD_BYTES = 5 << 20
 _FULL_SCALE = 32768
+_FEATURES = ("mcep", "f0", "aperiodicity")
+_STORED = (*_FEATURES, "waveform")
 
 
 class Place(NamedTuple):
@@ -38,14 +40,16 @@ class Place(NamedTuple):
     frames: int
     samples: int
 
-    def read(self, first: int = 0, count: int | None = None) -> dict[str, Tensor]:
+    def read(
+        self, first: int = 0, count: int | None = None, names: Sequence[str] = _STORED
+    ) -> dict[str, Tensor]:
         """``count`` of its frames, from ``first`` on. The ``waveform`` is ``(T, hop)``."""
         start = self.start + first
         frames = slice(start, self.start + self.frames if count is None else start + count)
         with safetensors.safe_open(self.shard, "numpy") as shard:
-            names = shard.keys()
-            found = {name: torch.from_numpy(shard.get_slice(name)[frames]) for name in names}
-        return found | {"waveform": found["waveform"] / _FULL_SCALE}
+            present = [name for name in shard.keys() if name in names]  # noqa: SIM118
+            found = {name: torch.from_numpy(shard.get_slice(name)[frames]) for name in present}
+        return {name: x / _FULL_SCALE if name == "waveform" else x for name, x in found.items()}
 
 
 class Shards:
@@ -81,12 +85,13 @@ class Shards:
 
     def features(self, key: str) -> Features:
         """One recording's analysis."""
-        found = self.places[key].read()
+        found = self.places[key].read(names=_FEATURES)
         return Features(found["mcep"], found["f0"], found.get("aperiodicity"), self.analyzer.hop)
 
     def waveform(self, key: str) -> Tensor:
         """One recording's ``(N,)`` samples at 16 kHz, rounded to 16 bits."""
-        return self.places[key].read()["waveform"].flatten()[: self.places[key].samples]
+        place = self.places[key]
+        return place.read(names=["waveform"])["waveform"].flatten()[: place.samples]
 
     def _index(self) -> None:
         for path in sorted(set(self.folder.glob("*.safetensors")) - self._indexed):

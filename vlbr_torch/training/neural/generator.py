@@ -26,8 +26,9 @@ from vlbr_torch.models.neural.gen1.encoder import (
     straight_round,
 )
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
-from vlbr_torch.models.neural.gen1.recognizer import STATES, HybridRecognizer
+from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.gen1.speaker import pool_voice, row_levels, speech_rows
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import to_cents
 from vlbr_torch.training.data.module import Batch

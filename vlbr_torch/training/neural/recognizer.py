@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from vlbr_torch import ops
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.gen1.recognizer import STATES, HybridRecognizer
+from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.neural.hybrid import STATES, Hybrid
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.training.align.aligner import aligned, alignment_finder
@@ -102,7 +103,7 @@ def sequence_loss(recognizer: HybridRecognizer, log_posterior: Tensor, phones: T
     return (every - true).mean() / phones.shape[1]
 
 
-def count_transitions(recognizer: HybridRecognizer, alignments: Iterable[Alignment]) -> None:
+def count_transitions(recognizer: Hybrid, alignments: Iterable[Alignment]) -> None:
     """Set the priors, self-loops and bigram from alignments in frames of 10 ms."""
     size = len(PHONES)
     frames, visits = torch.full((size, STATES), 2.0), torch.ones(size, 1)

@@ -76,6 +76,14 @@ class StepModule(pl.LightningModule):
         self.eval()
 
     def configure_optimizers(self) -> Any:
+        """`optimizer`, under the schedule."""
+        optimizer = self.optimizer()
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda at: self.schedule.factor(at)
+        )
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def optimizer(self) -> torch.optim.Optimizer:
         """Muon for the matrices of the project's blocks; AdamW for the rest, a user's included."""
         matrices: list[Tensor] = []
         others: list[Tensor] = []
@@ -83,10 +91,7 @@ class StepModule(pl.LightningModule):
             if parameter.requires_grad:
                 inner = ".blocks." in name and ".user." not in name and parameter.dim() == 2
                 (matrices if inner else others).append(parameter)
-        schedule = self.schedule
-        optimizer = MuonAdamW(matrices, others, schedule.learning_rate, schedule.weight_decay)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda at: schedule.factor(at))
-        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+        return MuonAdamW(matrices, others, self.schedule.learning_rate, self.schedule.weight_decay)
 
     def configure_gradient_clipping(
         self,

@@ -12,7 +12,7 @@ from vlbr_torch.audio.bands import DB, FEATURE_HOP
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import LEVELS, Knots, Message, Voice
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.knots import draw_knots

@@ -23,7 +23,7 @@ from vlbr_torch.models.neural.gen1.conditions import (
     level_of,
 )
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator, pitch_input
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP, HybridRecognizer
+from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.gen1.speaker import (
     Evidence,
     VoiceTracker,
@@ -33,6 +33,7 @@ from vlbr_torch.models.neural.gen1.speaker import (
     row_levels,
     speech_rows,
 )
+from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork, group_frames
 from vlbr_torch.phonetics.alignment import frame_phones
 from vlbr_torch.phonetics.phones import PAUSE, PHONES

@@ -23,7 +23,7 @@ from vlbr_torch.models.neural.gen1.conditions import (
     conditions_of,
     level_of,
 )
-from vlbr_torch.models.neural.gen1.recognizer import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork, group_frames
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.phones import PHONES, is_vowel

@@ -1,0 +1,80 @@
+"""The second generation's recogniser, which also learns to imitate a teacher."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from vlbr_torch.audio.bands import BANDS, loudness, network_input
+from vlbr_torch.models.neural.gen2.blocks import ROW_FRAMES, ROW_HOP, Trunk, within
+from vlbr_torch.models.neural.gen2.memory import Memory
+from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES, Hybrid
+from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.phonetics.phones import PHONES
+
+#: Frames of phones in a row.
+ROW_PHONES = ROW_HOP // PHONE_HOP
+
+_AHEAD = 2  # rows
+_PEAK_SPAN = 100  # frames
+_LOWEST_PEAK = -10.0
+_IMITATION_LAGS = (2, 4)
+
+
+class RowRecognizer(Hybrid):
+    """Scores states every 20 ms, with a network that runs every 40 ms and sees 80 ms ahead.
+
+    Levels count from the last second's peak, so gain has no effect.
+
+    Args:
+        width: Channels.
+        lags: One for each block, in rows.
+        prior_weight, bigram_weight, insertion_cost: See `Hybrid`.
+        teacher: Values in a frame of the teacher's features, or 0 if it had none.
+        backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
+    """
+
+    kind = "hybrid-2"
+    stride = ROW_FRAMES
+
+    def __init__(
+        self,
+        width: int,
+        lags: Sequence[int],
+        prior_weight: float,
+        bigram_weight: float,
+        insertion_cost: float,
+        teacher: int = 0,
+        backbone: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"width": width, "lags": list(lags), "teacher": teacher, "backbone": backbone}
+        super().__init__(prior_weight, bigram_weight, insertion_cost, **options)
+        self.trunk = Trunk((1 + _AHEAD) * ROW_FRAMES * BANDS, width, lags, backbone)
+        self.look_ahead = (_AHEAD + self.trunk.look_ahead) * ROW_HOP
+        self.head = nn.Linear(self.trunk.width, ROW_PHONES * len(PHONES) * STATES)
+        if teacher:
+            self.hindsight = Trunk(self.trunk.width, width, _IMITATION_LAGS)
+            self.imitation = nn.Linear(width, teacher)
+
+    def forward(
+        self, bands: Tensor, lengths: Tensor | None = None, memory: Memory | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Log posteriors ``(B, 2R, phones, STATES)``, and each block's ``(B, R, width)`` output.
+
+        ``bands`` is ``(B, 4R, 40)``, and ``lengths`` counts 20 ms frames.
+        """
+        memory = memory or Memory()
+        levels = memory.with_past(self, loudness(bands.detach()), _PEAK_SPAN - 1, _LOWEST_PEAK)
+        peak = levels.unfold(1, _PEAK_SPAN, 1).amax(2).clamp_min(_LOWEST_PEAK)
+        rows = None if lengths is None else (lengths + ROW_PHONES - 1) // ROW_PHONES
+        x = within(group_frames(network_input(bands - peak[..., None] + 1), ROW_FRAMES), rows)
+        layers = self.trunk(memory.with_future(self.trunk, x, _AHEAD), memory, rows)
+        scores = self.head(layers[-1]).to(bands.dtype).unflatten(2, (ROW_PHONES, -1)).flatten(1, 2)
+        return scores.log_softmax(2).unflatten(2, (len(PHONES), STATES)), layers
+
+    def imitate(self, hidden: Tensor) -> Tensor:
+        """The teacher's standardised features ``(B, R, teacher)``, from the last layer.
+
+        Only training asks for them, so these blocks run backwards in time.
+        """
+        return self.imitation(self.hindsight(hidden.flip(1), Memory())[-1].flip(1))

@@ -1,0 +1,1 @@
+"""Training the second generation of networks."""

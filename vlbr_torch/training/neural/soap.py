@@ -1,0 +1,69 @@
+"""SOAP (Vyas et al. 2024), one-sided: Adam in the eigenbasis of each matrix's inputs."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_BETAS = (0.9, 0.98)
+_WIDEST = 1100  # inputs; a wider matrix gets plain Adam
+#: Steps between samples of the covariance, and between new bases. Both are shorter at first.
+_SAMPLING, _REFRESH, _EARLY = 4, 40, (3, 10, 20)
+_COVARIANCE_DECAY = 0.93
+
+
+class Soap(torch.optim.Optimizer):
+    """Unlike Muon, it spreads the cubic work over many steps, which suits small batches.
+
+    Anything but a matrix gets Adam without weight decay.
+    """
+
+    def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update every parameter that has a gradient."""
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if weight.grad is not None:
+                    self._update(weight, weight.grad, group["lr"], group["weight_decay"])
+        return loss
+
+    @torch.no_grad()
+    def _update(self, weight: Tensor, gradient: Tensor, lr: float, weight_decay: float) -> None:
+        if not (state := self.state[weight]):
+            state |= {"count": 0, "mean": torch.zeros_like(weight)}
+            state["square"] = torch.zeros_like(weight)
+            if weight.dim() == 2 and (inputs := weight.shape[1]) <= _WIDEST:
+                state["covariance"] = weight.new_zeros(inputs, inputs)
+                state["basis"] = state["covariance"].clone().fill_diagonal_(1)
+        state["count"] = count = state["count"] + 1
+        if "basis" in state:
+            if count <= _EARLY[1] or count % _SAMPLING == 0:
+                state["covariance"].addmm_(gradient.T, gradient, beta=_COVARIANCE_DECAY)
+            if count in _EARLY or count % _REFRESH == 0:
+                _refresh(state)
+            gradient = gradient @ state["basis"]
+        first, second = _BETAS
+        state["mean"].lerp_(gradient, 1 - first)
+        state["square"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
+        update = state["mean"] / state["square"].sqrt().add_(1e-9)
+        size = lr * (1 - second**count) ** 0.5 / (1 - first**count)
+        kept = 1 - lr * weight_decay * (weight.dim() == 2)
+        if "basis" in state:
+            weight.addmm_(update, state["basis"].T, beta=kept, alpha=-size)
+        else:
+            weight.mul_(kept).sub_(update, alpha=size)
+
+
+def _refresh(state: dict[str, Any]) -> None:
+    """Find a new basis, and carry both moments over to it."""
+    covariance = state["covariance"] / (state["covariance"].trace() + 1e-30)
+    covariance.diagonal().add_(1e-7)
+    basis = torch.linalg.eigh(covariance).eigenvectors.contiguous()
+    change = state["basis"].T @ basis
+    state |= {"mean": state["mean"] @ change, "square": state["square"] @ change.square()}
+    state["basis"] = basis
