@@ -15,7 +15,11 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.container import find_model, is_sealed
-from vlbr_torch.coding.live import LiveDecoder, LiveEncoder, SwitchingDecoder
+from vlbr_torch.bitstream.v2.packets import PacketCoder
+from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
+from vlbr_torch.coding.live.encoder import LiveEncoder
+from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, extra_bitrate, packet_length
+from vlbr_torch.coding.live.sending import WindowedSender
 from vlbr_torch.coding.rate import RateControl, Rates, check_rate
 from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.coding.sender import Sender
@@ -205,17 +209,38 @@ class Codec:
         """`decode` for one long stream, some 20 s at a time."""
         return self.owner_of(data)._receiver.render_blocks(self.unpack(data))
 
-    def encoder(self, bitrate: float | None = None) -> LiveEncoder:
-        """Start live coding, at ``bitrate`` bit/s with all the packets' overhead counted."""
-        check_rate(bitrate, None)
-        with naming(self.model.name):
-            bitrate = bitrate or self._rates.live_bitrate
-            return LiveEncoder(self._sender, self.coder, self.model.identity, bitrate)
+    def encoder(
+        self,
+        bitrate: float | None = None,
+        packet_ms: int = DEFAULT_PACKET_MS,
+        redundancy: bool = False,
+    ) -> LiveEncoder:
+        """Start live coding.
 
-    def decoder(self) -> SwitchingDecoder:
-        """Start live decoding, at any packet of a stream."""
+        Args:
+            bitrate: Bit/s, with all of a pipe's framing counted. By default the model's own, and
+                more for short packets and for redundancy.
+            packet_ms: The speech in a packet: 80 to 1280 ms, in steps of 40.
+            redundancy: Add to each packet the phones, timing and pitch of the one before.
+        """
+        check_rate(bitrate, None)
+        length = packet_length(packet_ms)
+        with naming(self.model.name):
+            bitrate = bitrate or self._rates.live_bitrate + extra_bitrate(length, redundancy)
+            start = partial(WindowedSender, self._sender)
+            return LiveEncoder(start, self.packet_coder, bitrate, length, redundancy)
+
+    def decoder(self) -> LiveDecoder:
+        """Start live decoding, at any packet of any transmission."""
         known = {self.model.name: self.model.identity} | self.model.earlier
-        return SwitchingDecoder({known[name]: partial(self._live_decoder, name) for name in known})
+        self.live_model()
+        return LiveDecoder({known[name]: partial(self.live_model, name) for name in known})
+
+    def live_model(self, name: str = "") -> LiveModel:
+        """What a `LiveDecoder` needs of this model, or of the earlier generation of this name."""
+        owner = self._generation(name)
+        with naming(owner.model.name):
+            return LiveModel(owner.packet_coder, owner._receiver)
 
     @ordinary
     def relax(self, waveform: Waveform, sample_rate: int, depth: int | None = None) -> Any:
@@ -265,6 +290,11 @@ class Codec:
         return self._parts["features"]
 
     @cached_property
+    def packet_coder(self) -> PacketCoder:
+        """Between live packets and their bytes."""
+        return PacketCoder(self.coder, self.model.identity, self.sizes)
+
+    @cached_property
     def _receiver(self) -> Receiver:
         return Receiver(self.synthesizer, self.device)
 
@@ -286,11 +316,6 @@ class Codec:
     def _rate_control(self, bitrate: float | None, max_bytes: int | None) -> RateControl:
         check_rate(bitrate, max_bytes)
         return RateControl(self.coder, bitrate or self._rates.bitrate, max_bytes)
-
-    def _live_decoder(self, name: str) -> LiveDecoder:
-        owner = self._generation(name)
-        with naming(name):
-            return LiveDecoder(owner._receiver, owner.coder, owner.model.identity, owner.sizes)
 
     def _generation(self, name: str) -> "Codec":
         """The codec for one of ``model.earlier``, or this one for any other name."""

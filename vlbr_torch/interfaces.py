@@ -83,6 +83,41 @@ class Encoder(nn.Module):
         raise VlbrError("relax needs a model with a neural generator")
 
 
+class PieceSender:
+    """One live transmission, from samples to *pieces*: the messages of consecutive packets.
+
+    A piece has the packet's length, knots, full detail, and one voice as the receiver knows it
+    (see `vlbr_torch.coding.live.sending.KnownVoice`). It has no states and no voicing.
+    """
+
+    def push(self, samples: Tensor) -> list[Message]:
+        """The pieces that these ``(N,)`` samples complete, but never one that uses them up."""
+        raise NotImplementedError
+
+    def flush(self) -> list[Message]:
+        """The remaining pieces, of which the last can be short."""
+        raise NotImplementedError
+
+
+class PieceSynthesizer:
+    """One live transmission, from pieces to consecutive frames that have their final F0."""
+
+    #: If false, `lose` is never called: what is lost is made up from the pieces around it.
+    conceals = False
+
+    def push(self, piece: Message) -> list[Features]:
+        """The frames that this piece completes."""
+        raise NotImplementedError
+
+    def lose(self, samples: int) -> list[Features]:
+        """As `push`, for whole packets that did not come. There is a piece before and after."""
+        raise NotImplementedError
+
+    def flush(self) -> list[Features]:
+        """The frames held back, which make ``ceil(samples / hop)`` in all."""
+        raise NotImplementedError
+
+
 class Synthesizer(nn.Module):
     """From messages to the vocoder's parameters."""
 
@@ -93,3 +128,7 @@ class Synthesizer(nn.Module):
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """For each message, ``ceil(samples / hop)`` frames. Its pitch is given as knots."""
         raise NotImplementedError
+
+    def follow(self, length: int) -> PieceSynthesizer | None:
+        """Its own live form for packets of ``length`` samples, or none to `generate` windows."""
+        return None

@@ -10,6 +10,7 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.limits import PITCH_RESOLUTIONS
 from vlbr_torch.bitstream.v1.packets import Packet
+from vlbr_torch.bitstream.v2 import packets as v2
 from vlbr_torch.message import PITCH_RANGE, Accent, Knots, Message, Voice
 from vlbr_torch.phonetics.phones import INDEX, PAUSE, PHONES, is_vowel
 
@@ -28,10 +29,10 @@ def _parts(rng, total, count, least=1):
     return tuple(end - start for start, end in pairwise([0, *sorted(cuts), total]))
 
 
-def _wild(seed, samples=None):
+def _wild(seed, samples=None, hop=None):
     rng = random.Random(seed)
     samples = samples or rng.choice([1, 79, 320, 321, *rng.sample(range(1, 30_000), 8)])
-    hop = rng.choice([320, 320, 80, 160, rng.randrange(16, 4096)])
+    hop = hop or rng.choice([320, 320, 80, 160, rng.randrange(16, 4096)])
     frames, rows = frame_count(samples, hop), frame_count(samples, 640)
     durations = _parts(rng, frames, rng.randint(1, min(frames, 25)))
     phones = tuple(rng.choice([PAUSE, 1, rng.randrange(len(PHONES))]) for _ in durations)
@@ -64,6 +65,24 @@ def _wild_packet(seed):
     return Packet(
         rng.randrange(60), replace(message, syllables=(), voices=()), rng.randrange(48), voice
     )
+
+
+def _wild_live(seed):
+    rng = random.Random(seed)
+    length = rng.choice([5120, 2560, 1280, rng.choice(v2.LENGTHS)])
+    first, last, number = rng.random() < 0.3, rng.random() < 0.4, rng.randrange(v2.NUMBERS)
+    copy, own = not first and rng.random() < 0.5, rng.randint(1, length) if last else length
+    message = _wild(seed, length * copy + own, rng.choice([320, 320, 160, 640]))
+    resolution = rng.choice(
+        [at for at, r in enumerate(PITCH_RESOLUTIONS) if not length % r.spacing]
+    )
+    spacing, step = PITCH_RESOLUTIONS[resolution]
+    knots = rng.choices(range(PITCH_RANGE // step + 1), k=frame_count(message.samples, spacing) + 1)
+    pitch = Knots(resolution, tuple(knots))
+    message = replace(message, pitch=pitch, states=(), voicing=(), voices=(), detail=())
+    voice = tuple(rng.choices(range(-3, 4), k=rng.choice([0, frame_count(length, 1280)])))
+    level, detail = rng.randrange(48), _wild(seed, own).detail
+    return v2.Packet(number, length, first, last, copy, message, level, voice, detail)
 
 
 def _spoken(seed, words=8, pause=20, states=False):
@@ -100,6 +119,12 @@ def wild():
 @pytest.fixture(scope="session")
 def wild_packet():
     return _wild_packet
+
+
+@pytest.fixture(scope="session")
+def wild_live():
+    """Makes any valid packet of format 2 from a seed."""
+    return _wild_live
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,11 @@ from itertools import accumulate
 from safetensors.numpy import load_file
 
 CLASS = [0] + [1] * 16 + [2] * 7 + [3] * 8 + [4] * 9 + [5, 6]
+FIXED = {
+    "live_length": [{0: 7, 2: 48, 6: 160, 14: 7, 30: 8}.get(symbol, 1) for symbol in range(31)],
+    "live_place": [192, 47, 8, 6, 2, 1],
+    "live_resolution": [32, 208, 16],
+}
 
 
 def ceil(a, b):
@@ -36,6 +41,8 @@ class Parser:
                 arrays[f"{name}.contexts"], arrays[f"{name}.frequencies"], strict=True
             )
         }
+        for name, shares in FIXED.items():
+            self.tables[name,] = [128 * share for share in shares]
 
     def file(self, data):
         assert data[:2] == bytes([0xA0 + self.identity[0] % 16, self.identity[1]])
@@ -97,6 +104,36 @@ class Parser:
             detail,
         ]
         return [sequence, message, level, voice]
+
+    def packet2(self, data):
+        high, low = self.check(data[:-2])
+        assert list(data[-2:]) == [high, 255 - low]
+        number = 256 * data[0] + data[1]
+        self.begin(data[2:-2])
+        length = 1280 + 640 * self.symbol("live_length")
+        place = self.symbol("live_place")
+        first, last, copy = place in (2, 5), place >= 3, place in (1, 4)
+        own = 1 + self.uniform(length) if last else length
+        usual = {"states": 0, "voicing": 0, "voices": self.settings["vectors"]}
+        _, labelled, _, voices = self.layout(**self.settings["layout"] | usual)
+        self.samples = length * copy + own
+        durations = self.packet_phones()
+        self.lay_out(durations)
+        labels = self.syllables() if labelled else []
+        resolution = 2 if length % 1280 else self.symbol("live_resolution")
+        pitch = [resolution, self.knots("packet_", resolution, [])]
+        message = [self.samples, self.hop, self.phones, durations, pitch, [], labels, [], [], []]
+        level, n = self.symbol("level"), ceil(length, 1280)
+        voice = [self.symbol("voice", (number * n + i) % 24) - 3 for i in range(n * voices)]
+
+        cut = length * copy
+        kept = [i for i, end in enumerate(self.end) if end > cut]
+        self.phones, self.samples = [self.phones[i] for i in kept], own
+        self.lay_out([(self.end[i] - max(self.start[i], cut)) // self.hop for i in kept])
+        depth = self.symbol("packet_depth")
+        detail = self.detail("packet_", depth, self.rows) if depth else []
+        assert len(data) - 4 <= self.taken + 1
+        return [number, length, first, last, copy, message, level, voice, detail]
 
     def check(self, data):
         crc = 256 * self.identity[2] + self.identity[3]

@@ -14,7 +14,8 @@ from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.layers import code_message
 from vlbr_torch.bitstream.v1.packets import code_packet
 from vlbr_torch.bitstream.v1.prediction import Predictor
-from vlbr_torch.message import Message
+from vlbr_torch.bitstream.v2.packets import PacketCoder
+from vlbr_torch.message import Message, Sizes
 from vlbr_torch.storage import load_model, save_model
 
 LONG = Message(16 * 200_000 - 3, 16, (0,), (200_000,), ())
@@ -26,9 +27,9 @@ def plain(value):
 
 
 @pytest.fixture(scope="module")
-def samples(wild, wild_packet, spoken):
+def samples(wild, wild_packet, wild_live, spoken):
     messages = [*map(wild, range(40)), spoken(200), spoken(201, states=True), LONG]
-    return messages, [wild_packet(seed) for seed in range(40)]
+    return messages, [wild_packet(seed) for seed in range(40)], [*map(wild_live, range(40))]
 
 
 def sensitive(coder, samples):
@@ -43,6 +44,8 @@ def sensitive(coder, samples):
         code_message(tally, priors, message, message.samples)
     for packet in samples[1]:
         code_packet(tally, priors, packet)
+    for packet in samples[2]:
+        PacketCoder(Coder(priors, {}), b"", Sizes()).code(tally, packet.number, packet)
     tables = {}
     for name, table in coder.tables.items():
         used = sorted({(), *(context for context, _ in tally.counts[name])})
@@ -62,3 +65,5 @@ def test_a_second_parser_reads_files_and_packets(kind, coder, varied_coder, samp
         assert parser.file(chosen.pack(message, identity)) == plain(message)
     for packet in samples[1]:
         assert parser.packet(chosen.pack_packet(packet, identity)) == plain(packet)
+    for packet in samples[2]:
+        assert parser.packet2(PacketCoder(chosen, identity, Sizes()).pack(packet)) == plain(packet)

@@ -5,9 +5,10 @@ import pytest
 
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Reader, Writer
-from vlbr_torch.bitstream.v1 import container, pipe
+from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v1.packets import SEQUENCES, Packet, cut_message, voice_places
 from vlbr_torch.bitstream.v1.timeline import Timeline
+from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.errors import VlbrError
 
 

@@ -14,7 +14,7 @@ import torch
 
 from vlbr_torch import Codec
 from vlbr_torch.audio.files import read_audio, write_wav
-from vlbr_torch.cli import streams
+from vlbr_torch.cli import encoding, streams
 from vlbr_torch.cli.main import main
 from vlbr_torch.coding.sender import BLOCK
 
@@ -91,6 +91,40 @@ def test_a_damaged_live_stream_keeps_its_timing_and_warns(vlbr):
     data[data[2] + 5] ^= 1  # in the second packet
     status, speech, errors = vlbr("decode", "-", "-", "--raw", stdin=bytes(data))
     assert (status, len(speech)) == (0, 32000) and "damaged" in errors[0]
+
+
+def test_a_recording_sent_twice_is_heard_twice_whatever_its_packets(vlbr):
+    flags, sound = ("--packet-ms", "1000", "--redundancy"), Path("a.wav").read_bytes()
+    data = b"".join(vlbr("encode", "-", "-", *flags, stdin=sound).output for _ in range(2))
+    data += vlbr("encode", "-", "-", "--packet-ms", "480", stdin=sound).output
+    status, speech, errors = vlbr("decode", "-", "-", "--raw", stdin=data)
+    assert (status, len(speech), errors) == (0, 3 * 32000, [])
+    info = json.loads(vlbr("info", "-", "--json", stdin=data).output)
+    assert (info["seconds"], info["bytes"]) == (3, len(data))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("- - --packet-ms 100", "80 to 1280 ms, in steps of 40"),
+        ("a.wav - --redundancy", "--redundancy is for live coding"),
+        ("- - --packet-ms 160 --max-bytes 90", "--packet-ms is for live coding"),
+    ],
+)
+def test_a_live_flag_is_never_ignored(vlbr, words, cause):
+    status, output, (error,) = vlbr("encode", *words.split(), stdin=Path("a.wav").read_bytes())
+    assert (status, output) == (1, b"") and cause in error
+
+
+def test_an_interrupted_sender_ends_its_transmission(vlbr, speech, monkeypatch):
+    def microphone(*_):
+        yield speech[:12000]
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(encoding, "read_blocks", microphone)
+    status, data, errors = vlbr("encode", "-", "-")
+    assert (status, errors) == (130, [])
+    assert json.loads(vlbr("info", "-", "--json", stdin=data).output)["samples"] == 12000
 
 
 def test_max_bytes_makes_a_file_stream_even_between_pipes(vlbr, tiny_model):

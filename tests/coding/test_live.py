@@ -1,7 +1,14 @@
 import random
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
+
+from vlbr_torch import VlbrError
+from vlbr_torch.coding.live.concealment import bridge
+from vlbr_torch.coding.splice import crop
+from vlbr_torch.phonetics.phones import PAUSE
 
 PACKET = 5120
 
@@ -10,6 +17,11 @@ PACKET = 5120
 def packets(codec, speech):
     encoder = codec.encoder()
     return encoder.push(speech) + encoder.flush()
+
+
+def send(codec, samples, **options):
+    encoder = codec.encoder(**options)
+    return encoder.push(samples) + encoder.flush()
 
 
 def play(codec, packets):
@@ -40,13 +52,14 @@ def test_the_output_is_as_long_as_the_input(codec, speech, length):
     assert len(output) == length and output.isfinite().all()
 
 
-def test_the_lag_is_bounded_through_speech_and_silence(codec, speech):
-    encoder, decoder, lags, lag = codec.encoder(), codec.decoder(), [], 0
-    for chunk in torch.cat([speech, torch.zeros(32000)]).split(160):
+@pytest.mark.parametrize(("packet_ms", "most_ms"), [(320, 640), (160, 390)])
+def test_the_lag_is_bounded_through_speech_and_silence(codec, speech, packet_ms, most_ms):
+    encoder, decoder, lags, lag = codec.encoder(packet_ms=packet_ms), codec.decoder(), [], 0
+    for chunk in torch.cat([speech[:24000], torch.zeros(16000)]).split(160):
         lags.append(lag := lag + len(chunk))
         lag -= sum(len(decoder.push(packet)) for packet in encoder.push(chunk))
-    assert max(lags) == 640 * 16
-    assert sum(lags) / len(lags) < 500 * 16
+    assert max(lags) == most_ms * 16
+    assert sum(lags) / len(lags) < (most_ms - 0.44 * packet_ms) * 16
 
 
 def test_the_rate_counts_every_byte(packets, speech):
@@ -73,3 +86,76 @@ def test_a_listener_can_join_midway(codec, packets, speech):
 def test_digital_silence_stays_silent(codec):
     encoder = codec.encoder()
     assert not play(codec, encoder.push(torch.zeros(20000)) + encoder.flush()).any()
+
+
+@pytest.mark.parametrize("packet_ms", [80, 120, 1280])
+def test_packets_of_any_length_keep_the_timing_over_a_gap(codec, speech, packet_ms):
+    samples = speech[: 16 * 4 * packet_ms - 7 if packet_ms < 1280 else 45000]
+    sent = send(codec, samples, packet_ms=packet_ms, redundancy=packet_ms == 120)
+    assert len(sent) == -(-len(samples) // (16 * packet_ms))
+    assert len(play(codec, [sent[0], sent[-1]])) == len(samples)
+
+
+@pytest.mark.parametrize("packet_ms", [40, 100, 1320, "320", None])
+def test_a_packet_length_that_the_format_lacks_is_refused(codec, packet_ms):
+    with pytest.raises(VlbrError, match="80 to 1280 ms"):
+        codec.encoder(packet_ms=packet_ms)
+
+
+def test_a_rate_that_cannot_be_met_is_reported_once(codec, speech, caplog):
+    send(codec, speech[:32000], bitrate=100)
+    assert caplog.text.count("100 bit/s is exceeded") == 1
+
+
+def test_a_copy_stands_in_for_a_lost_packet(codec, speech):
+    sent = send(codec, speech[8000:28000], redundancy=True)
+    before, after = map(codec.packet_coder.unpack, sent[1:3])
+    lost, copy = crop(before.message, PACKET, 2 * PACKET), crop(after.message, 0, PACKET)
+    assert (copy.phones, copy.durations) == (lost.phones, lost.durations)
+    assert copy.pitch.values[:-1] == lost.pitch.values[:-1]
+    assert len(play(codec, sent[1:])) == len(play(codec, sent[::2] + sent[3:])) == 20000
+
+
+@pytest.mark.parametrize("samples", [2560, 3 * PACKET])
+def test_a_gap_is_filled_with_no_phone_but_those_at_its_edges(codec, speech, samples):
+    message = codec.analyze(speech[:40000], 16000)
+    for start in range(PACKET, 20000, 2560):
+        before, after = crop(message, 0, start), crop(message, start + samples, 40000)
+        filled = bridge(before, samples, after)
+        assert (filled.phones[0], filled.phones[-1]) == (before.phones[-1], after.phones[0])
+        assert filled.phones[1:-1] in ((), (PAUSE,)) and filled.samples == samples
+        spans = zip(filled.phones, filled.durations, strict=True)
+        assert sum(frames for phone, frames in spans if phone != PAUSE) * filled.hop <= PACKET
+
+
+def test_transmissions_follow_each_other_whole_even_if_they_sound_alike(codec, speech):
+    encoder = codec.encoder()
+    first, second = (encoder.push(speech[: 3 * PACKET]) + encoder.flush() for _ in range(2))
+    alone = play(codec, first)
+    assert play(codec, first + second + first[1:]).equal(torch.cat([alone, alone]))
+    assert play(codec, first[:-1] + second)[2 * PACKET :].equal(alone)
+
+
+def test_quiet_int32_chunks_are_judged_with_the_rest(codec, speech, caplog):
+    samples = (speech[:16000].double().numpy() * 0.9 * 2**31).astype(np.int32)
+    samples[:320] = 77
+    encoder = codec.encoder()
+    sent = [packet for chunk in samples.reshape(-1, 320) for packet in encoder.push(chunk)]
+    assert sent + encoder.flush() == send(codec, samples) and not caplog.text
+    send(codec, samples[:320])
+    assert "16, 24 or 32-bit" in caplog.text
+
+
+def test_catching_up_takes_pauses_and_hurries_speech_only_when_far_behind(codec, packets):
+    def heard(seconds, phone):
+        decoder = codec.decoder()
+        decoder.catch_up(seconds)
+        sent = [codec.packet_coder.unpack(data)._replace(detail=()) for data in packets[:5]]
+        for packet in sent:
+            message = replace(packet.message, phones=(phone,), durations=(16,))
+            yield len(decoder.push(codec.packet_coder.pack(packet._replace(message=message))))
+        yield len(decoder.flush())
+
+    assert sum(heard(0.4, PAUSE)) == 5 * PACKET - 6400
+    assert sum(heard(0.4, 1)) == 5 * PACKET
+    assert sum(heard(5, 1)) == pytest.approx(0.8 * 5 * PACKET, abs=500)

@@ -14,6 +14,7 @@ from vlbr_torch.errors import VlbrError
 MIN_RATE, MAX_RATE = 4_000, 768_000
 #: Float samples lie within ±1. Processing can overshoot that, but not by this much.
 MAX_PEAK = 16.0
+DOUBTFUL_SCALE = "these int32 samples may be 16, 24 or 32-bit; pass floats within ±1"
 
 _BLOCK = 1 << 18
 _MOST_API_CHANNELS = 8
@@ -26,7 +27,10 @@ def to_mono_16k(waveform: Tensor | np.ndarray, sample_rate: int) -> Tensor:
     float64 tensor and otherwise float32. It stays on its device and keeps its gradient.
     """
     sample_rate = check_rate(sample_rate)
-    samples = _channels_last(_to_float(waveform))
+    scale = ScaleWatch()
+    samples = _channels_last(scale.as_float(waveform))
+    if scale.doubtful:
+        raise VlbrError(DOUBTFUL_SCALE)
     return torch.cat(list(convert_blocks(samples.split(_BLOCK), sample_rate)))
 
 
@@ -48,6 +52,31 @@ def check_rate(sample_rate: object) -> int:
     return int(rate)
 
 
+class ScaleWatch:
+    """Follows int32 samples: 16 or 24 bits held in them would pass for near silence.
+
+    One quiet chunk of a recording proves nothing, so this judges all the chunks so far.
+    """
+
+    def __init__(self) -> None:
+        self._loud = self._fine = False
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether the samples are all tiny, and not 16-bit ones at full scale."""
+        return self._fine and not self._loud
+
+    def as_float(self, chunk: Tensor | np.ndarray) -> Tensor:
+        """Floats within ±1 of the same shape, taking int32 for full scale."""
+        chunk = _to_tensor(chunk)
+        if chunk.dtype != torch.int32:
+            return _to_float(chunk)
+        samples = chunk.float() / 2**31
+        self._loud |= bool(samples.abs().max() > 2**-8)
+        self._fine |= bool((chunk % 2**16).any())
+        return samples
+
+
 def _checked(block: Tensor) -> Tensor:
     if block.shape[1] > MAX_CHANNELS:
         raise VlbrError(f"has {block.shape[1]} channels; at most {MAX_CHANNELS} can be mixed")
@@ -62,7 +91,7 @@ def _checked(block: Tensor) -> Tensor:
     return block
 
 
-def _to_float(waveform: Tensor | np.ndarray) -> Tensor:
+def _to_tensor(waveform: Tensor | np.ndarray) -> Tensor:
     if isinstance(waveform, np.ndarray) and waveform.dtype.kind in "fiu":
         # The copy puts right what torch cannot wrap: negative strides and foreign byte order.
         native = np.float32 if waveform.dtype.kind == "f" else waveform.dtype.newbyteorder("=")
@@ -72,18 +101,16 @@ def _to_float(waveform: Tensor | np.ndarray) -> Tensor:
         raise VlbrError(f"a waveform must be a tensor or an array of real samples, not {kind}")
     if waveform.numel() == 0:
         raise VlbrError("the audio holds no samples")
+    return waveform
+
+
+def _to_float(waveform: Tensor) -> Tensor:
     if waveform.is_floating_point():
         return waveform if waveform.dtype == torch.float64 else waveform.float()
     if waveform.dtype == torch.int16:
         return waveform.float() / 2**15
     if waveform.dtype == torch.uint8:
         return waveform.float() / 2**7 - 1
-    if waveform.dtype == torch.int32:
-        samples = waveform.float() / 2**31
-        # Samples of 16 or 24 bits held in an int32 would pass for near silence.
-        if 0 < samples.abs().max() <= 2**-8 and (waveform % 2**16).any():
-            raise VlbrError("these int32 samples may be 16, 24 or 32-bit; pass floats within ±1")
-        return samples
     raise VlbrError(f"{waveform.dtype} samples have no known scale; pass int16 or floats within ±1")
 
 

@@ -1,6 +1,8 @@
 """The work of ``vlbr decode``: one stream, file or live, or a folder."""
 
 import argparse
+import sys
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +12,10 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.files import stream_blocks, write_blocks
+from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.cli import paths
 from vlbr_torch.cli.folders import Job, Tally, pools
+from vlbr_torch.cli.pacing import Arrivals, Pace
 from vlbr_torch.cli.streams import LiveStream, Stream, StreamOpener
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.receiver import BLOCK
@@ -55,11 +59,13 @@ class Decoding:
         """Decode a file or standard input, writing the speech as it is made."""
         target = paths.single_target(source, target, self.suffix, self.force)
         with paths.open_input(source) as file:
-            stream = self.opener.open(file, paths.input_name(source))
+            is_call = target == paths.STANDARD and not (file.seekable() or sys.stdout.seekable())
+            arrivals = Arrivals(file) if is_call else None
+            stream = self.opener.open(arrivals or file, paths.input_name(source))
             if isinstance(stream, LiveStream):
                 torch.set_num_threads(1)  # on pieces this small, further threads only spin
             samples = None if isinstance(stream, LiveStream) else stream.message.samples
-            self._write(target, _speech(stream, paths.input_name(source)), samples)
+            self._write(target, _speech(stream, paths.input_name(source), arrivals), samples)
 
     def folder(self, jobs: list[Job], tally: Tally) -> None:
         """Decode a folder's streams."""
@@ -99,13 +105,26 @@ class Decoding:
             write_blocks(target, blocks, self.force)
 
 
-def _speech(stream: Stream | LiveStream, name: str) -> Iterator[Tensor]:
+def _speech(
+    stream: Stream | LiveStream, name: str, arrivals: Arrivals | None = None
+) -> Iterator[Tensor]:
     with naming(name):
         if isinstance(stream, LiveStream):
-            decoder = stream.codec.decoder()
-            yield from map(decoder.push, stream.packets)
-            yield decoder.flush()
+            yield from _live_speech(stream, arrivals)
         elif stream.message.samples > BLOCK:
             yield from stream.codec.decode_blocks(stream.data)
         else:
             yield stream.codec.synthesize(stream.message)
+
+
+def _live_speech(stream: LiveStream, arrivals: Arrivals | None) -> Iterator[Tensor]:
+    """With ``arrivals``, a call that has fallen behind is shortened until it has caught up."""
+    decoder, pace = stream.decoder(), Pace()
+    for packet in stream.packets:
+        decoder.catch_up(pace.behind(time.monotonic()))
+        samples = decoder.push(packet)
+        if arrivals:
+            pace.arrived(arrivals.time, decoder.received)
+            pace.written(time.monotonic(), len(samples) / SAMPLE_RATE)
+        yield samples
+    yield decoder.flush()

@@ -26,6 +26,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="HZ",
         help="read input without a header as mono 16-bit little-endian PCM at this rate",
     )
+    live = parser.add_argument_group("live coding")
+    live.add_argument(
+        "--packet-ms",
+        type=options.positive,
+        metavar="N",
+        help="speech in a packet: 80 to 1280 ms, in steps of 40 (default: 320)",
+    )
+    live.add_argument(
+        "--redundancy",
+        action="store_true",
+        help="add to each packet the phones, timing and pitch of the one before",
+    )
     options.add_device(parser)
     options.add_folder_options(parser)
 

@@ -2,7 +2,9 @@
 
 import argparse
 import logging
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -14,11 +16,12 @@ from torch import Tensor
 from vlbr_torch.audio.files import RAW_SUFFIXES, is_audio, read_blocks
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.wav import Layout
-from vlbr_torch.bitstream.v1 import pipe
+from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.cli import paths
 from vlbr_torch.cli.folders import Job, Tally, pools
 from vlbr_torch.codec import Codec
-from vlbr_torch.coding.live import LiveEncoder
+from vlbr_torch.coding.live.encoder import LiveEncoder
+from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, packet_length
 from vlbr_torch.coding.rate import check_rate
 from vlbr_torch.coding.sender import BLOCK
 from vlbr_torch.errors import VlbrError
@@ -36,15 +39,20 @@ class Encoding:
     max_bytes: int | None
     raw: Layout | None
     force: bool
+    packet_ms: int | None
+    redundancy: bool
     suffix = paths.STREAM_SUFFIX
 
     @classmethod
     def of(cls, args: argparse.Namespace) -> "Encoding":
         """What the command line asks for."""
         check_rate(args.bitrate, args.max_bytes)
+        _check_live_flags(args)
         codec = Codec.load(args.model, args.device, trust=args.trust)
         raw = Layout(args.rate) if args.rate else None
-        return cls(codec, args.bitrate, args.max_bytes, raw, args.force)
+        return cls(
+            codec, args.bitrate, args.max_bytes, raw, args.force, args.packet_ms, args.redundancy
+        )
 
     def is_input(self, path: Path) -> bool:
         """Whether a folder's file is a recording."""
@@ -56,7 +64,7 @@ class Encoding:
         with paths.open_input(source) as file, paths.open_output(target, self.force) as output:
             blocks = read_blocks(file, self.raw)
             if source == target == paths.STANDARD and (encoder := self._live_encoder()):
-                self._send(_packets(encoder, blocks), output)
+                self._send(encoder, blocks, output)
                 return
             with naming(paths.input_name(source)):
                 data = self._encode(_whole_if_short(blocks))
@@ -104,18 +112,44 @@ class Encoding:
         if self.max_bytes:
             return None
         try:
-            return self.codec.encoder(self.bitrate)
+            packet_ms = self.packet_ms or DEFAULT_PACKET_MS
+            return self.codec.encoder(self.bitrate, packet_ms, self.redundancy)
         except VlbrError as error:
+            if self.packet_ms or self.redundancy:
+                raise
             log.warning("%s; the stream will be written when the input ends", error)
             return None
 
-    def _send(self, packets: Iterator[bytes], output: BinaryIO) -> None:
+    def _send(self, encoder: LiveEncoder, blocks: Iterator[Tensor], output: BinaryIO) -> None:
         torch.set_num_threads(1)  # on pieces this small, further threads only spin
+        encoder.seed = os.urandom(8)  # so that a recording sent again is not taken for repeats
         opening = pipe.opening(self.codec.model.identity)
-        for packet in packets:
-            output.write(opening + pipe.frame(packet))
-            output.flush()
-            opening = b""
+
+        def write(packets: list[bytes]) -> None:
+            nonlocal opening
+            for packet in packets:
+                output.write(opening + pipe.frame(packet))
+                output.flush()
+                opening = b""
+
+        while True:
+            try:
+                block = next(blocks, None)
+            except (KeyboardInterrupt, SystemExit):  # a released button: the last words still go
+                with suppress(BrokenPipeError):
+                    write(encoder.flush())
+                raise
+            if block is None:
+                return write(encoder.flush())
+            write(encoder.push(block))
+
+
+def _check_live_flags(args: argparse.Namespace) -> None:
+    packet_length(args.packet_ms or DEFAULT_PACKET_MS)
+    is_live = args.input == args.output == paths.STANDARD and not args.max_bytes
+    if (args.packet_ms or args.redundancy) and not is_live:
+        flag = "--packet-ms" if args.packet_ms else "--redundancy"
+        raise VlbrError(f"{flag} is for live coding: give - for IN and OUT, and no --max-bytes")
 
 
 def _whole_if_short(blocks: Iterator[Tensor]) -> Tensor | Iterator[Tensor]:
@@ -126,9 +160,3 @@ def _whole_if_short(blocks: Iterator[Tensor]) -> Tensor | Iterator[Tensor]:
         if samples > BLOCK:
             return chain(first, blocks)
     return torch.cat(first)
-
-
-def _packets(encoder: LiveEncoder, blocks: Iterable[Tensor]) -> Iterator[bytes]:
-    for block in blocks:
-        yield from encoder.push(block)
-    yield from encoder.flush()

@@ -2,22 +2,25 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from itertools import chain, groupby
 from typing import Any, BinaryIO, NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v1 import container, pipe
-from vlbr_torch.bitstream.v1.packets import PACKET_SAMPLES, sequence_step
+from vlbr_torch.bitstream.v1 import container
+from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.v2.packets import Packet, PacketCoder
+from vlbr_torch.cli.pacing import Arrivals
 from vlbr_torch.codec import Codec
+from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
+from vlbr_torch.coding.live.sequencer import Sequencer, Step
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import naming
 from vlbr_torch.message import Message
 from vlbr_torch.storage import shipped_models
 
 log = logging.getLogger(__name__)
-
-_OPENING_BYTES = len(pipe.opening(bytes(32)))
 
 
 class Stream(NamedTuple):
@@ -34,29 +37,54 @@ class Stream(NamedTuple):
 
 
 class LiveStream(NamedTuple):
-    """A live stream, whose packets are given as they arrive."""
+    """A live stream, whose packets are given as they arrive.
 
+    ``codec`` made the first of them. ``codecs`` loads any that can follow, by identity.
+    """
+
+    name: str
     codec: Codec
+    codecs: Mapping[bytes, Callable[[], Codec]]
+    reader: pipe.PipeReader
     packets: Iterator[bytes]
+
+    def decoder(self) -> LiveDecoder:
+        """A decoder for every model that the stream may hold."""
+        return LiveDecoder({each: partial(self._model, each) for each in self.codecs})
 
     def summary(self) -> dict[str, Any]:
         """What ``vlbr info`` shows, once the stream has ended. Lost packets count in its length."""
-        size, samples, last = _OPENING_BYTES, 0, None
-        phones: list[str] = []
         bits: Counter[str] = Counter()
-        for data in self.packets:
-            size += len(pipe.frame(data))
-            packet = self.codec.coder.unpack_packet(data, self.codec.model.identity)
-            sequence, message = packet.sequence, packet.message
-            bits.update(self.codec.coder.packet_bits_by_layer(packet))
-            if (step := 1 if last is None else sequence_step(last, sequence)) > 0:
-                samples += (step - 1) * PACKET_SAMPLES + message.samples
-                phones += message.phone_names
-                last = sequence if message.samples == PACKET_SAMPLES else None
-        joined = [name for name, _ in groupby(phones)]
-        # Lengths, checks and the rounding of each packet to whole bytes all count as framing.
+        samples, phones, source = 0, list[str](), None
+        for step in self._steps(bits):
+            samples += step.lost * (step.source == source) + step.piece.samples
+            phones += step.piece.phone_names
+            source = step.source
+        if not samples:
+            raise VlbrError(f"{self.name}: every packet of this live stream is damaged")
+        size, joined = self.reader.used, [name for name, _ in groupby(phones)]
+        # Sizes, checks and the rounding of each packet to whole bytes all count as framing.
         layers = dict(bits) | {"framing": 8 * size - bits.total() + bits["framing"]}
         return _summary(self.codec, samples, size, layers, joined, live=True)
+
+    def _steps(self, bits: Counter[str]) -> Iterator[Step]:
+        """What a decoder would play. Each packet's layers are added to ``bits``."""
+        sequencer = Sequencer({each: partial(self._coder, each) for each in self.codecs})
+        for data in self.packets:
+            if found := sequencer.read(data):
+                coder, packet = found
+                if isinstance(packet, Packet):
+                    bits.update(coder.bits_by_layer(packet))
+                else:
+                    bits.update(coder.coder.packet_bits_by_layer(packet))
+            yield from sequencer.push(data)
+        yield from sequencer.flush()
+
+    def _model(self, identity: bytes) -> LiveModel:
+        return self.codecs[identity]().live_model()
+
+    def _coder(self, identity: bytes) -> PacketCoder:
+        return self.codecs[identity]().packet_coder
 
 
 class StreamOpener:
@@ -77,15 +105,17 @@ class StreamOpener:
             else shipped_models()
         )
 
-    def open(self, file: BinaryIO, name: str) -> Stream | LiveStream:
+    def open(self, file: BinaryIO | Arrivals, name: str) -> Stream | LiveStream:
         """Read until the stream proves to be live, or else to its end."""
         reader, data, chunks = pipe.PipeReader(self._identities), b"", _chunks(file, name)
         for chunk in chunks:
             data += chunk
             first = reader.push(chunk)
             if reader.model is not None:
-                packets = chain(first, _later_packets(reader, chunks, first, len(data), name))
-                return LiveStream(self._load(reader.model), packets)
+                packets = chain(first, _later_packets(reader, chunks, len(data), name))
+                known = self._identities.items()
+                codecs = {identity: partial(self._load, each) for each, identity in known}
+                return LiveStream(name, self._load(reader.model), codecs, reader, packets)
             if len(data) > container.MAX_BYTES:
                 break
         with naming(name):
@@ -114,7 +144,7 @@ def _summary(
     }
 
 
-def _chunks(file: BinaryIO, name: str) -> Iterator[bytes]:
+def _chunks(file: BinaryIO | Arrivals, name: str) -> Iterator[bytes]:
     read_available = getattr(file, "read1", file.read)
     with naming(name):
         while chunk := read_available(1 << 16):
@@ -122,13 +152,10 @@ def _chunks(file: BinaryIO, name: str) -> Iterator[bytes]:
 
 
 def _later_packets(
-    reader: pipe.PipeReader, chunks: Iterator[bytes], first: list[bytes], received: int, name: str
+    reader: pipe.PipeReader, chunks: Iterator[bytes], received: int, name: str
 ) -> Iterator[bytes]:
-    used = _OPENING_BYTES + sum(len(pipe.frame(packet)) for packet in first)
     for chunk in chunks:
         received += len(chunk)
-        for packet in reader.push(chunk):
-            used += len(pipe.frame(packet))
-            yield packet
-    if received > used:
+        yield from reader.push(chunk)
+    if received > reader.used:
         log.warning("%s: parts of this live stream were damaged or cut off", name)

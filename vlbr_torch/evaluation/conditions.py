@@ -26,7 +26,7 @@ from torch import Tensor
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v1 import pipe
+from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.scorer import read_set, run_scorer

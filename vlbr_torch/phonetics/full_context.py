@@ -48,6 +48,12 @@ def add_syllable_labels(
     ]
 
 
+def signal_labels(phones: Sequence[int], syllables: Sequence[tuple[int, int]]) -> list[str]:
+    """The labels that a receiver can make: from the phones, and any pitch and energy labels."""
+    labels = full_context_labels(Script.from_phones(phones))
+    return add_syllable_labels(labels, phones, syllables) if syllables else labels
+
+
 def _neighbours(spans: Sequence[range], phones: int) -> list[tuple[int | None, ...]]:
     """For each phone: which span is before it, which holds it, and which is after it."""
     starts = [span.start for span in spans]

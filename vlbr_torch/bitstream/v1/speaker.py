@@ -23,7 +23,7 @@ def code_voices(channel: Channel, rows: int, given: Sequence[Voice]) -> tuple[Vo
         start += 1 + channel.number("voice_gap", (), gap - 1)
 
 
-def code_vector(channel: Channel, places: range, given: Sequence[int]) -> tuple[int, ...]:
+def code_vector(channel: Channel, places: Sequence[int], given: Sequence[int]) -> tuple[int, ...]:
     """The values at these places of a voice's vector."""
     return tuple(
         channel.symbol("voice", (place,), (given[i] if given else 0) + VOICE_LIMIT) - VOICE_LIMIT

@@ -13,19 +13,19 @@ from vlbr_torch.audio.framing import frame_count, rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import Message
+from vlbr_torch.models.hsmm.durations import STATES, state_durations
 from vlbr_torch.models.hsmm.gaussians import Gaussians
 from vlbr_torch.models.hsmm.global_variance import restore_variance, sharpen
+from vlbr_torch.models.hsmm.incremental import IncrementalVoice
 from vlbr_torch.models.hsmm.streams import Stream
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.contexts import ContextSet
-from vlbr_torch.phonetics.full_context import add_syllable_labels, full_context_labels
+from vlbr_torch.phonetics.full_context import signal_labels
 from vlbr_torch.phonetics.hts_labels import centre_phone
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.questions import answer, format_questions, parse_questions
-from vlbr_torch.phonetics.script import Script
 from vlbr_torch.storage import Part
 
-STATES = 5
 #: The streams that states emit. Each holds statics, deltas and delta-deltas.
 EMITTED = ("mcep", "log_f0", "aperiodicity")
 WINDOWS = 3
@@ -68,17 +68,22 @@ class HsmmVoice(Synthesizer):
     @ordinary
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """The trajectories of each message, with the F0 and voicing that the voice predicts."""
-        if self.contexts.from_text:
-            raise VlbrError(f"a voice with {self.contexts.name} contexts needs text, not a stream")
+        self._refuse_text()
         results = []
         for message in messages:
-            labels = full_context_labels(Script.from_phones(message.phones))
-            if message.syllables:
-                labels = add_syllable_labels(labels, message.phones, message.syllables)
+            labels = signal_labels(message.phones, message.syllables)
             total = frame_count(message.samples, self.hop)
             durations = rescale_durations(list(message.durations), message.hop, self.hop, total)
             results.append(self.speak(labels, durations))
         return results
+
+    def follow(self, length: int) -> IncrementalVoice:
+        self._refuse_text()
+        return IncrementalVoice(self)
+
+    def _refuse_text(self) -> None:
+        if self.contexts.from_text:
+            raise VlbrError(f"a voice with {self.contexts.name} contexts needs text, not a stream")
 
     def speak(
         self, labels: Sequence[str], durations: Sequence[int] | None = None, restore: bool = True
@@ -162,27 +167,3 @@ class HsmmVoice(Synthesizer):
         }
         contexts = ContextSet(options["contexts"], tuple(questions), options["from_text"])
         return cls(contexts, streams, options["hop"], variance)
-
-
-def state_durations(duration: Gaussians, phone_frames: Sequence[int] | None = None) -> Tensor:
-    """The frames ``(N, S)`` in each state, given the ``(N, 1)`` duration Gaussians of the phones.
-
-    To fill ``phone_frames``, each state lasts ``mean + ρ · variance`` with one ρ for the phone, in
-    whole frames rounded as hts_engine rounds them. A phone of fewer than S frames gives one
-    frame each to states spread evenly over the model.
-    """
-    mean, variance = duration.mean[:, 0].double(), duration.variance[:, 0].double()
-    states = mean.shape[1]
-    if phone_frames is None:
-        return (mean + 0.5).floor().clamp(min=1).long()
-    wanted = mean.new_tensor(phone_frames)[:, None]
-    target = wanted.clamp(min=states)
-    rho = (target - mean.sum(1, keepdim=True)) / variance.sum(1, keepdim=True)
-    frames = (mean + rho * variance + 0.5).floor().clamp(min=1)
-    while (step := (target - frames.sum(1, keepdim=True)).sign()).any():
-        error = (rho - (frames + step - mean) / variance).abs()
-        best = error.masked_fill(frames + step < 1, math.inf).argmin(1, keepdim=True)
-        frames.scatter_add_(1, best, step)
-    edges = torch.linspace(0, 1, states + 1).to(mean)
-    spread = (edges * wanted + 0.5).floor().diff(dim=1)
-    return torch.where(wanted < states, spread, frames).long()

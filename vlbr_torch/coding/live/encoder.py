@@ -1,0 +1,101 @@
+"""The sending end of a live call."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio.convert import DOUBTFUL_SCALE, ScaleWatch, to_mono_16k
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.bitstream.v2.packets import NUMBERS, VOICE_PLACES, Packet, PacketCoder, voice_places
+from vlbr_torch.coding.live.rate import Budget, pitch_resolution
+from vlbr_torch.coding.splice import join
+from vlbr_torch.interfaces import PieceSender
+from vlbr_torch.message import Message
+from vlbr_torch.ops.modes import ordinary
+
+log = logging.getLogger(__name__)
+
+
+class LiveEncoder:
+    """Samples in, packets out. How the samples are divided among calls changes nothing.
+
+    Args:
+        start: Gives the sender of one transmission, for a piece's length and a pitch resolution.
+        coder: The model's.
+        bitrate: In bit/s.
+        length: Samples in a packet.
+        redundancy: Whether each packet carries a copy of the one before.
+
+    Attributes:
+        seed: A transmission's first number is a hash of these bytes, of its first packet's samples
+            and of the transmissions before. Give senders that may open alike different seeds.
+    """
+
+    def __init__(
+        self,
+        start: Callable[[int, int], PieceSender],
+        coder: PacketCoder,
+        bitrate: float,
+        length: int,
+        redundancy: bool,
+    ) -> None:
+        self.seed = b""
+        self._start, self._coder, self._bitrate = start, coder, bitrate
+        self._length, self._redundancy = length, redundancy
+        self._hash = hashlib.sha256()
+        self._restart()
+
+    @ordinary
+    def push(self, chunk: Tensor | np.ndarray) -> list[bytes]:
+        """The packets that these samples at 16 kHz complete."""
+        if 0 in chunk.shape:
+            return []
+        samples = to_mono_16k(self._scale.as_float(chunk), SAMPLE_RATE)
+        samples = samples.detach().to("cpu", torch.float32, copy=True)
+        self._hash.update(samples[: max(0, self._length - self._samples)].numpy().tobytes())
+        self._samples += len(samples)
+        return [self._encode(piece, False) for piece in self._sender.push(samples)]
+
+    @ordinary
+    def flush(self) -> list[bytes]:
+        """The last packets, which end the transmission. Further samples start another."""
+        if self._scale.doubtful:
+            log.warning(DOUBTFUL_SCALE)
+        pieces = self._sender.flush()
+        packets = [self._encode(piece, at == len(pieces)) for at, piece in enumerate(pieces, 1)]
+        self._restart()
+        return packets
+
+    def _restart(self) -> None:
+        sizes = self._coder.sizes
+        resolution = pitch_resolution(self._bitrate, self._length, self._redundancy, sizes)
+        self._sender = self._start(self._length, resolution)
+        self._budget, self._scale = Budget(self._bitrate, self._length), ScaleWatch()
+        self._samples = self._number = 0
+        self._before: Message | None = None
+
+    def _encode(self, piece: Message, last: bool) -> bytes:
+        if self._before is None:
+            self._hash.update(self.seed)
+            # `KnownVoice` counts from 0, so the first packet must carry the first places.
+            self._number = int.from_bytes(self._hash.digest()) * VOICE_PLACES % NUMBERS
+        ((_, level, vector),), plain = piece.voices, replace(piece, voices=(), detail=())
+        copied = [self._before] if self._before and self._redundancy else []
+        values = tuple(vector[at] for at in voice_places(self._number, self._length, len(vector)))
+        first, message = self._before is None, join([*copied, plain])
+        packet = Packet(
+            self._number, self._length, first, last, bool(copied), message, level, values
+        )
+        self._number, self._before = (self._number + 1) % NUMBERS, plain
+
+        def pack(depth: int) -> bytes:
+            detail = self._coder.coder.at_depth(piece, depth).detail
+            return self._coder.pack(packet._replace(detail=detail))
+
+        most = piece.sizes.detail_depth if any(map(any, piece.detail)) else 0
+        return self._budget.spend(pack, most, piece.samples, last)
