@@ -2,8 +2,9 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.simulated_gpu import simulated_gpu
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
@@ -13,10 +14,12 @@ def device(request):
 
 
 @pytest.fixture
-def fake_cuda():
-    """A CUDA device whose tensors have no values. Mixing in a CPU tensor or reading one raises."""
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        yield torch.device("cuda", 0)
+def gpu():
+    """``gpu.device`` has CUDA's rules and real values; ``gpu.traffic()`` lists copies and waits."""
+    if torch.cuda.is_available():
+        pytest.skip("it would take the real GPU's place in autograd; run `make gpu-check`")
+    with simulated_gpu() as simulated:
+        yield simulated
 
 
 @pytest.fixture

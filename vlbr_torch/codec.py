@@ -27,6 +27,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import naming
 from vlbr_torch.interfaces import Recognizer, Synthesizer
 from vlbr_torch.message import Message, Sizes
+from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.ops.modes import lasting, ordinary
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.pitch.contour import with_sizes
@@ -334,7 +335,10 @@ class Codec:
 
 def _usable(device: str | torch.device) -> torch.device:
     try:
-        return torch.zeros(1, device=device).device
+        found = torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise VlbrError(f"device {str(device)!r} cannot be used: {cause}") from error
+    if not has_float64(found):
+        raise VlbrError(f"device {str(device)!r} cannot be used: it has no float64; use cpu")
+    return found

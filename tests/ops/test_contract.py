@@ -78,20 +78,21 @@ def test_autocast_leaves_the_arithmetic_in_float32(name, dtype, randn, device):
         assert_close(run(*inputs, None), expected)
 
 
-@pytest.mark.parametrize("name", AUTOMATIC)
-def test_no_stray_cpu_tensor_and_no_host_sync(name, fake_cuda):
-    run, inputs = prepare(name, lambda *shape: torch.empty(shape, device=fake_cuda))
-    with torch.no_grad():
-        outputs = run(*inputs, torch.empty(2, dtype=torch.long, device=fake_cuda))
-    assert all(x.device == fake_cuda for x in outputs)
-
-
 @pytest.mark.parametrize("name", NAMED)
-def test_backward_reads_no_values(name):
-    run, inputs = prepare(name, lambda *shape: torch.empty(shape, device="meta"))
-    outputs = run(*inputs, torch.empty(2, dtype=torch.long, device="meta"))
-    gradients = torch.autograd.grad(loss(outputs), inputs)
-    assert [x.shape for x in gradients] == [x.shape for x in inputs]
+def test_a_gpu_gives_the_same_values_and_gradients_without_a_wait(name, gpu):
+    def results(run, inputs, lengths):
+        outputs = run(*inputs, lengths)
+        return outputs, torch.autograd.grad(loss(outputs), inputs)
+
+    torch.manual_seed(0)
+    (run, inputs), lengths = prepare(name, torch.randn), torch.tensor([FRAMES, SHORT])
+    moved = [x.detach().to(gpu.device).requires_grad_() for x in inputs], lengths.to(gpu.device)
+    results(run, *moved)  # constants go to the device once
+    with gpu.traffic() as traffic:
+        found = results(run, *moved)
+    assert not traffic.waits and not traffic.uploads
+    assert all(x.device == gpu.device for x in found[0])
+    assert_close(found, results(run, inputs, lengths), rtol=1e-3, atol=1e-3, check_device=False)
 
 
 @pytest.mark.parametrize("name", AUTOMATIC)

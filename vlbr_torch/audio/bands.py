@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.audio.warping import bands_to_mcep, mcep_to_bands
+from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import full_precision
 
 BANDS = 40
@@ -19,13 +20,13 @@ DB = 20 / math.log(10)
 @full_precision
 def to_bands(mcep: Tensor) -> Tensor:
     """``(..., 40)`` mel-cepstra to ``(..., 40)`` natural-log amplitudes; nothing is lost."""
-    return mcep @ mcep_to_bands(BANDS - 1, BANDS).to(mcep)
+    return mcep @ constant(mcep, mcep_to_bands, BANDS - 1, BANDS)
 
 
 @full_precision
 def to_mcep(bands: Tensor) -> Tensor:
     """The inverse of `to_bands`."""
-    return bands @ bands_to_mcep(BANDS, BANDS - 1).to(bands)
+    return bands @ constant(bands, bands_to_mcep, BANDS, BANDS - 1)
 
 
 def loudness(bands: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Pitch-adaptive analysis: a spectral envelope free of harmonics, and band aperiodicity."""
 
-from functools import cache
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -9,7 +7,7 @@ from torch.nn import functional
 from vlbr_torch.audio.features import ALPHA
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.warping import band_centres, bands_to_mcep, warp
-from vlbr_torch.ops.modes import lasting
+from vlbr_torch.ops.devices import constant
 
 #: Samples in the frames that both functions take.
 FRAME = 1024
@@ -44,7 +42,7 @@ def envelope(segments: Tensor, f0: Tensor, order: int) -> Tensor:
     cepstrum = torch.fft.irfft(log_amplitude, FRAME)[..., :_QUEFRENCIES]
     cycles = torch.arange(_QUEFRENCIES, device=f0.device) / period
     lifter = torch.sinc(cycles) * (1.3 - 0.3 * torch.cos(2 * torch.pi * cycles))
-    return (cepstrum * lifter) @ _cepstrum_to_mcep(order).to(cepstrum)
+    return (cepstrum * lifter) @ constant(cepstrum, _cepstrum_to_mcep, order)
 
 
 def aperiodicity(segments: Tensor, f0: Tensor, bands: int) -> Tensor:
@@ -98,8 +96,6 @@ def _smooth(power: Tensor, reach: Tensor) -> Tensor:
     return smooth.reshape(power.shape)
 
 
-@lasting
-@cache
 def _cepstrum_to_mcep(order: int) -> Tensor:
     omega = warp(band_centres(FRAME), -ALPHA)
     spectrum = 2 * torch.outer(torch.arange(_QUEFRENCIES).double(), omega).cos()

@@ -1,15 +1,14 @@
 """From vocoder parameters to a waveform: pulses and noise through MLSA filters."""
 
-from functools import cache
-
 import torch
 from torch import Tensor
 
 from vlbr_torch import ops
 from vlbr_torch.audio.features import ALPHA, Features, concatenate
 from vlbr_torch.audio.warping import bands_to_mcep
+from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.excitation import is_voiced, pulse_phase, pulse_train, voicing_ramp
-from vlbr_torch.ops.modes import eager, lasting, widened
+from vlbr_torch.ops.modes import eager, widened
 
 _NOISE_PERIOD = 1 << 17
 _RINGING = 1280  # samples for which a frame can still be heard
@@ -31,7 +30,7 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
 
     mcep, f0, hop = widened(features.mcep), widened(features.f0), features.hop
     time = torch.arange(start, start + f0.shape[1] * hop, device=f0.device)
-    noise = _noise().to(mcep)[time % _NOISE_PERIOD].expand(len(f0), -1)
+    noise = constant(mcep, _noise)[time % _NOISE_PERIOD].expand(len(f0), -1)
     pulses = pulse_train(f0, hop, phase=phase)
     if features.aperiodicity is None:
         hiss = noise * (1 - voicing_ramp(f0, hop))
@@ -40,7 +39,7 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
     voiced = is_voiced(f0)[..., None]
     log_noise = torch.where(voiced, features.aperiodicity.to(mcep).clamp_max(-0.01), 0)
     log_pulses = 0.5 * torch.log1p(-torch.where(voiced, 2 * log_noise, -1).exp())
-    to_mcep = bands_to_mcep(log_noise.shape[-1], mcep.shape[-1] - 1).to(mcep)
+    to_mcep = constant(mcep, bands_to_mcep, log_noise.shape[-1], mcep.shape[-1] - 1)
     periodic = ops.mlsa(pulses, mcep + log_pulses @ to_mcep, alpha=ALPHA, hop=hop)
     return periodic + ops.mlsa(noise, mcep + log_noise @ to_mcep, alpha=ALPHA, hop=hop)
 
@@ -68,8 +67,6 @@ class Vocoder:
         return ready
 
 
-@lasting
-@cache
 def _noise() -> Tensor:
     # The same seed gives other numbers in another dtype, or on another device.
     generator = torch.Generator().manual_seed(0)

@@ -3,7 +3,7 @@
 import argparse
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -87,7 +87,7 @@ class Decoding:
     def _decode_together(self, batch: list[_Short], tally: Tally) -> None:
         """If one is refused, all are decoded singly, which names the culprit."""
         try:
-            waveforms = batch[0].codec.synthesize([each.message for each in batch])
+            waveforms = _on_host(batch[0].codec.synthesize([each.message for each in batch]))
         except VlbrError:
             waveforms = []
         for index, (job, codec, message) in enumerate(batch):
@@ -103,6 +103,13 @@ class Decoding:
                 stream_blocks(output, blocks, samples, self.raw)
         else:
             write_blocks(target, blocks, self.force)
+
+
+def _on_host(waveforms: list[Tensor]) -> Sequence[Tensor]:
+    """In one copy, as each would wait for the device."""
+    if waveforms[0].is_cpu:
+        return waveforms
+    return torch.cat(waveforms).cpu().split([len(each) for each in waveforms])
 
 
 def _speech(

@@ -14,6 +14,7 @@ from vlbr_torch.coding.splice import crop
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import GRID, Message
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.prosody.pitch.contour import as_knots, contour, voiced_frames
 
@@ -71,5 +72,7 @@ class Receiver:
 
 
 def _with_pitch(features: Features, message: Message) -> Features:
-    voiced = voiced_frames(message, features.hop) if message.voicing else features.f0.cpu() > 0
-    return replace(features, f0=(contour(message, features.hop) * voiced).to(features.mcep))
+    hop, device = features.hop, features.mcep.device
+    voiced = voiced_frames(message, hop) if message.voicing else features.f0 > 0
+    f0 = upload(contour(message, hop), device) * upload(voiced, device)
+    return replace(features, f0=f0.to(features.mcep.dtype))

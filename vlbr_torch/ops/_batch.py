@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from vlbr_torch.ops.devices import upload
+
 
 def resolve_lengths(lengths: Tensor | None, padded: Tensor, dim: int = 1) -> Tensor:
     """``(B,)`` lengths along ``dim`` of ``padded``, on its device. None means no padding."""
@@ -16,7 +18,7 @@ def resolve_lengths(lengths: Tensor | None, padded: Tensor, dim: int = 1) -> Ten
     readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
     if readable and not all(0 <= n <= size for n in lengths.tolist()):
         raise ValueError(f"lengths must lie between 0 and {size}")
-    return lengths.to(padded.device, torch.long)
+    return upload(lengths.long(), padded.device)
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:

@@ -1,12 +1,13 @@
 """Mel-cepstral analysis."""
 
 import math
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from vlbr_torch.ops._batch import needs_gradient
-from vlbr_torch.ops.modes import eager, full_precision
+from vlbr_torch.ops.modes import eager, full_precision, lasting
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Frames fitted at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
@@ -57,7 +58,8 @@ def mel_cepstrum(
     """
     if frames.dim() == 0 or frames.shape[-1] % 2 or not frames.is_floating_point():
         raise ValueError(f"expected floating-point frames of even size, got {tuple(frames.shape)}")
-    return _in_blocks(frames, _Fit(order, alpha, frames.shape[-1] // 2 + 1, floor, frames), True)
+    fit = _fit(order, alpha, frames.shape[-1] // 2 + 1, floor, frames.dtype, frames.device)
+    return _in_blocks(frames, fit, True)
 
 
 @eager
@@ -66,7 +68,16 @@ def fit_mel_cepstrum(
     power: Tensor, order: int = 24, alpha: float = 0.42, *, floor: float = 1e-20
 ) -> Tensor:
     """As :func:`mel_cepstrum`, for ``(..., bins)`` power spectra from 0 to half the sample rate."""
-    return _in_blocks(power, _Fit(order, alpha, power.shape[-1], floor, power), False)
+    fit = _fit(order, alpha, power.shape[-1], floor, power.dtype, power.device)
+    return _in_blocks(power, fit, False)
+
+
+@lasting
+@lru_cache(maxsize=8)
+def _fit(
+    order: int, alpha: float, bins: int, floor: float, dtype: torch.dtype, device: torch.device
+) -> "_Fit":
+    return _Fit(order, alpha, bins, floor, torch.empty(0, dtype=dtype, device=device))
 
 
 def _in_blocks(x: Tensor, fit: "_Fit", transform: bool) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from vlbr_torch.ops._batch import frames_at, length_mask, resolve_lengths
+from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import eager, full_precision
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
@@ -68,13 +69,12 @@ def mlsa(
             f"got {tuple(excitation.shape)} and {tuple(mcep.shape)}"
         )
     batch, count, order = mcep.shape[0], mcep.shape[1], mcep.shape[2] - 1
-    angles = warped_angles(order, alpha, (fft_size or mlsa_fft_size(order, alpha, hop)) // 2 + 1)
-    size = 2 * (angles.shape[1] - 1)
+    size = (fft_size or mlsa_fft_size(order, alpha, hop)) // 2 * 2
+    to_level, to_phase = constant(mcep, _log_response, order, alpha, size // 2 + 1)
     if size < 2 * hop:
         raise ValueError(f"fft_size must be at least two hops, got {fft_size}")
     if excitation.numel() == 0:
         return excitation.clone()
-    to_level, to_phase = angles.cos().to(mcep), angles.sin().neg().to(mcep)
 
     last = resolve_lengths(lengths, mcep)[:, None] - 1
     mcep = frames_at(mcep, torch.arange(count + 1, device=mcep.device).minimum(last).clamp(min=0))
@@ -99,6 +99,12 @@ def mlsa(
         tail = block[:, done:]
     output = torch.cat(pieces, 1)[:, hop:]
     return output.contiguous() if lengths is None else output.where(inside, 0)
+
+
+def _log_response(order: int, alpha: float, bins: int) -> Tensor:
+    """``(2, order + 1, bins)``: from mel-cepstra to log amplitudes, and to phases."""
+    angles = warped_angles(order, alpha, bins)
+    return torch.stack([angles.cos(), -angles.sin()])
 
 
 class _OverlapAdd(torch.autograd.Function):

@@ -31,19 +31,18 @@ class Forest:
 
     def lookup(self, answers: Tensor, tree: Tensor | int = 0) -> Tensor:
         """The leaf ``(C,)`` that each row of boolean ``answers (C, Q)`` reaches in its ``tree``."""
-        start = self.roots.to(answers.device)[tree].expand(len(answers))
+        start = self.roots[tree].expand(len(answers))
         return self._descend(answers, start[:, None])[:, 0]
 
     def lookup_all(self, answers: Tensor) -> Tensor:
         """The leaves ``(C, R)`` that boolean ``answers (C, Q)`` reach in every tree."""
-        return self._descend(answers, self.roots.to(answers.device).expand(len(answers), -1))
+        return self._descend(answers, self.roots.expand(len(answers), -1))
 
     def _descend(self, answers: Tensor, links: Tensor) -> Tensor:
-        nodes = self.nodes.to(answers.device)
         while (inner := links >= 0).any():
             rows = links.clamp(min=0)
-            yes = answers.gather(1, nodes[rows, 0])
-            links = torch.where(inner, nodes[rows, 1 + yes.long()], links)
+            yes = answers.gather(1, self.nodes[rows, 0])
+            links = torch.where(inner, self.nodes[rows, 1 + yes.long()], links)
         return ~links
 
     @classmethod

@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch import ops
 from vlbr_torch.models.gmm.states import STATES, HmmStates
+from vlbr_torch.ops.devices import upload
 
 #: Chains are batched until frames × states × utterances reaches this.
 _BATCH_CELLS = 4_000_000
@@ -32,6 +33,11 @@ class Chain(NamedTuple):
         """Frames and states."""
         return len(self.observations), self.states.numel()
 
+    def on(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+        """The observations, the ``(U,)`` distinct states, and each state's place among those."""
+        used, place = self.states.flatten().unique(return_inverse=True)
+        return upload(self.observations, device), upload(used, device), upload(place, device)
+
 
 def trellis(model: HmmStates, chains: Sequence[Chain], optional_cost: float) -> dict[str, Any]:
     """The arguments of `ops.forward_backward` and `ops.viterbi` for a batch.
@@ -46,26 +52,26 @@ def trellis(model: HmmStates, chains: Sequence[Chain], optional_cost: float) -> 
     cost = torch.zeros_like(skip)
     for row, chain in enumerate(chains):
         frames, size = chain.size
-        used, place = chain.states.flatten().to(device).unique(return_inverse=True)
-        emission[row, :frames, :size] = model(chain.observations.to(device), used)[:, place]
+        observations, used, place = chain.on(device)
+        emission[row, :frames, :size] = model(observations, used)[:, place]
         optional = chain.optional.cpu()
         inner = (optional[1:-1].nonzero()[:, 0] + 1) * STATES
         skip[row, inner + STATES] = 0
         cost[row, inner - 1] = optional_cost
         initial[row, [0, STATES * int(optional[0])]] = 0
         final[row, [size - 1, size - 1 - STATES * int(optional[-1])]] = 0
-    stay = model.stay[pad_sequence([c.states.flatten() for c in chains], True).to(device)]
+    stay = model.stay[upload(pad_sequence([c.states.flatten() for c in chains], True), device)]
     leave = (1 - stay).log()
     return {
         "emission": emission,
         "stay": stay.log(),
-        "advance": leave - cost.to(device),
-        "lengths": lengths.to(device),
-        "states": sizes.to(device),
-        "skip": skip.to(device) + leave.roll(STATES + 1, 1),
+        "advance": leave - upload(cost, device),
+        "lengths": upload(lengths, device),
+        "states": upload(sizes, device),
+        "skip": upload(skip, device) + leave.roll(STATES + 1, 1),
         "skip_span": STATES + 1,
-        "initial": initial.to(device),
-        "final": final.to(device),
+        "initial": upload(initial, device),
+        "final": upload(final, device),
     }
 
 

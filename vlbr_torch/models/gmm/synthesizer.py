@@ -16,9 +16,11 @@ from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import Message
 from vlbr_torch.models.gmm.states import STATES
 from vlbr_torch.models.gmm.triphones import QUESTIONS, tied, triphones
+from vlbr_torch.models.hsmm.gaussians import Gaussians
 from vlbr_torch.models.hsmm.global_variance import restore_variance
 from vlbr_torch.models.hsmm.streams import Stream
 from vlbr_torch.models.hsmm.voice import state_durations
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
 from vlbr_torch.storage import Part
@@ -49,31 +51,36 @@ class HmmSynthesizer(Synthesizer):
         self.spectrum, self.duration, self.hop = spectrum, duration, hop
         self.register_buffer("global_variance", global_variance)
 
-    def state_frames(self, message: Message) -> Tensor:
-        """The frames ``(N, STATES)`` in each state: as sent, or else by equations 8 and 9."""
-        total, device = frame_count(message.samples, self.hop), self.global_variance.device
+    def state_frames(self, message: Message, duration: Gaussians | None = None) -> Tensor:
+        """The frames ``(N, STATES)`` in each state: as sent, or else by equations 8 and 9.
+
+        ``duration`` is the duration stream's Gaussians, if they are on the CPU already.
+        """
+        total = frame_count(message.samples, self.hop)
         if message.states and all(len(states) == STATES for states in message.states):
             frames = rescale_durations(list(chain(*message.states)), message.hop, self.hop, total)
-            return torch.tensor(frames, device=device).view(-1, STATES)
+            return torch.tensor(frames).view(-1, STATES)
         frames = rescale_durations(list(message.durations), message.hop, self.hop, total)
-        leaves = tied(self.duration.forest, triphones(message.phones).to(device))
-        return state_durations(self.duration.gaussians[leaves], frames)
+        leaves = tied(self.duration.forest, triphones(message.phones))
+        return state_durations((duration or self.duration.gaussians.cpu())[leaves], frames)
 
     @ordinary
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """The trajectories of each message. Their F0 is a constant where the states are voiced."""
         batches = (messages[start : start + _BATCH] for start in range(0, len(messages), _BATCH))
-        return [features for batch in batches for features in self._generate(batch)]
+        duration = self.duration.gaussians.cpu()
+        return [features for batch in batches for features in self._generate(batch, duration)]
 
-    def _generate(self, messages: Sequence[Message]) -> list[Features]:
+    def _generate(self, messages: Sequence[Message], duration: Gaussians) -> list[Features]:
         device = self.global_variance.device
         paths, speech = [], []
         for message in messages:
-            contexts, frames = triphones(message.phones).to(device), self.state_frames(message)
+            contexts, frames = triphones(message.phones), self.state_frames(message, duration)
             paths.append(tied(self.spectrum.forest, contexts).repeat_interleave(frames.flatten()))
-            speech.append((contexts[:, 1] != PAUSE).repeat_interleave(frames.sum(1)))
+            spoken = (contexts[:, 1] != PAUSE).repeat_interleave(frames.sum(1))
+            speech.append(upload(spoken, device))
         states = self.spectrum.gaussians[pad_sequence(paths, batch_first=True)]
-        lengths = torch.tensor([len(path) for path in paths], device=device)
+        lengths = torch.tensor([len(path) for path in paths])
         mcep = ops.mlpg(states.mean, states.variance, lengths)
         f0 = _VOICED_F0 * (states.weight > 0.5).to(mcep)
         return [

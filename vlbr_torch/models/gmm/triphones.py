@@ -22,7 +22,7 @@ def triphones(phones: Sequence[int]) -> Tensor:
 
 def answers(contexts: Tensor) -> Tensor:
     """The boolean answers ``(N, QUESTIONS)`` of triphones ``(N, 3)``."""
-    return _CLASSES.to(contexts.device)[contexts[:, ::2]].flatten(1)
+    return _CLASSES[contexts[:, ::2]].flatten(1)
 
 
 def tied(forest: Forest, contexts: Tensor) -> Tensor:

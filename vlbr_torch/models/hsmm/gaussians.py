@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch import ops
+from vlbr_torch.ops.devices import upload
 
 #: Neither space is ever ruled out.
 _LEAST_WEIGHT = 1e-3
@@ -27,7 +28,12 @@ class Gaussians:
     weight: Tensor
 
     def __getitem__(self, index: Tensor) -> "Gaussians":
+        index = upload(index, self.mean.device)
         return Gaussians(self.mean[index], self.variance[index], self.weight[index])
+
+    def cpu(self) -> "Gaussians":
+        """The same on the CPU."""
+        return Gaussians(self.mean.cpu(), self.variance.cpu(), self.weight.cpu())
 
     def log_likelihood(self, values: Tensor, present: Tensor) -> Tensor:
         """``(B, T, S)`` scores of ``values (B, T, D)`` under these ``(B, S)`` Gaussians.

@@ -20,11 +20,11 @@ def restore_variance(trajectory: Tensor, speech: Tensor, target: Tensor) -> Tens
     This is the closed form that Toda and Tokuda start their iteration from. Nothing is shrunk, or
     stretched by more than `MAX_GAIN`.
     """
-    if speech.sum() < 2:
-        return trajectory
-    gain = (target / global_variance(trajectory, speech).clamp(min=1e-12)).sqrt().clamp(1, MAX_GAIN)
-    centre = trajectory[speech].mean(0)
-    return torch.where(speech[:, None], centre + gain * (trajectory - centre), trajectory)
+    inside, count = speech[:, None], speech.sum()  # selecting the frames would wait for a device
+    centre = trajectory.where(inside, 0).sum(0) / count.clamp(min=1)
+    variance = (trajectory - centre).where(inside, 0).square().sum(0) / count.clamp(min=1)
+    gain = (target / variance.clamp(min=1e-12)).sqrt().clamp(1, MAX_GAIN)
+    return torch.where(inside & (count > 1), centre + gain * (trajectory - centre), trajectory)
 
 
 def sharpen(mcep: Tensor, speech: Tensor, target: Tensor) -> Tensor:

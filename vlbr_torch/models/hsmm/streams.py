@@ -14,23 +14,20 @@ _LARGEST = 1e4
 
 
 class Stream(nn.Module):
-    """A tree for each state, or a single one for durations, over ``L`` leaves in all."""
+    """A tree for each state, or a single one for durations, over ``L`` leaves in all.
 
-    nodes: Tensor
-    roots: Tensor
+    The trees stay on the CPU: each level of a descent would wait for another device.
+    """
+
     mean: Tensor
     variance: Tensor
     weight: Tensor
 
     def __init__(self, forest: Forest, gaussians: Gaussians) -> None:
         super().__init__()
-        for name, tensor in (vars(forest) | vars(gaussians)).items():
+        self.forest = forest
+        for name, tensor in vars(gaussians).items():
             self.register_buffer(name, tensor.clone())
-
-    @property
-    def forest(self) -> Forest:
-        """The trees."""
-        return Forest(self.nodes, self.roots)
 
     @property
     def gaussians(self) -> Gaussians:

@@ -18,6 +18,7 @@ from vlbr_torch.models.hsmm.gaussians import Gaussians
 from vlbr_torch.models.hsmm.global_variance import restore_variance, sharpen
 from vlbr_torch.models.hsmm.incremental import IncrementalVoice
 from vlbr_torch.models.hsmm.streams import Stream
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.full_context import signal_labels
@@ -58,7 +59,7 @@ class HsmmVoice(Synthesizer):
 
     def leaves(self, labels: Sequence[str]) -> dict[str, Tensor]:
         """Each stream's leaves for ``N`` labels: ``(N, 5)``, and ``(N, 1)`` for the duration."""
-        answers = answer(self.contexts.questions, labels).to(self.global_variance.device)
+        answers = answer(self.contexts.questions, labels)
         return {name: stream.forest.lookup_all(answers) for name, stream in self.streams.items()}
 
     def gaussians_at(self, leaves: Mapping[str, Tensor]) -> dict[str, Gaussians]:
@@ -69,12 +70,14 @@ class HsmmVoice(Synthesizer):
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """The trajectories of each message, with the F0 and voicing that the voice predicts."""
         self._refuse_text()
-        results = []
+        results, duration = [], self.streams["duration"].gaussians.cpu()
         for message in messages:
             labels = signal_labels(message.phones, message.syllables)
             total = frame_count(message.samples, self.hop)
             durations = rescale_durations(list(message.durations), message.hop, self.hop, total)
-            results.append(self.speak(labels, durations))
+            leaves = self.leaves(labels)
+            frames = state_durations(duration[leaves["duration"]], durations)
+            results.append(self.render(self.gaussians_at(leaves), frames, message.phones))
         return results
 
     def follow(self, length: int) -> IncrementalVoice:
@@ -107,9 +110,10 @@ class HsmmVoice(Synthesizer):
         restore: bool = True,
     ) -> Features:
         """Generate from the ``states`` of ``phones``, which last ``frames (N, 5)``."""
-        position = torch.repeat_interleave(frames.flatten())
+        device = self.global_variance.device
+        position = upload(torch.repeat_interleave(frames.flatten()), device)
         phone, state = position // STATES, position % STATES
-        speech = (torch.tensor(phones, device=frames.device) != PAUSE)[phone]
+        speech = upload(torch.tensor(phones) != PAUSE, device)[phone]
         voiced = states["log_f0"].weight[phone, state] > 0.5
 
         def trajectory(name: str, mask: Tensor | None = None) -> Tensor:
@@ -125,10 +129,10 @@ class HsmmVoice(Synthesizer):
 
     def to_part(self) -> Part:
         """The stored form, with only the questions that some tree asks."""
-        asked = torch.cat([stream.nodes[:, 0] for stream in self.streams.values()]).unique()
+        asked = torch.cat([stream.forest.nodes[:, 0] for stream in self.streams.values()]).unique()
         tensors = {"global_variance": self.global_variance.float()}
         for name, stream in self.streams.items():
-            nodes = stream.nodes.clone()
+            nodes = stream.forest.nodes.clone()
             nodes[:, 0] = torch.searchsorted(asked, nodes[:, 0].contiguous())
             tensors |= Stream(replace(stream.forest, nodes=nodes), stream.gaussians).to_tensors(
                 name

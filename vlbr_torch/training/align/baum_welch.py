@@ -89,8 +89,7 @@ class BaumWelch(pl.LightningModule):
         self._log_likelihood += totals.nan_to_num(neginf=0).double().sum()
         for chain, occupancy, stayed in zip(chains, occupancies, stays, strict=True):
             frames, size = chain.size
-            x, states = chain.observations.to(self.device), chain.states.flatten().to(self.device)
-            used, place = states.unique(return_inverse=True)
+            x, used, place = chain.on(self.device)
             by_state = x.new_zeros(frames, len(used)).index_add_(
                 1, place, occupancy[:frames, :size]
             )
@@ -99,7 +98,7 @@ class BaumWelch(pl.LightningModule):
             weights = torch.threshold_(weights, 1e-12, 0)
             powers = torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1)
             self._moments[used] += torch.einsum("tku,td->ukd", weights, powers)
-            self._stays.index_add_(0, states, stayed[:size].double())
+            self._stays.index_add_(0, used[place], stayed[:size].double())
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from vlbr_torch import ops
 from vlbr_torch.models.hsmm.gaussians import Gaussians, Moments
 from vlbr_torch.models.hsmm.voice import EMITTED, STATES, WINDOWS, HsmmVoice
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.training.hsmm.segments import LONGEST_STATE, Segments
 from vlbr_torch.training.run import Run
 
@@ -42,10 +43,10 @@ class Batch:
         lengths = segments.lengths[phones]
         time = torch.arange(int(lengths.max()))
         frames = segments.starts[phones, None] + time.minimum(lengths[:, None] - 1)
-        self.lengths = lengths.to(device)
-        self.values = {name: segments.values[name][frames].to(device) for name in EMITTED}
-        self.present = {name: segments.present(name)[frames].to(device) for name in EMITTED}
-        self._time = time.to(device)
+        self.lengths = upload(lengths, device)
+        self.values = {name: upload(segments.values[name][frames], device) for name in EMITTED}
+        self.present = {name: upload(segments.present(name)[frames], device) for name in EMITTED}
+        self._time = upload(time, device)
         self._lasting = self._time[: min(LONGEST_STATE, len(time) - STATES + 1)] + 1.0
 
     def divide_evenly(self) -> Posterior:
@@ -62,7 +63,8 @@ class Batch:
         )
         duration = states["duration"]
         mean, deviation = duration.mean[:, 0, :, None], duration.variance[:, 0, :, None].sqrt()
-        lasting = torch.distributions.Normal(mean, deviation).log_prob(self._lasting)
+        normal = torch.distributions.Normal(mean, deviation, validate_args=False)
+        lasting = normal.log_prob(self._lasting)
         return Posterior(*ops.hsmm_forward_backward(spectrum + pitch, lasting, self.lengths))
 
     def rows(self, posterior: Posterior) -> dict[str, Tensor]:
@@ -84,7 +86,7 @@ class Batch:
         phone, state, frame = phone[order], state[order], frame[order]
         scaled = self.values[name][phone, frame] * weights[phone, state, frame, None].sqrt()
         windows = scaled.double().unflatten(1, (WINDOWS, -1)).permute(1, 2, 0)
-        visited, counts = leaf.unique_consecutive(return_counts=True)
+        visited, counts = leaf.cpu().unique_consecutive(return_counts=True)
         for index, own in zip(visited.tolist(), windows.split(counts.tolist(), 2), strict=True):
             total[index].baddbmm_(own, own.mT)
 
@@ -139,9 +141,13 @@ class Reestimation(pl.LightningModule):
             if self.scatter and name in EMITTED:
                 self._scatter[name] = zeros(leaves, WINDOWS, size // WINDOWS, size // WINDOWS)
 
+    def transfer_batch_to_device(self, batch: Tensor, *_: Any, **__: Any) -> Tensor:
+        """The positions stay on the CPU, where the segments are."""
+        return batch
+
     def training_step(self, batch: Tensor) -> None:
         """The expectation step for this rank's share of a batch."""
-        share = batch[self.global_rank :: self.trainer.world_size].cpu()
+        share = batch[self.global_rank :: self.trainer.world_size]
         if len(share):
             with torch.autocast(self.device.type, enabled=False):
                 self._gather(share)
@@ -149,7 +155,7 @@ class Reestimation(pl.LightningModule):
 
     def _gather(self, phones: Tensor) -> None:
         batch = Batch(self.segments, phones, self.device)
-        leaves = {name: at[phones].to(self.device) for name, at in self._leaves.items()}
+        leaves = {name: upload(at[phones], self.device) for name, at in self._leaves.items()}
         posterior = batch.divide(self.voice.gaussians_at(leaves))
         self._log_likelihood += posterior.log_likelihood.double().sum()
         for name, rows in batch.rows(posterior).items():

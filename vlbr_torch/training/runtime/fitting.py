@@ -17,6 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.plugins import TARGET
 from vlbr_torch.training.config import trainer as settings
 from vlbr_torch.training.config.schema import locate
@@ -42,7 +43,12 @@ class Fitter:
 
     def trial(self) -> pl.Trainer:
         """A Trainer that trains nothing. It shows what is wrong, and which processes are needed."""
-        return self._trainer("trial", self._folder, {}, [], True)
+        trainer = self._trainer("trial", self._folder, {}, [], True)
+        device = trainer.strategy.root_device
+        # Asking CUDA would open a context before each rank has its own GPU.
+        if device.type != "cuda" and not has_float64(device):
+            raise VlbrError(f"trainer: device {device.type!r} has no float64; use trainer=cpu")
+        return trainer
 
     def fit(
         self, name: str, key: str, module: pl.LightningModule, data: Any, own: dict[str, Any]

@@ -13,6 +13,7 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import LEVELS, Knots, Message, Voice
 from vlbr_torch.models.neural.hybrid import PHONE_HOP
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.knots import draw_knots
@@ -84,7 +85,7 @@ def conditions_of(
     rows = [frame_count(message.samples, DETAIL_HOP) for message in messages]
     columns = zip(*(_fields(each, max(rows), len(voice), depth) for each in messages), strict=True)
     phones, labels, cents, levels, voices, detail, depths = (
-        torch.stack(column).to(voice.device) for column in columns
+        upload(torch.stack(column), voice.device) for column in columns
     )
     return Conditions(
         functional.one_hot(phones, len(PHONES)).to(voice.dtype),
@@ -94,7 +95,7 @@ def conditions_of(
         torch.where(voices.isnan(), voice, voices).to(voice.dtype),
         detail.to(voice.dtype),
         depths,
-        torch.tensor(rows, device=voice.device) if min(rows) < max(rows) else None,
+        upload(torch.tensor(rows), voice.device) if min(rows) < max(rows) else None,
     )
 
 
