@@ -1,6 +1,7 @@
 import torch
 
-from vlbr_torch.models.neural.gen1.speaker import Evidence, VoiceTracker, find_voices
+from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
+from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker, find_voices
 
 
 def turns(*speakers):
@@ -14,11 +15,11 @@ def turns(*speakers):
 
 
 def test_one_speaker_has_one_voice():
-    assert len(find_voices(turns(0, 0, 0, 0), personal=False)) == 1
+    assert len(find_voices(turns(0, 0, 0, 0), False, NeuralEncoder.change)) == 1
 
 
 def test_the_voice_changes_in_the_pause_before_a_new_speaker():
-    voices = find_voices(turns(0, 0, 1, 2, 2), personal=False)
+    voices = find_voices(turns(0, 0, 1, 2, 2), False, NeuralEncoder.change)
     assert [voice.start for voice in voices] == [0, 118, 178]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch import ops
@@ -37,6 +37,7 @@ class Hybrid(StoredNetwork, Recognizer):
     hop = PHONE_HOP
     #: The network takes its input in multiples of this many frames of 10 ms.
     stride: ClassVar[int]
+    head: nn.Linear  # on the last layer
     log_prior: Tensor
     log_bigram: Tensor
     log_stay: Tensor

@@ -15,7 +15,7 @@ _SMALLEST_QUANTISED = 20_000  # values; smaller tensors are not worth the roundi
 
 def group_frames(x: Tensor, size: int) -> Tensor:
     """``(B, T, D)`` to ``(B, T / size, size * D)``. T must be a multiple of ``size``."""
-    return x.reshape(len(x), -1, size * x.shape[-1])
+    return x.reshape(len(x), x.shape[1] // size, size * x.shape[-1])
 
 
 class StoredNetwork(nn.Module):

@@ -57,7 +57,8 @@ def buzzer(like: Tensor) -> Tensor:
     jitter = functional.interpolate(torch.randn(1, 1, 2 + len(like) // 160), len(like))[0, 0]
     hertz = 110 * 2 ** _uniform(0, 4.5) * (1 + _uniform(0, 0.01) * jitter)
     cycles = (hertz.double().cumsum(0) / SAMPLE_RATE).frac().float()
-    harmonics = torch.arange(1.0, 1 + min(int(20 ** _uniform(0, 1)), 7500 // hertz.max()))[:, None]
+    count = min(int(20 ** _uniform(0, 1)), int(7500 / hertz.max()))
+    harmonics = torch.arange(1.0, 1 + count)[:, None]
     tone = (harmonics ** _uniform(-2, 0) * (2 * torch.pi * harmonics * cycles).sin()).sum(0)
     beats = torch.arange(len(like)) / SAMPLE_RATE / _uniform(0.2, 2) + _uniform(0, 1)
     return tone * (beats.frac() < _uniform(0.2, 0.8))

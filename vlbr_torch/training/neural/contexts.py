@@ -12,7 +12,7 @@ from vlbr_torch.audio.features import Speech, stack
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognition, Recognizer
-from vlbr_torch.models.neural.gen1.conditions import FRAMES_PER_ROW, frame_labels
+from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW, frame_labels
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.script import Script

@@ -14,21 +14,18 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
-from vlbr_torch.models.neural.gen1.conditions import (
+from vlbr_torch.models.neural.conditions import (
     FRAMES_PER_ROW,
     Conditions,
     level_of,
     quantize_level,
 )
-from vlbr_torch.models.neural.gen1.encoder import (
-    NeuralEncoder,
-    near_speech,
-    straight_round,
-)
+from vlbr_torch.models.neural.encoder import straight_round
+from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder, near_speech
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
 from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
-from vlbr_torch.models.neural.gen1.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import to_cents
 from vlbr_torch.training.data.module import Batch
@@ -151,8 +148,7 @@ class GeneratorTraining(StepModule):
             depth,
         )
         codes = self.encoder(bands, batch["heard_f0"], heard, given)
-        sent = torch.arange(codes.shape[2], device=self.device) < depth[..., None]
-        return given._replace(detail=straight_round(codes) * sent), codes
+        return given._replace(detail=straight_round(self.generator.sent(codes, depth))), codes
 
     def _rate(self, codes: Tensor, phones: Tensor, coded: Tensor) -> tuple[Tensor, Tensor]:
         """A charge on each code in proportion to its bits above the allowance, and mean bits."""

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
-from vlbr_torch.models.neural.gen1.conditions import PHONES_PER_ROW
+from vlbr_torch.models.neural.conditions import PHONES_PER_ROW
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
 

@@ -15,12 +15,12 @@ from torch.utils.data import default_collate
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
-from vlbr_torch.models.neural.gen1.conditions import quantize_level
+from vlbr_torch.models.neural.conditions import quantize_level
 from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
 from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
-from vlbr_torch.models.neural.gen1.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES

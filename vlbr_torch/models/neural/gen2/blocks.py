@@ -11,9 +11,6 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.neural.backbone import UserBackbone
 from vlbr_torch.models.neural.gen2.memory import Memory
 
-#: Samples in a row, and frames of 10 ms in it.
-ROW_HOP, ROW_FRAMES = 640, 4
-
 _MAX_WIDTH, _MAX_BLOCKS, _MAX_LAG = 4096, 64, 16
 
 

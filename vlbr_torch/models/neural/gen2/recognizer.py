@@ -6,14 +6,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from vlbr_torch.audio.bands import BANDS, loudness, network_input
-from vlbr_torch.models.neural.gen2.blocks import ROW_FRAMES, ROW_HOP, Trunk, within
+from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_ROW, PHONES_PER_ROW
+from vlbr_torch.models.neural.gen2.blocks import Trunk, within
 from vlbr_torch.models.neural.gen2.memory import Memory
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES, Hybrid
+from vlbr_torch.models.neural.hybrid import STATES, Hybrid
 from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.ops.modes import widened
 from vlbr_torch.phonetics.phones import PHONES
-
-#: Frames of phones in a row.
-ROW_PHONES = ROW_HOP // PHONE_HOP
 
 _AHEAD = 2  # rows
 _PEAK_SPAN = 100  # frames
@@ -35,7 +34,7 @@ class RowRecognizer(Hybrid):
     """
 
     kind = "hybrid-2"
-    stride = ROW_FRAMES
+    stride = FRAMES_PER_ROW
 
     def __init__(
         self,
@@ -49,9 +48,9 @@ class RowRecognizer(Hybrid):
     ) -> None:
         options = {"width": width, "lags": list(lags), "teacher": teacher, "backbone": backbone}
         super().__init__(prior_weight, bigram_weight, insertion_cost, **options)
-        self.trunk = Trunk((1 + _AHEAD) * ROW_FRAMES * BANDS, width, lags, backbone)
-        self.look_ahead = (_AHEAD + self.trunk.look_ahead) * ROW_HOP
-        self.head = nn.Linear(self.trunk.width, ROW_PHONES * len(PHONES) * STATES)
+        self.trunk = Trunk((1 + _AHEAD) * FRAMES_PER_ROW * BANDS, width, lags, backbone)
+        self.look_ahead = (_AHEAD + self.trunk.look_ahead) * DETAIL_HOP
+        self.head = nn.Linear(self.trunk.width, PHONES_PER_ROW * len(PHONES) * STATES)
         if teacher:
             self.hindsight = Trunk(self.trunk.width, width, _IMITATION_LAGS)
             self.imitation = nn.Linear(width, teacher)
@@ -66,11 +65,15 @@ class RowRecognizer(Hybrid):
         memory = memory or Memory()
         levels = memory.with_past(self, loudness(bands.detach()), _PEAK_SPAN - 1, _LOWEST_PEAK)
         peak = levels.unfold(1, _PEAK_SPAN, 1).amax(2).clamp_min(_LOWEST_PEAK)
-        rows = None if lengths is None else (lengths + ROW_PHONES - 1) // ROW_PHONES
-        x = within(group_frames(network_input(bands - peak[..., None] + 1), ROW_FRAMES), rows)
+        rows = None if lengths is None else (lengths + PHONES_PER_ROW - 1) // PHONES_PER_ROW
+        x = within(group_frames(network_input(bands - peak[..., None] + 1), FRAMES_PER_ROW), rows)
         layers = self.trunk(memory.with_future(self.trunk, x, _AHEAD), memory, rows)
-        scores = self.head(layers[-1]).to(bands.dtype).unflatten(2, (ROW_PHONES, -1)).flatten(1, 2)
-        return scores.log_softmax(2).unflatten(2, (len(PHONES), STATES)), layers
+        return self.log_posterior(layers[-1]), layers
+
+    def log_posterior(self, hidden: Tensor) -> Tensor:
+        """``(B, 2R, phones, STATES)``, from the last layer."""
+        scores = widened(self.head(hidden)).unflatten(2, (PHONES_PER_ROW, -1)).flatten(1, 2)
+        return scores.log_softmax(2).unflatten(2, (len(PHONES), STATES))
 
     def imitate(self, hidden: Tensor) -> Tensor:
         """The teacher's standardised features ``(B, R, teacher)``, from the last layer.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.gen2.blocks import ROW_FRAMES
+from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.alignment import Alignment
@@ -59,7 +59,8 @@ class Lessons:
     ) -> None:
         self.scenes, self.frames, self.find, self.teacher = scenes, frames, find, teacher
         self.taught = {span.key for span in taught}
-        self.mean, self.deviation = teacher.moments(taught) if teacher else torch.zeros(2, 0)
+        nothing = torch.zeros(0), torch.zeros(0)
+        self.mean, self.deviation = teacher.moments(taught) if teacher else nothing
 
     def draw(self, dataset: SpanDataset, augmented: bool) -> Batch:
         """``bands (T, 40)``, ``states (T,)``, and ``teacher (T / 4, size)`` if ``taught``."""
@@ -69,7 +70,7 @@ class Lessons:
             states = PAUSE * STATES + (torch.arange(self.frames) * STATES // self.frames)
         elif alignment := self.find(span.utterance):
             states = frame_states(alignment)[span.first + frames]
-        features, taught = torch.zeros(self.frames // ROW_FRAMES, len(self.mean)), False
+        features, taught = torch.zeros(self.frames // FRAMES_PER_ROW, len(self.mean)), False
         if self.teacher and span and span.key in self.taught:
             pairs = self.teacher.read(span, frames[::2]).unflatten(0, (len(features), -1))
             features, taught = (pairs.mean(1) - self.mean) / self.deviation, True
@@ -140,8 +141,8 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations)
     check_features(run.analyzer)
-    if frames < ROW_FRAMES or frames % ROW_FRAMES:
-        raise VlbrError(f"the recogniser's frames must be a positive multiple of {ROW_FRAMES}")
+    if frames < FRAMES_PER_ROW or frames % FRAMES_PER_ROW:
+        raise VlbrError(f"the recogniser's frames must be a positive multiple of {FRAMES_PER_ROW}")
     if unknown := set(untaught) - {each.path for each in run.corpus.settings.sources}:
         raise VlbrError(f"untaught: {min(unknown)} is not among data.corpora")
     scenes, find = Scenes(augmentation, Path(run.corpus.settings.root)), alignment_finder(run)

@@ -8,16 +8,13 @@ from torch import Tensor
 
 from vlbr_torch.audio.bands import DB, loudness
 from vlbr_torch.message import Voice
-from vlbr_torch.models.neural.gen1.conditions import FRAMES_PER_ROW, PHONES_PER_ROW, quantize_level
+from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW, PHONES_PER_ROW, quantize_level
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PAUSE
 
 _SHORTEST_PAUSE, _LONGEST_PHRASE = 4, 60  # rows
 _ENOUGH_ROWS = 100  # of speech; more does not make a voice more certain
 _LEVEL_WEIGHT, _PITCH_WEIGHT = 3.0, 1 / 200
-#: Neighbours merge below this cost. On held-out speakers it finds almost every change of speaker
-#: and none within an utterance.
-_CHANGE = 2200.0
 _LIVE_MEMORY = 100  # rows of speech
 _LIMIT = 3  # of a voice's values, and of the detail codes
 #: Where nobody speaks, the level is set this far above the quietest row, as speech would be.
@@ -44,8 +41,12 @@ class Evidence(NamedTuple):
         return Voice(start, int(quantize_level(level)), values)
 
 
-def find_voices(evidence: Evidence, personal: bool) -> tuple[Voice, ...]:
-    """Cut at every pause, then merge neighbours, the most alike first, while they stay alike."""
+def find_voices(evidence: Evidence, personal: bool, change: float) -> tuple[Voice, ...]:
+    """Cut at every pause, then merge neighbours, the most alike first, while they stay alike.
+
+    They merge below the cost ``change``, at which held-out speech should show almost every change
+    of speaker, and none within an utterance.
+    """
     edges = _phrase_edges(evidence.speech.tolist())
     scalars = torch.stack([evidence.levels * _LEVEL_WEIGHT, evidence.cents * _PITCH_WEIGHT], 1)
     columns = torch.cat(
@@ -57,7 +58,7 @@ def find_voices(evidence: Evidence, personal: bool) -> tuple[Voice, ...]:
         means = sums[:, 1:] / sums[:, :1].clamp_min(1e-3)
         doubt = 1 / sums[:, 0].clamp(1e-3, _ENOUGH_ROWS)
         cost, index = (means.diff(dim=0).square().sum(1) / (doubt[1:] + doubt[:-1])).min(0)
-        if cost > _CHANGE:
+        if cost > change:
             break
         del edges[int(index) + 1]
     return tuple(evidence.rows(slice(a, b)).voice(a, personal) for a, b in pairwise(edges))
