@@ -45,10 +45,10 @@ def test_lost_packets_are_sent_and_not_heard(recording):
         conditions.transmit(codec, recording, name) for name in ("live", "loss50")
     )
     assert sent == again
-    # Of 13 packets, 0, 1, 4, 9, 10 and 12 are lost. Concealment leaves the middle of a gap empty.
+    # Of 13 packets, 0, 1, 4, 9, 10 and 12 are lost. Concealment fades towards the middle of a gap.
     assert len(holed) == 10 * 5120
     lost, spoken = (x[at * 5120 :][2000:3100] for x, at in ((holed, 2), (whole, 4)))
-    assert lost.square().sum() < 0.01 * spoken.square().sum()
+    assert lost.square().sum() < 0.1 * spoken.square().sum()
 
 
 @pytest.mark.skipif(not (shutil.which("c2enc") and shutil.which("sox")), reason="needs Codec 2")

@@ -12,7 +12,7 @@ from vlbr_torch.phonetics.phones import PAUSE, is_vowel
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 #: The phone at each edge reaches this many samples into a gap, and fades by so many dB on its way.
-_REACH, _FADE = 1280, 12.0
+_REACH, _FADE = 2560, 24.0
 
 
 def bridge(before: Message, samples: int, after: Message) -> Message:
