@@ -59,6 +59,8 @@ class Encoder(nn.Module):
 
     look_ahead: float = math.inf  # samples beyond the recogniser's
     sends_voicing = True
+    #: The one resolution of pitch that a file's detail goes with, if it does not suit them all.
+    resolution: int | None = None
 
     def voices(self, speech: Speech, heard: Recognition) -> list[tuple[Voice, ...]]:
         """Each recording's speaker layer."""

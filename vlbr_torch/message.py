@@ -18,6 +18,8 @@ LABELS = 8
 
 #: A voice's level is below this, in steps of 2 dB. Level 0 is digital silence.
 LEVELS = 48
+#: From the second generation on, rate control is given detail codes in so many steps to a unit.
+FINENESS = 32
 
 
 class Resolution(NamedTuple):
@@ -121,6 +123,7 @@ class Message:
         voicing: Lengths of the unvoiced and voiced runs in turn; the first, unvoiced, can be 0.
         voices: The speaker layer, in order of time. The first starts at 0.
         detail: One row of codes for every ``sizes.detail_hop`` samples, the most useful first.
+            From the second generation on, longer rows have finer steps too.
         sizes: Those of the model that made it.
     """
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
@@ -20,19 +21,24 @@ SYNTHESIZERS = ("custom", "generator", "hsmm", "hmm")
 _KINDS = {
     "analyzer": "audio.analysis.Analyzer",
     "coder": "bitstream.v1.coder.Coder",
+    "coder-2": "bitstream.v2.coder.LearnedCoder",
     "custom": "models.custom.Custom",
     "encoder": "models.neural.gen1.encoder.NeuralEncoder",
+    "encoder-2": "models.neural.gen2.encoder.RowEncoder",
     "generator": "models.neural.gen1.generator.NeuralGenerator",
+    "generator-2": "models.neural.gen2.generator.RowGenerator",
     "gmm": "models.gmm.recognizer.GmmRecognizer",
     "hmm": "models.gmm.synthesizer.HmmSynthesizer",
     "hsmm": "models.hsmm.voice.HsmmVoice",
     "hybrid": "models.neural.gen1.recognizer.HybridRecognizer",
+    "hybrid-2": "models.neural.gen2.recognizer.RowRecognizer",
     "rates": "coding.rate.Rates",
     "sizes": "message.Sizes",
     "syllables": "prosody.labels.SyllableCodebook",
 }
 #: What a part of each name must be. The others are of the kind that has their name.
 _ROLES: dict[str, type] = {
+    "coder": Coder,
     "recognizer": Recognizer,
     "custom_recognizer": Recognizer,
     "encoder": Encoder,

@@ -22,7 +22,15 @@ MAX_BYTES = 1 << 30
 
 _CONFIG, _WEIGHTS = "config.json", "weights.safetensors"
 #: Parts that no decoder reads, as are those named ``speak.*``.
-_SENDER_ONLY = ("features", "recognizer", "custom_recognizer", "encoder", "syllables", "rates")
+_SENDER_ONLY = (
+    "features",
+    "recognizer",
+    "custom_recognizer",
+    "encoder",
+    "entropy",
+    "syllables",
+    "rates",
+)
 
 
 @dataclass(frozen=True)

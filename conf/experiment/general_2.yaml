@@ -5,9 +5,11 @@ defaults:
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
+  - override /synthesizer: transform
+  - override /coder: learned
 
 name: general-2
-stages: [align, recognizer]
+stages: [align, recognizer, synthesizer, coder]
 
 trainer:
   checkpoint_steps: 50
@@ -21,3 +23,9 @@ recognizer:
     noises: ESC-10
     rooms: impulse-responses
     held_out: ["4-*", "5-*"]
+
+synthesizer:
+  augmentation:
+    noises: ${recognizer.augmentation.noises}
+    rooms: ${recognizer.augmentation.rooms}
+    held_out: ${recognizer.augmentation.held_out}

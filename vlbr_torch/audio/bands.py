@@ -41,5 +41,9 @@ def soft_floor(bands: Tensor, floor: Tensor | float) -> Tensor:
 
 def network_input(bands: Tensor) -> Tensor:
     """Bands relative to a level, as mel-cepstra of roughly unit variance: ``(..., 40)``."""
-    order = torch.arange(BANDS, dtype=bands.dtype, device=bands.device)
-    return to_mcep(soft_floor(bands, -7.0) + 2.5) * (0.6 + order).pow(0.6)
+    return to_mcep(soft_floor(bands, -7.0) + 2.5) * mcep_scale(bands)
+
+
+def mcep_scale(like: Tensor) -> Tensor:
+    """``(40,)`` factors that give speech's mel-cepstra roughly equal variances."""
+    return (0.6 + torch.arange(BANDS, dtype=like.dtype, device=like.device)).pow(0.6)

@@ -1,18 +1,20 @@
 """Rate control: the best message that fits a number of bytes.
 
-The detail layer is embedded, so a rate is met by dropping codes, the least useful first. Nothing
-is analysed twice.
+Nothing is analysed twice. The first generation's detail layer is embedded, so a rate is met by
+dropping codes, the least useful first. The second's is rounded again for each depth.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.bitstream.v2.coder import Ladder, LearnedCoder
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Message
 from vlbr_torch.phonetics.phones import PAUSE
@@ -28,6 +30,8 @@ Choices = tuple[Message, ...]
 _EARNING_PAUSE = SAMPLE_RATE
 #: With fewer detail codes than the first, pitch is coarse; with more than the second, fine.
 _COARSE_BELOW, _FINE_ABOVE = 3.5, 12.0
+#: The bits of the second generation's rows go roughly with this power of their depth.
+_GROWTH = 1.6
 
 
 class Rates(NamedTuple):
@@ -58,7 +62,8 @@ class RateControl:
         choices = tuple(map(self.coder.quantize, choices))
         if self.max_bytes is None:
             if not self.bitrate:
-                return choices[len(choices) // 2]
+                whole = choices[len(choices) // 2]
+                return self.coder.at_depth(whole, whole.sizes.detail_depth)
             return _fit(choices, byte_budget(choices[0], self.bitrate), self.coder)
         message = _fit(choices, self.max_bytes, self.coder)
         if (needed := self.coder.size(message)) > self.max_bytes:
@@ -95,10 +100,23 @@ def truncate(message: Message, codes: int) -> Message:
 
 def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
     """The best message of at most ``budget`` bytes, or else the smallest there is."""
-    size, middle = coder.size, len(choices) // 2
+    size = coder.size
     if not choices[0].detail:
         return next((m for m in choices[::-1] if size(m) <= budget), choices[0])
-    rows = len(choices[0].detail)
+    if isinstance(coder, LearnedCoder):
+        tries = _requantized(choices[0], budget, coder)
+    else:
+        tries = _truncated(choices, budget, coder)
+    for message in tries:
+        if size(message) <= budget:
+            return message
+    leaner = list(_leaner(message))
+    return next((message for message in leaner if size(message) <= budget), min(leaner, key=size))
+
+
+def _truncated(choices: Choices, budget: int, coder: Coder) -> Iterator[Message]:
+    """Ever smaller messages, from one that should just fit to one without detail."""
+    size, middle, rows = coder.size, len(choices) // 2, len(choices[0].detail)
     costs = coder.detail_bits(choices[0]).T.cumsum() / 8
 
     def affordable(message: Message, spare: float = 0) -> int:
@@ -108,12 +126,32 @@ def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
     best = choices[0 if depth < _COARSE_BELOW else -1 if depth > _FINE_ABOVE else middle]
     codes = affordable(best, spare=1.25)  # saying how many codes there are takes about that
     while codes:
-        message = truncate(best, codes)
-        if (excess := size(message) - budget) <= 0:
-            return message
+        yield (message := truncate(best, codes))
+        excess = size(message) - budget
         codes = min(codes - 1, int(np.searchsorted(costs, costs[codes - 1] - excess, "right")))
-    leaner = list(_leaner(truncate(best, 0)))
-    return next((message for message in leaner if size(message) <= budget), min(leaner, key=size))
+    yield truncate(best, 0)
+
+
+def _requantized(message: Message, budget: int, coder: LearnedCoder) -> Iterator[Message]:
+    """As `_truncated`. The first rows get one code more than the rest, to fill the budget."""
+    ladder, rows, most = Ladder(coder, message), message.rows, coder.model.depth
+    plain, bits = ladder.message(0), cache(ladder.bits)
+    # Saying where the depth falls takes a row's number.
+    room = 8 * budget - sum(coder.bits_by_layer(plain).values()) - math.log2(rows)
+    low, high, depth = 0, most + 1, most // 2  # `low` fits, and `high` does not
+    while room > 0 and high - low > 1:
+        depth = min(max(depth, low + 1), high - 1)
+        low, high = (depth, high) if (spent := bits(depth).sum()) <= room else (low, depth)
+        depth = int(depth * (room / spent) ** (1 / _GROWTH))
+    codes = low * rows
+    if room > 0 and low < most:
+        more = np.maximum.accumulate((bits(low + 1) - bits(low)).cumsum())
+        codes += int(np.searchsorted(more, room - bits(low).sum(), "right"))
+    step = 1
+    while codes > 0:
+        yield ladder.message(codes)
+        codes, step = codes - step, 2 * step
+    yield plain
 
 
 def _leaner(message: Message) -> Iterator[Message]:

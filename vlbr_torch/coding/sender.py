@@ -51,6 +51,8 @@ class Sender:
         self.analyzer = replace(analyzer, bands=0)
         self.recognizer, self.encoder, self.codebook = recognizer, encoder, codebook
         self.sizes, self.device = sizes, device
+        every = range(len(sizes.pitch_resolutions))
+        self._resolutions = every if encoder.resolution is None else [encoder.resolution]
 
     @torch.no_grad()
     def send(
@@ -59,18 +61,20 @@ class Sender:
         fit: Callable[[Choices], Result],
         listen: Callable[[Speech], Recognition] | None = None,
         find_voices: Callable[[Speech, Recognition], list[tuple[Voice, ...]]] | None = None,
+        resolutions: Sequence[int] = (),
     ) -> list[Result]:
         """Features, phones, pitch, voice, detail and rate, for a batch of ``(N,)`` at 16 kHz.
 
         ``fit`` is the rate control. Windows of a longer recording or of a live call bring their
-        own ``listen`` and ``find_voices``, which remember the windows before.
+        own ``listen`` and ``find_voices``, which remember the windows before. The choices are in
+        these ``resolutions`` of pitch, or else in all that suit the encoder.
         """
         speech = self.features(waveforms)
         heard = (listen or self.recognizer.listen)(speech)
         messages = list(map(self._phones, speech.samples, heard.alignments))
 
         spoken = self._spoken(speech, heard)
-        pitches = [self._knots(features) for features in spoken]
+        pitches = [self._knots(features, resolutions or self._resolutions) for features in spoken]
         voices = (find_voices or self.encoder.voices)(speech, heard)
         messages = list(map(self._with_prosody, messages, spoken, pitches, voices))
 
@@ -93,11 +97,12 @@ class Sender:
             for index, waveform in enumerate(waveforms)
         ]
 
-    def choices(self, blocks: Iterable[Tensor]) -> Choices:
+    def choices(self, blocks: Iterable[Tensor], resolutions: Sequence[int] = ()) -> Choices:
         """All that can be sent of one recording of any length, in any pieces, in flat memory."""
         listener, pieces = Listener(self.recognizer), []
         for window in _windows(blocks):
-            (whole,) = self.send([window.samples], tuple, partial(listener.listen, window))
+            listen = partial(listener.listen, window)
+            (whole,) = self.send([window.samples], tuple, listen, resolutions=resolutions)
             pieces.append([crop(message, window.start, window.end) for message in whole])
         if not pieces:
             raise VlbrError("the audio holds no samples")
@@ -127,8 +132,8 @@ class Sender:
             speech = speech._replace(features=in_voiced_phones(speech.features, heard.alignments))
         return speech.utterances()
 
-    def _knots(self, features: Features) -> list[Knots]:
-        f0, resolutions = features.f0.cpu(), range(len(self.sizes.pitch_resolutions))
+    def _knots(self, features: Features, resolutions: Sequence[int]) -> list[Knots]:
+        f0 = features.f0.cpu()
         return [fit_knots(f0, features.hop, resolution, self.sizes) for resolution in resolutions]
 
     def _with_prosody(

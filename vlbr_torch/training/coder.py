@@ -49,12 +49,13 @@ def sent_messages(run: Run, hours: float) -> Iterator[Message]:
     One in four comes with accents too.
     """
     sender = Parts(run.parts).sender()
+    every = range(len(sender.sizes.pitch_resolutions))
     utterances = run.utterances("train", "adapt")
     random.Random(run.config["seed"]).shuffle(utterances)
     samples = hours * 3600 * SAMPLE_RATE
     progress = tqdm(utterances, "coding the training set", mininterval=2, delay=2)
     for index, utterance in enumerate(progress):
-        choices = sender.choices([run.corpus.waveform(utterance)])
+        choices = sender.choices([run.corpus.waveform(utterance)], every)
         yield from choices
         if index % 4 == 0:
             yield with_accents(choices[0])

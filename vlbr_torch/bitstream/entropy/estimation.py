@@ -32,7 +32,7 @@ def estimate(
         floor: The share of every row that is given to ``prior`` whatever the counts say.
     """
     if not counts:
-        return Table(np.zeros((1, 1), np.int16), _to_frequencies(prior[None]))
+        return Table(np.zeros((1, 1), np.int16), to_frequencies(prior[None]))
     events = np.array([(*context, symbol) for context, symbol in counts], dtype=np.int64)
     weights = np.array(list(counts.values()), dtype=np.float64)
     width, symbols = events.shape[1] - 1, events[:, -1]
@@ -61,7 +61,7 @@ def estimate(
         savings.append(saving[kept])
     best = np.sort(np.argsort(-np.concatenate(savings), kind="stable")[:most_rows])
     probabilities = (1 - floor) * np.concatenate(rows)[best] + floor * prior
-    return Table(np.concatenate(contexts)[best], _to_frequencies(probabilities))
+    return Table(np.concatenate(contexts)[best], to_frequencies(probabilities))
 
 
 def _smooth(
@@ -89,7 +89,7 @@ def _smooth(
     return smoothed, left_out(strength, discount)
 
 
-def _to_frequencies(probabilities: Floats) -> NDArray[np.int16]:
+def to_frequencies(probabilities: Floats) -> NDArray[np.int16]:
     """Round ``(rows, symbols)`` probabilities to positive integers that add up to ``TOTAL``."""
     spare = TOTAL - probabilities.shape[1]
     bounds = np.rint(np.cumsum(probabilities, axis=1) * spare)

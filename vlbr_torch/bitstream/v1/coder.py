@@ -34,7 +34,7 @@ MAX_CODEWORDS = 4096
 class Coder:
     """The entropy coder of one model. It can pack any valid message, whatever it was fitted on."""
 
-    validate = staticmethod(validate)
+    kind, mark = "coder", container.FILE_MARK
 
     def __init__(self, priors: Priors, tables: Mapping[str, Table]) -> None:
         self.priors, self.tables = priors, dict(tables)
@@ -81,6 +81,14 @@ class Coder:
         widths = {"phone": order - 1} | ({} if timing_context else {"duration": 1, "state": 2})
         return cls(priors, fitting.fit_tables(priors, firsts, repeats, entries, widths))
 
+    def validate(self, message: Message) -> None:
+        """Raise `VlbrError`, naming the layer, unless the format can hold the message exactly."""
+        validate(message)
+
+    def code(self, channel: Channel, given: Message | None, most_samples: int) -> Message:
+        """Pass a file's message through a channel, or with none ``given`` read one from it."""
+        return code_message(channel, self.priors, given, most_samples)
+
     def quantize(self, message: Message) -> Message:
         """Bring state durations to this coder's method: drop them, keep them, or quantise them."""
         if self.priors.codebook:
@@ -91,11 +99,12 @@ class Coder:
 
     def pack(self, message: Message, identity: bytes) -> bytes:
         """The stream for a message, naming the model with this identity."""
-        validate(message)
+        self.validate(message)
         writer = Writer(self.tables)
-        code_message(writer, self.priors, message, MAX_SAMPLES)
+        self.code(writer, message, MAX_SAMPLES)
         least = container.least_bytes(message.samples) - container.HEADER_BYTES
-        stream = container.seal(rangecoder.encode(writer.intervals).ljust(least, b"\0"), identity)
+        payload = rangecoder.encode(writer.intervals).ljust(least, b"\0")
+        stream = container.seal(payload, identity, self.mark)
         if len(stream) > container.MAX_BYTES:
             raise VlbrError(f"the message needs over the {container.MAX_BYTES >> 20} MiB allowed")
         return stream
@@ -106,12 +115,12 @@ class Coder:
 
     def unpack(self, data: bytes, identity: bytes) -> Message:
         """The message in a stream, which must be whole and of the model with this identity."""
-        payload = container.unseal(bytes(data), identity)
+        payload = container.unseal(bytes(data), identity, self.mark)
         decoder = rangecoder.RangeDecoder(payload)
         most_samples = min(MAX_SAMPLES, len(data) * container.SAMPLES_PER_BYTE)
         try:
-            message = code_message(Reader(self.tables, decoder), self.priors, None, most_samples)
-            validate(message)
+            message = self.code(Reader(self.tables, decoder), None, most_samples)
+            self.validate(message)
             padded = len(data) <= container.least_bytes(message.samples)
             if len(payload) > decoder.most_bytes and not padded:
                 raise VlbrError("it goes on after its end")
@@ -125,9 +134,9 @@ class Coder:
         Unless it is padded, the stream is within one byte of their sum. With ``huffman``, symbols
         are charged as if each had a Huffman code.
         """
-        validate(message)
+        self.validate(message)
         meter = (HuffmanMeter if huffman else Meter)(self.tables)
-        code_message(meter, self.priors, message, MAX_SAMPLES)
+        self.code(meter, message, MAX_SAMPLES)
         return meter.totals(8 * container.HEADER_BYTES)
 
     def detail_bits(self, message: Message) -> np.ndarray:
@@ -188,22 +197,30 @@ class Coder:
         for name, table in self.tables.items():
             arrays |= {f"{name}.contexts": table.contexts, f"{name}.frequencies": table.frequencies}
         tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        return Part({"kind": "coder", **options}, tensors)
+        return Part({"kind": self.kind, **options}, tensors)
 
     @classmethod
     def from_part(cls, part: Part) -> "Coder":
         """The coder that `to_part` stored."""
-        options = part.options("coder")
+        return cls(*cls.stored(part, {}))
+
+    @classmethod
+    def stored(cls, part: Part, more: Mapping[str, int]) -> tuple[Priors, dict[str, Table]]:
+        """A part's priors and tables. ``more`` gives further tables' numbers of symbols."""
+        options = part.options(cls.kind)
         try:
             arrays = {key: tensor.cpu().numpy() for key, tensor in part.tensors.items()}
             priors = Priors.from_stored(options, arrays)
-            entries = catalog(len(priors.codebook))
+            sizes = {
+                name: len(each.weights) for name, each in catalog(len(priors.codebook)).items()
+            }
+            sizes |= more
             tables = {
                 name: Table(arrays[f"{name}.contexts"], arrays[f"{name}.frequencies"])
-                for name in entries
+                for name in sizes
             }
         except (KeyError, TypeError) as error:
             raise VlbrError(f"the model's coder is incomplete: {error}") from error
-        if any(tables[name].frequencies.shape[1] != len(entries[name].weights) for name in tables):
+        if any(tables[name].frequencies.shape[1] != sizes[name] for name in tables):
             raise VlbrError("the model's coder does not fit the stream format")
-        return cls(priors, tables)
+        return priors, tables

@@ -2,13 +2,15 @@
 
 from binascii import crc_hqx
 from collections.abc import Mapping
+from itertools import product
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 
-#: The first four bits of a file in this format, of files in later ones, and of a live pipe. No
-#: UTF-8 text and no common audio format starts so.
-FILE_MARK, LATER_MARK, PIPE_MARK = 0xA, 0xB, 0x9
+#: The first four bits of a file in format 1, of one in format 2, and of a live pipe. No UTF-8
+#: text and no common audio format starts so.
+FILE_MARK, SECOND_MARK, PIPE_MARK = 0xA, 0xB, 0x9
+_FILE_MARKS = (FILE_MARK, SECOND_MARK)
 HEADER_BYTES, CHECK_BYTES = 4, 2
 
 #: The most audio that a byte may stand for. A stream that would be denser is padded.
@@ -35,17 +37,17 @@ def least_bytes(samples: int) -> int:
     return max(HEADER_BYTES + 1, -(-samples // SAMPLES_PER_BYTE))
 
 
-def seal(payload: bytes, identity: bytes) -> bytes:
+def seal(payload: bytes, identity: bytes, mark: int = FILE_MARK) -> bytes:
     """Put the header in front of a payload."""
-    front = label(FILE_MARK, identity)
+    front = label(mark, identity)
     return front + check(front + payload, identity) + payload
 
 
-def unseal(data: bytes, identity: bytes) -> bytes:
-    """The payload of a whole stream made with this model."""
-    if is_sealed(data, identity):
+def unseal(data: bytes, identity: bytes, mark: int = FILE_MARK) -> bytes:
+    """The payload of a whole stream made with this model, whose format has this ``mark``."""
+    if is_sealed(data, identity) and data[0] >> 4 == mark:
         return data[HEADER_BYTES:]
-    if is_sealed(label(FILE_MARK, identity) + data[2:], identity):
+    if is_sealed(label(mark, identity) + data[2:], identity):
         raise VlbrError("the stream is damaged in its header")
     if model_tag(data) != identity_tag(identity):
         raise VlbrError(
@@ -57,7 +59,9 @@ def unseal(data: bytes, identity: bytes) -> bytes:
 
 def is_sealed(data: bytes, identity: bytes) -> bool:
     """Whether these bytes are a whole, undamaged stream of this model."""
-    return HEADER_BYTES < len(data) <= MAX_BYTES and data == seal(data[HEADER_BYTES:], identity)
+    if not (HEADER_BYTES < len(data) <= MAX_BYTES and data[0] >> 4 in _FILE_MARKS):
+        return False
+    return data == seal(data[HEADER_BYTES:], identity, data[0] >> 4)
 
 
 def is_packet(data: bytes, identity: bytes) -> bool:
@@ -76,14 +80,12 @@ def model_tag(data: bytes) -> str:
     if not data:
         raise VlbrError("the stream is empty")
     mark = data[0] >> 4
-    if mark == LATER_MARK:
-        raise VlbrError("a later stream format, which needs a newer vlbr-torch, or no vlbr stream")
     if mark == PIPE_MARK:
         raise VlbrError(
             "not a vlbr file; if it is a live stream, it is cut short or of another model, "
             "whose folder --model must give"
         )
-    if mark != FILE_MARK:
+    if mark not in _FILE_MARKS:
         raise VlbrError("not a vlbr stream")
     if len(data) <= HEADER_BYTES:
         raise VlbrError("the stream is cut short")
@@ -97,11 +99,13 @@ def find_model(data: bytes, identities: Mapping[str, bytes]) -> str:
     for name, identity in identities.items():
         if is_sealed(data, identity):
             return name
-    for identity in identities.values():
-        named = data[:2] == label(FILE_MARK, identity)
-        if named or is_sealed(label(FILE_MARK, identity) + data[2:], identity):
-            unseal(data, identity)
+    for identity, mark in product(identities.values(), _FILE_MARKS):
+        front = label(mark, identity)
+        if data[:2] == front or is_sealed(front + data[2:], identity):
+            unseal(data, identity, mark)
+    tag = model_tag(data)
+    later = ", unless it needs a newer vlbr-torch" if data[0] >> 4 == SECOND_MARK else ""
     raise VlbrError(
-        f"the stream was made with a model that is not shipped ({model_tag(data)}): "
-        "give its folder with --model"
+        f"the stream was made with a model that is not shipped ({tag}): "
+        f"give its folder with --model{later}"
     )

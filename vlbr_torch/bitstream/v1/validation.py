@@ -24,23 +24,23 @@ MAX_STATES = 8
 def validate(message: Message) -> None:
     """Raise `VlbrError`, naming the layer, unless the format can hold the message exactly."""
     validate_sizes(message.sizes)
-    _within([message.hop], HOPS, "the hop")
+    within([message.hop], HOPS, "the hop")
     whole = {type(value) for value in (message.samples, *message.phones, *message.durations)}
     _require(whole == {int}, "samples, phones and durations must be plain integers")
     if message.states:
         sizes = set(map(len, message.states))
         _require(len(sizes) == 1, "every phone needs the same number of states")
-        _within(sizes, range(1, MAX_STATES + 1), "the number of states")
-        _within(chain(*message.states), range(message.frames + 1), "state durations")
+        within(sizes, range(1, MAX_STATES + 1), "the number of states")
+        within(chain(*message.states), range(message.frames + 1), "state durations")
         sums = tuple(map(sum, message.states))
         _require(sums == tuple(message.durations), "states must add up to their phone's duration")
     if message.syllables:
         count = sum(map(is_vowel, message.phones))
         fitting = len(message.syllables) == count and set(map(len, message.syllables)) == {2}
         _require(fitting, f"the phones make {count} syllables, which need two labels each")
-        _within(chain(*message.syllables), range(LABELS), "syllable labels")
+        within(chain(*message.syllables), range(LABELS), "syllable labels")
     if message.voicing:
-        _within(message.voicing, range(message.frames + 1), "voicing runs")
+        within(message.voicing, range(message.frames + 1), "voicing runs")
         fitting = sum(message.voicing) == message.frames and 0 not in message.voicing[1:]
         _require(fitting, "voicing runs must add up to the length, and only the first can be 0")
     _validate_pitch(message)
@@ -51,10 +51,10 @@ def validate(message: Message) -> None:
         sizes = set(map(len, message.detail))
         fitting = len(message.detail) == rows and len(sizes) == 1
         _require(fitting, f"the detail layer needs {rows} rows of the same length")
-        _within(
+        within(
             sizes, range(1, message.sizes.detail_depth + 1), "the number of codes in a detail row"
         )
-        _within(chain(*message.detail), range(-DETAIL_LIMIT, DETAIL_LIMIT + 1), "detail codes")
+        within(chain(*message.detail), range(-DETAIL_LIMIT, DETAIL_LIMIT + 1), "detail codes")
 
 
 def validate_sizes(sizes: Sizes) -> None:
@@ -67,34 +67,35 @@ def validate_sizes(sizes: Sizes) -> None:
 
 def validate_voice(level: int, vector: Iterable[int]) -> None:
     """Raise `VlbrError` unless the level and the values are in range."""
-    _within([level], range(LEVELS), "a voice's level")
-    _within(vector, range(-VOICE_LIMIT, VOICE_LIMIT + 1), "a voice's values")
+    within([level], range(LEVELS), "a voice's level")
+    within(vector, range(-VOICE_LIMIT, VOICE_LIMIT + 1), "a voice's values")
 
 
 def _validate_pitch(message: Message) -> None:
     if isinstance(message.pitch, Knots):
-        _within([message.pitch.resolution], range(len(PITCH_RESOLUTIONS)), "the pitch resolution")
+        within([message.pitch.resolution], range(len(PITCH_RESOLUTIONS)), "the pitch resolution")
         spacing, step = PITCH_RESOLUTIONS[message.pitch.resolution]
         count = frame_count(message.samples, spacing) + 1
         _require(len(message.pitch.values) == count, f"the pitch needs {count} knots")
-        _within(message.pitch.values, range(PITCH_RANGE // step + 1), "pitch knots")
+        within(message.pitch.values, range(PITCH_RANGE // step + 1), "pitch knots")
     else:
         accents = all(isinstance(accent, Accent) for accent in message.pitch)
         _require(accents, "the pitch must be knots or accents")
-        _within(chain(*message.pitch), range(ACCENT_VALUES), "the fields of an accent")
+        within(chain(*message.pitch), range(ACCENT_VALUES), "the fields of an accent")
 
 
 def _validate_voices(voices: tuple[Voice, ...], rows: int) -> None:
     starts = [voice.start for voice in voices]
-    _within(starts, range(rows), "a voice's start")
+    within(starts, range(rows), "a voice's start")
     ordered = starts[0] == 0 and all(first < second for first, second in pairwise(starts))
     _require(ordered, "voices must start at row 0 and follow each other in time")
     for voice in voices:
-        _within([len(voice.vector)], range(VOICE_SIZE + 1), "the length of a voice's vector")
+        within([len(voice.vector)], range(VOICE_SIZE + 1), "the length of a voice's vector")
         validate_voice(voice.level, voice.vector)
 
 
-def _within(values: Iterable[int], allowed: range, what: str) -> None:
+def within(values: Iterable[int], allowed: range, what: str) -> None:
+    """Raise `VlbrError` unless all are plain integers in the range."""
     listed = list(values)
     valid = set(map(type, listed)) <= {int} and all(value in allowed for value in set(listed))
     _require(valid, f"{what} must be whole and from {allowed[0]} to {allowed[-1]}")

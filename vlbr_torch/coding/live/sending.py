@@ -55,9 +55,9 @@ class WindowedSender(PieceSender):
 
     def _piece(self, window: Window) -> Message:
         listen, voices = partial(self._listener.listen, window), partial(self._voices, window)
-        (message,) = self._sender.send(
-            [window.samples], itemgetter(self._resolution), listen, voices
-        )
+        only = [] if self._sender.encoder.resolution is None else [self._resolution]
+        fit = itemgetter(0 if only else self._resolution)
+        (message,) = self._sender.send([window.samples], fit, listen, voices, only)
         if self._windower.block % message.hop:
             raise VlbrError(f"a packet must last whole frames, here of {message.hop} samples")
         return crop(replace(message, states=(), voicing=()), window.start, window.end)

@@ -4,15 +4,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 import torch
-from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch import ops
 from vlbr_torch.audio.bands import FEATURE_HOP, soft_floor, to_bands
 from vlbr_torch.audio.features import Features
-from vlbr_torch.audio.files import write_wav
-from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.models.neural.conditions import (
     FRAMES_PER_ROW,
@@ -31,6 +28,7 @@ from vlbr_torch.prosody.pitch.knots import to_cents
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural import losses
 from vlbr_torch.training.neural.recipe import Recipe
+from vlbr_torch.training.neural.samples import write_samples
 from vlbr_torch.training.neural.steps import Schedule, StepModule
 
 
@@ -87,7 +85,7 @@ class GeneratorTraining(StepModule):
         pitch_error = (predicted.cents - to_cents(batch["f0"])).abs().clamp_max(200) / 100
         voicing_error = functional.binary_cross_entropy_with_logits(predicted.voicing, voiced)
         terms = {
-            "spectrum": losses.spectral_loss(bands, real, weight),
+            "spectrum": (losses.spectral_error(bands, real) * weight).mean(),
             "features": losses.feature_loss(layers[::-3], real_layers[::-3]),
             "phones": _phone_loss(log_posterior, teacher, batch["states"]),
             "source": ((noise_error + 0.3 * pitch_error) * voiced).mean() + 0.5 * voicing_error,
@@ -116,16 +114,7 @@ class GeneratorTraining(StepModule):
         with torch.autocast(self.device.type, enabled=False):
             given, _ = self._encode(batch, *self._listen(batch)[2:])
             decoded = vocode(self.generator.trajectories(given))
-        step = self.global_step
-        for index, pair in enumerate(zip(batch["waveform"].cpu(), decoded.cpu(), strict=True)):
-            for name, waveform in zip(("original", f"step-{step}"), pair, strict=True):
-                write_wav(self.folder / f"{index}-{name}.wav", waveform, force=True)
-            for logger in self.loggers:
-                if isinstance(logger, TensorBoardLogger):
-                    audio = torch.cat(pair).clamp(-1, 1)
-                    logger.experiment.add_audio(
-                        f"original, decoded/{index}", audio, step, SAMPLE_RATE
-                    )
+        write_samples(self, self.folder, batch["waveform"], decoded)
 
     def _encode(self, batch: Batch, phones: Tensor, heard: Tensor) -> tuple[Conditions, Tensor]:
         """What the receiver would have, and the codes before rounding."""

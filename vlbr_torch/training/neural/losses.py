@@ -10,17 +10,17 @@ from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
 
 
-def spectral_loss(generated: Tensor, real: Tensor, weight: Tensor) -> Tensor:
-    """Distance in log amplitude, plus distance in loudness, which favours the formants.
+def spectral_error(generated: Tensor, real: Tensor) -> Tensor:
+    """``(B, T)`` distance in log amplitude, plus distance in loudness, which favours the formants.
 
-    ``weight`` is ``(B, T)``. Bands above about 4.5 kHz count less.
+    Bands above about 4.5 kHz count less.
     """
     place = (torch.arange(BANDS, device=real.device) + 0.5) / BANDS
     tilt = 2 - 1.2 * (torch.pi * place).cos()
     heard, wanted = ((0.35 * (x + tilt).clamp_max(6)).exp() for x in (generated, real))
     error = 0.5 * functional.smooth_l1_loss(generated, real, reduction="none", beta=0.3)
     error = error + 1.5 * functional.smooth_l1_loss(heard, wanted, reduction="none", beta=0.15)
-    return ((error * (1 - 2 * (place - 0.72).clamp_min(0))).mean(2) * weight).mean()
+    return (error * (1 - 2 * (place - 0.72).clamp_min(0))).mean(2)
 
 
 def feature_loss(generated: list[Tensor], real: list[Tensor]) -> Tensor:

@@ -1,12 +1,17 @@
 """The networks' settings in a config, and a network made from them or taken over from the run."""
 
+import fnmatch
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from torch import nn
+
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.network import StoredNetwork
+from vlbr_torch.renamed import STORED
 from vlbr_torch.training.run import Run
 
 Network = TypeVar("Network", bound=StoredNetwork)
@@ -19,6 +24,7 @@ _TUNABLE = (
     "sharpening",
     "periodicity",
     "personal",
+    "change",
 )
 
 
@@ -66,7 +72,7 @@ def network(
     Of the ``settings``, those that the user has ``chosen`` must all take effect.
     """
     if part not in run.parts:
-        if settings["backbone"] and (unused := {"width", "dilations"} & set(chosen)):
+        if settings.get("backbone") and (unused := {"width", "dilations", "lags"} & set(chosen)):
             raise VlbrError(f"the {part}'s {min(unused)} has no effect beside a backbone")
         return kind(**settings)
     stored = kind.from_part(run.parts[part])
@@ -85,3 +91,17 @@ def chosen_under(run: Run, key: str) -> set[str]:
     """The settings that the user chose within ``key`` of the running stage."""
     paths = (each.split(".") for each in run.chosen)
     return {path[1] for path in paths if path[0] == key and len(path) > 1}
+
+
+def freeze(module: nn.Module, patterns: Sequence[str]) -> None:
+    """Keep the weights whose names match from being trained."""
+    weights = dict(module.named_parameters())
+    for pattern in patterns:
+        current = re.sub(r"\w+", lambda word: STORED.get(word[0], word[0]), pattern)
+        # A user's backbone has neither blocks nor a projection, and stays as a whole.
+        whole = re.sub(r"\.(blocks|project)\..*", ".*user.*", current)
+        names = fnmatch.filter(weights, current) or fnmatch.filter(weights, whole)
+        if not names:
+            raise VlbrError(f"frozen: no weight's name matches {pattern}")
+        for name in names:
+            weights[name].requires_grad_(False)

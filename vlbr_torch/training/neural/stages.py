@@ -1,7 +1,5 @@
 """The stages that train, personalise and compact the generator and its companions."""
 
-import fnmatch
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -25,7 +23,6 @@ from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour
-from vlbr_torch.renamed import STORED
 from vlbr_torch.storage import Part
 from vlbr_torch.training.align.aligner import alignment_finder
 from vlbr_torch.training.config.stage import Traits
@@ -88,7 +85,7 @@ def train(
 
     given = recognizer, sender, receiver, recipe, run.folder / "samples", schedule
     training = built(module, GeneratorTraining, *given)
-    _freeze(training, frozen)
+    networks.freeze(training, frozen)
     training.fit(run, "generator", data)
     run.parts |= {"generator": receiver.to_part(), "encoder": sender.to_part()}
     if sizes != Sizes():
@@ -132,19 +129,6 @@ def _labels(
             each: contexts.text_labels(each, find(each) if find else None) for each in utterances
         }
     return {}
-
-
-def _freeze(module: torch.nn.Module, patterns: Sequence[str]) -> None:
-    weights = dict(module.named_parameters())
-    for pattern in patterns:
-        current = re.sub(r"\w+", lambda word: STORED.get(word[0], word[0]), pattern)
-        # A user's backbone has neither blocks nor a projection, and stays as a whole.
-        whole = re.sub(r"\.(blocks|project)\..*", ".user.*", current)
-        names = fnmatch.filter(weights, current) or fnmatch.filter(weights, whole)
-        if not names:
-            raise VlbrError(f"frozen: no weight's name matches {pattern}")
-        for name in names:
-            weights[name].requires_grad_(False)
 
 
 @torch.no_grad()

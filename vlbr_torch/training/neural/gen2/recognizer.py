@@ -14,12 +14,12 @@ from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.training.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.data.corpora import Utterance
-from vlbr_torch.training.data.dataset import UNKNOWN, check_features, frame_states
+from vlbr_torch.training.data.dataset import UNKNOWN, check_features
 from vlbr_torch.training.data.module import Batch, SpeechDataModule
 from vlbr_torch.training.data.spans import Span, SpanDataset, speech_spans
+from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
 from vlbr_torch.training.neural.gen2.teacher import TeacherFeatures
 from vlbr_torch.training.neural.recognizer import count_transitions
@@ -64,17 +64,13 @@ class Lessons:
 
     def draw(self, dataset: SpanDataset, augmented: bool) -> Batch:
         """``bands (T, 40)``, ``states (T,)``, and ``teacher (T / 4, size)`` if ``taught``."""
-        span, frames, bands, *_ = self.scenes.draw(dataset, self.frames, augmented)
-        states = torch.full_like(frames, UNKNOWN)
-        if span is None:
-            states = PAUSE * STATES + (torch.arange(self.frames) * STATES // self.frames)
-        elif alignment := self.find(span.utterance):
-            states = frame_states(alignment)[span.first + frames]
+        scene = self.scenes.draw(dataset, self.frames, augmented)
+        span, frames, bands, *_ = scene
         features, taught = torch.zeros(self.frames // FRAMES_PER_ROW, len(self.mean)), False
         if self.teacher and span and span.key in self.taught:
             pairs = self.teacher.read(span, frames[::2]).unflatten(0, (len(features), -1))
             features, taught = (pairs.mean(1) - self.mean) / self.deviation, True
-        example = {"bands": bands, "states": states, "teacher": features}
+        example = {"bands": bands, "states": scene.states(self.find), "teacher": features}
         return example | {"taught": torch.tensor(taught)}
 
 
@@ -126,7 +122,7 @@ def train(
     module: Mapping[str, Any] | None = None,
     datamodule: Mapping[str, Any] | None = None,
 ) -> None:
-    """A stage that trains the part ``recognizer`` from scratch.
+    """A stage that trains the part ``recognizer``, going on from the run's if it has one.
 
     Args:
         run: Must have alignments.
@@ -161,8 +157,12 @@ def train(
         features.prepare(taught)
     lessons = Lessons(scenes, frames, find, features, taught)
 
-    recognizer = RowRecognizer(**asdict(network), teacher=len(lessons.mean), backbone=backbone)
-    count_transitions(recognizer, (each for _, each in aligned(run, "train", "adapt")))
+    settings = asdict(network) | {"teacher": len(lessons.mean), "backbone": backbone}
+    chosen = networks.chosen_under(run, "network") | ({"backbone"} if backbone else set())
+    chosen |= {"teacher"}
+    recognizer = networks.network(run, "recognizer", RowRecognizer, settings, chosen)
+    if "recognizer" not in run.parts:
+        count_transitions(recognizer, (each for _, each in aligned(run, "train", "adapt")))
     datasets, seed = (SpanDataset(run.corpus, each) for each in splits), run.config["seed"]
     data = built(
         datamodule, SpeechDataModule, run.corpus, *datasets, lessons.draw, batch_size, seed

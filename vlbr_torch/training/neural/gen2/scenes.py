@@ -5,7 +5,7 @@ voice or a band limit is kept in the target; noise, rooms and distortion are not
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -25,7 +25,12 @@ from vlbr_torch.audio.framing import frames
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import walk
+from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.phonetics.alignment import Alignment
+from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.training.data import augment, distortion
+from vlbr_torch.training.data.corpora import Utterance
+from vlbr_torch.training.data.dataset import UNKNOWN, frame_states
 from vlbr_torch.training.data.spans import Span, SpanDataset
 
 _SILENT = -20.0  # a log amplitude
@@ -86,6 +91,14 @@ class Scene(NamedTuple):
     clean: Tensor
     f0: Tensor
     aperiodicity: Tensor
+
+    def states(self, find: Callable[[Utterance], Alignment | None] | None) -> Tensor:
+        """``(T,)`` true states, or ``UNKNOWN``. ``find`` gives an alignment if there is one."""
+        if self.span is None:
+            return PAUSE * STATES + torch.arange(len(self.frames)) * STATES // len(self.frames)
+        if find and (alignment := find(self.span.utterance)):
+            return frame_states(alignment)[self.span.first + self.frames]
+        return torch.full_like(self.frames, UNKNOWN)
 
 
 class Scenes:

@@ -1,0 +1,203 @@
+"""Training the encoder, the generator and the entropy model together, for distortion plus rate."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vlbr_torch import ops
+from vlbr_torch.audio.bands import FEATURE_HOP, soft_floor, to_bands, to_mcep
+from vlbr_torch.audio.features import Features
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.message import Sizes
+from vlbr_torch.models.neural.conditions import (
+    DETAIL_HOP,
+    FRAMES_PER_ROW,
+    PHONES_PER_ROW,
+    Conditions,
+    level_of,
+    quantize_level,
+)
+from vlbr_torch.models.neural.encoder import straight_round
+from vlbr_torch.models.neural.gen2.blocks import normal
+from vlbr_torch.models.neural.gen2.encoder import RowEncoder
+from vlbr_torch.models.neural.gen2.generator import LOST, RowGenerator, along_rates, quality
+from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
+from vlbr_torch.models.neural.generator import Prediction
+from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
+from vlbr_torch.ops.devices import constant
+from vlbr_torch.phonetics.phones import IS_VOICED, PAUSE, PHONES
+from vlbr_torch.prosody.pitch.knots import knot_contour, to_cents
+from vlbr_torch.training.data.module import Batch
+from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
+from vlbr_torch.training.neural.gen2.recipe import Recipe
+from vlbr_torch.training.neural.losses import spectral_error
+from vlbr_torch.training.neural.samples import write_samples
+from vlbr_torch.training.neural.soap import Soap
+from vlbr_torch.training.neural.steps import Schedule, StepModule
+
+_FLOOR = -7.0  # of the spectra, relative to the level
+_IN_PAUSES = 0.4  # the weight of the spectra there
+_VOICE_SECONDS = 8  # that a voice's bits are spread over
+_AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given the true ones
+_ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
+
+
+class CodecTraining(StepModule):
+    """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
+
+    The recogniser is frozen. It supplies the phones, errors and all, and as a critic it compares
+    the generated spectra with the real ones. At each validation, the first ``samples`` stretches
+    are written to ``folder`` and to any TensorBoard logger.
+    """
+
+    def __init__(
+        self,
+        recognizer: RowRecognizer,
+        encoder: RowEncoder,
+        generator: RowGenerator,
+        entropy: EntropyModel,
+        recipe: Recipe,
+        folder: Path,
+        schedule: Schedule,
+        samples: int = 2,
+    ) -> None:
+        super().__init__(schedule)
+        self.recognizer = recognizer.requires_grad_(False)
+        self.encoder, self.generator, self.entropy = encoder, generator, entropy
+        self.recipe, self.folder, self.samples = recipe, folder, samples
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        weights = (each for each in self.parameters() if each.requires_grad)
+        return Soap(weights, self.schedule.learning_rate, self.schedule.weight_decay)
+
+    def on_train_start(self) -> None:
+        """Keep dropout and batch statistics of the frozen recogniser still."""
+        self.recognizer.eval()
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        """The losses, and for the first batch the sample audio."""
+        super().validation_step(batch, index)
+        if index == 0 and self.samples and self.trainer.is_global_zero:
+            few = {name: values[: self.samples] for name, values in batch.items()}
+            with torch.autocast(self.device.type, enabled=False):
+                real = Features(to_mcep(few["clean"]), few["f0"], few["aperiodicity"], FEATURE_HOP)
+                decoded = self.generator.trajectories(self._send(few)[0])
+                write_samples(self, self.folder, vocode(real), vocode(decoded))
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The terms that the recipe weighs, their sum with the rate, and the detail's bit/s."""
+        given, unrounded, voice_bits = self._send(batch)
+        noisy = unrounded + batch["dither"] * (unrounded != 0)
+        rate, bits = self._rate(given, noisy, batch["age"])
+        if self._in_first(self.recipe.dithered):
+            given = given._replace(detail=noisy)
+        terms = self._distortions(batch, given._replace(depth=given.depth + LOST * batch["lost"]))
+
+        weights, most = asdict(self.recipe.weights), unrounded.shape[2]
+        at = quality(batch["depth"].amax(1), most)
+        price = along_rates(self.recipe.log_prices, at).exp()
+        total = price * (rate + voice_bits / _VOICE_SECONDS)
+        total = total + torch.stack([weights[name] * term for name, term in terms.items()]).sum(0)
+        # Errors are small at high rates, and would otherwise count for little.
+        middle = along_rates(self.recipe.log_prices, torch.full_like(at, 0.5)).exp()
+        terms |= {
+            "bitrate": bits,
+            "voice_bits": voice_bits,
+            "loss": total * (middle / price) ** 0.4,
+        }
+        return {name: term.mean() for name, term in terms.items()}
+
+    def _in_first(self, share: float) -> bool:
+        return self.training and self.global_step < share * self.schedule.steps
+
+    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor]:
+        """What a receiver would have, the codes before rounding, and the voice's ``(B,)`` bits."""
+        bands, f0 = batch["heard"], batch["heard_f0"]
+        with torch.no_grad():
+            log_posterior, layers = self.recognizer(bands)
+            path, true = self.recognizer.search(log_posterior), batch["states"][:, 1::2]
+            path = torch.where(batch["as_text"][:, None] & (true >= 0), true, path) // STATES
+            phones = functional.one_hot(path, len(PHONES)).to(bands.dtype)
+            voiced = phones @ constant(phones, torch.tensor, tuple(IS_VOICED))
+            spoken = f0 * voiced.repeat_interleave(FRAMES_PER_ROW // PHONES_PER_ROW, 1)
+            lines = [knot_contour(spoken, FEATURE_HOP, each) for each in Sizes.pitch_resolutions]
+            chosen = batch["resolution"][:, None, None]
+            cents = torch.stack(lines, 1).take_along_dim(chosen, 1)[:, 0]
+
+        heard = torch.arange(phones.shape[1] // PHONES_PER_ROW, device=self.device)
+        speech = speech_rows(phones)[:, None] * (heard < batch["pooled"][..., None])
+        traits = self.encoder.traits(bands, lines[1], phones)
+        level, voice = pool_voice(traits[:, None], row_levels(bands)[:, None], speech)
+        level = level_of(quantize_level(level + batch["level_error"][:, None]))
+        bits = logistic_bits(voice[:, -1] + batch["voice_dither"], 0, self.entropy.voice_scale)
+        voice = straight_round(voice) * batch["known"]
+
+        labels = torch.zeros_like(phones[..., :2], dtype=torch.long)
+        given = Conditions(phones, labels, cents, level, voice, batch["dither"], batch["depth"])
+        codes = self.generator.sent(self.encoder(bands, f0, layers[-1], given), given.depth)
+        return given._replace(detail=straight_round(codes)), codes, bits.sum(1)
+
+    def _rate(self, given: Conditions, noisy: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
+        """``(B,)`` bit/s: what is charged for, and what the integers really take."""
+        gain = functional.embedding(given.depth, self.generator.gains())
+        soft, whole = self.entropy(given.detail, gain, given.phones, given.depth, age)
+        sent = torch.arange(noisy.shape[2], device=self.device) < given.depth[..., None]
+        charged = (logistic_bits(noisy, *soft) * (noisy != 0)).sum(2).mean(1)
+        taken = (logistic_bits(given.detail.detach(), *whole) * sent).sum(2).mean(1)
+        return _ROWS_A_SECOND * (charged + 0.3 * taken), _ROWS_A_SECOND * taken
+
+    def _distortions(self, batch: Batch, given: Conditions) -> dict[str, Tensor]:
+        """Each ``(B,)``."""
+        predicted = self.generator(given)
+        level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)[..., None]
+        made = soft_floor(to_bands(ops.mlpg(predicted.mean, predicted.variance)), _FLOOR)
+        real = soft_floor(batch["clean"] - level, _FLOOR)
+        arrived = (given.depth != LOST).repeat_interleave(FRAMES_PER_ROW, 1)
+        speech = 1 - given.phones[..., PAUSE].repeat_interleave(FRAMES_PER_ROW // PHONES_PER_ROW, 1)
+        weight = _IN_PAUSES + (1 - _IN_PAUSES) * speech
+        terms = {"spectrum": (spectral_error(made, real) * weight).mean(1)}
+        terms |= _source_errors(predicted, batch["f0"], batch["aperiodicity"], weight * arrived)
+        if self._in_first(self.recipe.uncriticised):
+            return terms
+        # The critic would ask for words where a packet is lost.
+        return terms | self._criticism(torch.where(arrived[..., None], made, real), real, batch)
+
+    def _criticism(self, made: Tensor, real: Tensor, batch: Batch) -> dict[str, Tensor]:
+        with torch.no_grad():
+            posterior, wanted = self._view(real)
+            posterior, true = posterior.exp(), batch["states"][:, 1::2, None]
+            named = true // STATES == torch.arange(len(PHONES), device=self.device)
+            posterior = torch.where(true < 0, posterior, (posterior + named) / 2)
+        log_posterior, found = self._view(made)
+        terms = {name: (found[name] - wanted[name]).square().mean((1, 2)) for name in found}
+        divergence = functional.kl_div(log_posterior, posterior, reduction="none").sum(2).mean(1)
+        return terms | {"phones": divergence * torch.where(batch["as_text"], _AS_TEXT, 1.0)}
+
+    def _view(self, bands: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The critic's log posteriors of phones, and its features by the name of their term."""
+        log_posterior, layers = self.recognizer(bands)
+        found = {"features": torch.cat([normal(each) for each in layers[::-3]], 2).float()}
+        if self.recognizer.options["teacher"]:
+            found["teacher"] = self.recognizer.imitate(layers[-1]).float()
+        return log_posterior.logsumexp(3), found
+
+
+def _source_errors(
+    predicted: Prediction, f0: Tensor, aperiodicity: Tensor, weight: Tensor
+) -> dict[str, Tensor]:
+    """Each ``(B,)``, for ``(B, T)`` Hz and weights. A wrong octave in the target counts little."""
+    voiced = (f0 > 0).to(weight.dtype)
+    voicing = functional.binary_cross_entropy_with_logits(
+        predicted.voicing, voiced, reduction="none"
+    )
+    pitch = ((predicted.cents - to_cents(f0)) / 60).square().log1p()
+    noise = functional.smooth_l1_loss(
+        predicted.aperiodicity, aperiodicity, reduction="none", beta=0.3
+    )
+    errors = {"voicing": voicing, "pitch": pitch * voiced, "aperiodicity": noise.mean(2) * voiced}
+    return {name: (error * weight).mean(1) for name, error in errors.items()}

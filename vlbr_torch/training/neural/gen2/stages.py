@@ -1,0 +1,148 @@
+"""The stages that train the second generation's codec, and that fit its entropy coder."""
+
+import random
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.bitstream.v1.limits import VOICE_SIZE
+from vlbr_torch.bitstream.v2.coder import LearnedCoder
+from vlbr_torch.bitstream.v2.model import DETAIL_DEPTH
+from vlbr_torch.coding.rate import Rates
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.message import Sizes
+from vlbr_torch.models.neural.gen2.encoder import RowEncoder
+from vlbr_torch.models.neural.gen2.generator import RowGenerator
+from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
+from vlbr_torch.parts import Parts
+from vlbr_torch.training.align.aligner import alignment_finder
+from vlbr_torch.training.coder import sent_messages
+from vlbr_torch.training.config.stage import Traits
+from vlbr_torch.training.data.dataset import check_features
+from vlbr_torch.training.data.module import SpeechDataModule
+from vlbr_torch.training.data.spans import SpanDataset, speech_spans
+from vlbr_torch.training.neural import networks
+from vlbr_torch.training.neural.gen2.codec import CodecTraining
+from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
+from vlbr_torch.training.neural.gen2.recipe import Recipe
+from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
+from vlbr_torch.training.neural.steps import Schedule, built
+from vlbr_torch.training.run import Run
+
+
+@dataclass(frozen=True)
+class GeneratorSettings:
+    """See `RowGenerator`."""
+
+    width: int
+    lags: Sequence[int]
+    sharpening: float
+    periodicity: float
+    detail_depth: int
+    voice_size: int
+    backbone: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 < self.detail_depth <= DETAIL_DEPTH and 0 < self.voice_size <= VOICE_SIZE):
+            raise VlbrError(f"a stream holds {DETAIL_DEPTH} codes and {VOICE_SIZE} voice values")
+
+
+@dataclass(frozen=True)
+class EncoderSettings:
+    """See `RowEncoder`."""
+
+    width: int
+    lags: Sequence[int]
+    change: int
+    backbone: Mapping[str, Any] | None = None
+
+
+def train(
+    run: Run,
+    generator: GeneratorSettings,
+    encoder: EncoderSettings,
+    entropy_width: int,
+    recipe: Recipe,
+    augmentation: Augmentation,
+    transcribed: bool,
+    frozen: Sequence[str],
+    precision: str,
+    steps: int,
+    learning_rate: float,
+    weight_decay: float,
+    validations: int = 10,
+    module: Mapping[str, Any] | None = None,
+    datamodule: Mapping[str, Any] | None = None,
+) -> None:
+    """Train ``generator``, ``encoder`` and ``entropy``, going on from the run's if it has them.
+
+    Args:
+        run: Must have a recogniser of the second generation.
+        generator, encoder, entropy_width: The networks.
+        recipe, augmentation: What they are trained on.
+        transcribed: Whether the run's alignments tell the true phones of the speech that has text.
+        frozen: Patterns for the names of weights that stay as they are, such as ``encoder.*``.
+        precision, steps, learning_rate, weight_decay, validations: See `Schedule`.
+        module, datamodule: For ``instantiate``: `CodecTraining` and `SpeechDataModule`.
+    """
+    schedule = Schedule(steps, learning_rate, weight_decay, precision, validations)
+    check_features(run.analyzer)
+    if (
+        "recognizer" not in run.parts
+        or run.parts["recognizer"].config["kind"] != RowRecognizer.kind
+    ):
+        raise VlbrError("synthesizer=transform needs recognizer=taught as an earlier stage")
+    recognizer = RowRecognizer.from_part(run.parts["recognizer"])
+    chosen = networks.chosen_under(run, "generator") | {"sharpening", "periodicity"}
+    receiver = networks.network(run, "generator", RowGenerator, asdict(generator), chosen)
+    shared = {name: receiver.options[name] for name in ("detail_depth", "voice_size")}
+    settings = asdict(encoder) | shared | {"heard": recognizer.trunk.width}
+    chosen = networks.chosen_under(run, "encoder")
+    sender = networks.network(run, "encoder", RowEncoder, settings, chosen)
+    chosen = {"width"} if "entropy_width" in run.chosen else set()
+    entropy = networks.network(
+        run, "entropy", EntropyModel, shared | {"width": entropy_width}, chosen
+    )
+    sizes = Sizes(generation=2, **shared)
+    sender.connect(recognizer, receiver, sizes)
+
+    scenes = Scenes(augmentation, Path(run.corpus.settings.root))
+    draw = partial(recipe.draw, scenes, sizes, alignment_finder(run) if transcribed else None)
+    splits = run.utterances("train", "adapt"), run.utterances("valid")
+    datasets = (SpanDataset(run.corpus, speech_spans(run.corpus, each)) for each in splits)
+    seed = run.config["seed"] + 1  # other stretches than the recogniser's
+    data = built(datamodule, SpeechDataModule, run.corpus, *datasets, draw, recipe.batch_size, seed)
+
+    given = recognizer, sender, receiver, entropy, recipe, run.folder / "samples", schedule
+    training = built(module, CodecTraining, *given)
+    networks.freeze(training, frozen)
+    training.fit(run, "generator", data)
+    trained = {"generator": receiver, "encoder": sender, "entropy": entropy, "sizes": sizes}
+    run.parts |= {name: each.to_part() for name, each in trained.items()}
+
+
+@Traits(trainer=False)
+def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_depth: int) -> None:
+    """Add the parts ``coder`` and ``rates``, with the entropy model in integers.
+
+    Args:
+        run: Must have what `train` makes.
+        bitrate, live_bitrate: The model's defaults; see `Rates`.
+        hours: At most this much of the training speech is coded, taken at random.
+        live_depth: That of most live packets.
+    """
+    if "entropy" not in run.parts:
+        raise VlbrError("coder=learned needs synthesizer=transform as an earlier stage")
+    gains = Parts(run.parts)["generator"].gains()
+    model = EntropyModel.from_part(run.parts["entropy"]).in_integers(gains)
+    messages = list(sent_messages(run, hours))
+    plain = Coder.fit(replace(each, detail=(), sizes=Sizes()) for each in messages)
+    draft = LearnedCoder.extend(plain, model, logistic_rows(), [], live_depth)
+    lots = random.Random(run.config["seed"])
+    detailed = {id(each.detail): each for each in messages}.values()  # one of each recording
+    sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in detailed)
+    coder = LearnedCoder.extend(plain, model, logistic_rows(), sent, live_depth)
+    run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
