@@ -9,7 +9,7 @@ from torch import Tensor
 _BETAS = (0.9, 0.98)
 _WIDEST = 1100  # inputs; a wider matrix gets plain Adam
 #: Steps between samples of the covariance, and between new bases. Both are shorter at first.
-_SAMPLING, _REFRESH, _EARLY = 4, 40, (3, 10, 20)
+_SAMPLING, _REFRESH, _EARLY = 4, 40, (1, 4, 10, 20)
 _COVARIANCE_DECAY = 0.93
 
 
@@ -42,7 +42,7 @@ class Soap(torch.optim.Optimizer):
                 state["basis"] = state["covariance"].clone().fill_diagonal_(1)
         state["count"] = count = state["count"] + 1
         if "basis" in state:
-            if count <= _EARLY[1] or count % _SAMPLING == 0:
+            if count <= _EARLY[2] or count % _SAMPLING == 0:
                 state["covariance"].addmm_(gradient.T, gradient, beta=_COVARIANCE_DECAY)
             if count in _EARLY or count % _REFRESH == 0:
                 _refresh(state)
