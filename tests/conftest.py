@@ -59,3 +59,14 @@ def tiny_model(tmp_path_factory, speech):
     folder = tmp_path_factory.mktemp("models") / "tiny"
     save_model(folder, "tiny", tiny_parts(speech))
     return folder
+
+
+@pytest.fixture(scope="session")
+def second_model(tmp_path_factory, speech):
+    """The same for the second generation."""
+    from tests.tiny import second_parts
+    from vlbr_torch.storage import save_model
+
+    folder = tmp_path_factory.mktemp("models") / "second"
+    save_model(folder, "second", second_parts(speech))
+    return folder

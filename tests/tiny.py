@@ -1,15 +1,22 @@
 """A codec with small untrained networks, for tests of everything but sound quality."""
 
+from dataclasses import replace
+
 import torch
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
 from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.neural.gen2.encoder import RowEncoder
+from vlbr_torch.models.neural.gen2.generator import RowGenerator
+from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.parts import Parts
+from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
 
 FIRST = Sizes()
 
@@ -41,3 +48,40 @@ def tiny_parts(speech, seed=0, sizes=FIRST, backbone=None):
     }
     choices = Parts(parts).sender().choices([speech])
     return parts | {"coder": Coder.fit(choices).to_part()}
+
+
+SECOND = Sizes(generation=2, detail_depth=12)
+
+
+def second_networks(seed=0, backbone=None):
+    """The same for the second generation, and its entropy model."""
+    shared = SECOND.detail_depth, SECOND.voice_size
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        recognizer = RowRecognizer(16, [1, 2], 0.5, 1.0, 0.0, 0, backbone)
+        encoder = RowEncoder(recognizer.trunk.width, 16, [1, 2], 2200, *shared, False, backbone)
+        generator = RowGenerator(16, [1, 4], 0.1, 1.5, *shared, backbone)
+        entropy = EntropyModel(16, *shared)
+        torch.nn.init.normal_(recognizer.head.weight)
+        for values in (encoder.head.weight, generator.head.weight, entropy.output.weight):
+            torch.nn.init.normal_(values, std=0.1)
+        torch.nn.init.normal_(generator.log_gains, std=0.05)
+    return recognizer, encoder.connect(recognizer, generator, SECOND), generator, entropy
+
+
+def second_parts(speech, seed=0, backbone=None):
+    """The parts of a whole model of the second generation."""
+    recognizer, encoder, generator, entropy = second_networks(seed, backbone)
+    parts = {
+        "features": Analyzer(160, 39, "adaptive", 21).to_part(),
+        "recognizer": recognizer.to_part(),
+        "encoder": encoder.to_part(),
+        "generator": generator.to_part(),
+        "entropy": entropy.to_part(),
+        "rates": Rates(400, 485).to_part(),
+        "sizes": SECOND.to_part(),
+    }
+    choices = Parts(parts).sender().choices([speech], range(3))
+    plain = Coder.fit(replace(each, detail=(), sizes=FIRST) for each in choices)
+    model = entropy.in_integers(generator.gains())
+    return parts | {"coder": LearnedCoder.extend(plain, model, logistic_rows(), [], 6).to_part()}

@@ -19,7 +19,7 @@ from vlbr_torch.bitstream.v2.packets import PacketCoder
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, extra_bitrate, packet_length
-from vlbr_torch.coding.live.sending import WindowedSender
+from vlbr_torch.coding.live.sending import start_sending
 from vlbr_torch.coding.rate import RateControl, Rates, check_rate
 from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.coding.sender import Sender
@@ -228,7 +228,7 @@ class Codec:
         length = packet_length(packet_ms)
         with naming(self.model.name):
             bitrate = bitrate or self._rates.live_bitrate + extra_bitrate(length, redundancy)
-            start = partial(WindowedSender, self._sender)
+            start = partial(start_sending, self._sender)
             return LiveEncoder(start, self.packet_coder, bitrate, length, redundancy)
 
     def decoder(self) -> LiveDecoder:

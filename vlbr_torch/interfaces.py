@@ -54,6 +54,20 @@ class Recognizer(nn.Module):
         raise VlbrError("the recogniser gives no posteriors, which `relax` needs")
 
 
+class Follower:
+    """A sender's networks in one live transmission, which keep their state from piece to piece."""
+
+    look_ahead: int  # samples beyond a piece whose frames it needs
+
+    def hear(self, features: Features, last: bool) -> None:
+        """Take the next ``(1, T, ...)`` frames, in whole rows. ``last`` says that none follow."""
+        raise NotImplementedError
+
+    def piece(self, samples: int, resolution: int, known: Callable[[Voice], Voice]) -> Message:
+        """The next piece; see `PieceSender`. ``known`` gives a voice as the receiver has it."""
+        raise NotImplementedError
+
+
 class Encoder(nn.Module):
     """Sends what phones and pitch leave out. This one, for HMM models, adds only the voicing."""
 
@@ -69,6 +83,10 @@ class Encoder(nn.Module):
     def follow_voice(self) -> Callable[[Speech, Recognition, int, int], Voice]:
         """For one live call: a function that gives the voice between two samples of each window."""
         raise NotImplementedError
+
+    def follow(self, recognizer: Recognizer) -> Follower | None:
+        """Its own live form beside this recogniser, or none to have windows analysed."""
+        return None
 
     def at_usual_level(self, features: Features, voices: tuple[Voice, ...]) -> Features:
         """One utterance without the changes of level that its ``voices`` send."""

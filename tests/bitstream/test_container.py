@@ -43,7 +43,7 @@ def test_every_cut_or_longer_stream_is_refused(coder, stream, identity):
         *[(start * 9, "not a vlbr stream") for start in (b"RIFF", b"fLaC", b"OggS", b"\xff\xfb")],
         *[(text.encode() * 9, "not a vlbr stream") for text in ("text", "é", "语")],
         (b"\xc0\xde\xc2\x01\x00\x08\x00", "not a vlbr stream"),
-        (b"\xb1\x52\x00\x00\x00", "needs a newer"),
+        (b"\xb7\x77\x00\x00\x00", "needs a newer"),
         (b"\x91\x52\x00\x00\x00", "live stream"),
         (b"\xa1\x52" + bytes(container.MAX_BYTES), "larger than"),
     ],

@@ -128,3 +128,13 @@ def config(folder, *stages, trainer=(), **others):
 
 def identity(folder):
     return load_model(folder / "model").identity
+
+
+class TimeTeller(torch.nn.Module):
+    """A teacher whose first value is each frame's centre, in hundredths of a second."""
+
+    hop, centre = 384, 447
+
+    def forward(self, waveform):
+        centres = torch.arange(self.centre, len(waveform), self.hop)
+        return torch.stack([centres / 160, waveform[centres].abs()], 1)

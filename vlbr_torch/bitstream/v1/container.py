@@ -52,7 +52,7 @@ def unseal(data: bytes, identity: bytes, mark: int = FILE_MARK) -> bytes:
     if model_tag(data) != identity_tag(identity):
         raise VlbrError(
             f"the stream was made with another model ({model_tag(data)}, "
-            f"not {identity_tag(identity)})"
+            f"not {identity_tag(identity)}){_perhaps_later(data)}"
         )
     raise VlbrError("the stream is damaged or cut short: its check fails")
 
@@ -103,9 +103,12 @@ def find_model(data: bytes, identities: Mapping[str, bytes]) -> str:
         front = label(mark, identity)
         if data[:2] == front or is_sealed(front + data[2:], identity):
             unseal(data, identity, mark)
-    tag = model_tag(data)
-    later = ", unless it needs a newer vlbr-torch" if data[0] >> 4 == SECOND_MARK else ""
     raise VlbrError(
-        f"the stream was made with a model that is not shipped ({tag}): "
-        f"give its folder with --model{later}"
+        f"the stream was made with a model that is not shipped ({model_tag(data)}): "
+        f"give its folder with --model{_perhaps_later(data)}"
     )
+
+
+def _perhaps_later(data: bytes) -> str:
+    """Formats after the second will share its mark, and be told apart by their models."""
+    return "; it may be one that needs a newer vlbr-torch" if data[0] >> 4 == SECOND_MARK else ""

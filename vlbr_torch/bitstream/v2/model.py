@@ -73,7 +73,7 @@ class DetailModel:
         if not (0 < depth <= DETAIL_DEPTH and 0 < width <= _WIDEST and all(fitting)):
             raise VlbrError("the model's coder has a damaged entropy model")
 
-    def quantize(self, fine: Integers, depths: Integers) -> Integers:
+    def quantize(self, fine: NDArray[np.int32], depths: Integers) -> Integers:
         """The ``(R, depth)`` codes at ``(R,)`` depths, for codes in steps of 1 / ``FINENESS``."""
         unit = FINENESS << FACTOR_BITS
         codes = (abs(fine) * self._weights["gains"][depths] + unit // 2) // unit

@@ -1,4 +1,4 @@
-"""From samples to pieces, for networks that keep no state."""
+"""From samples to pieces."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,17 +7,27 @@ from operator import itemgetter
 from torch import Tensor
 
 from vlbr_torch.audio.features import Speech
+from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.v2.packets import voice_places
 from vlbr_torch.coding.live.waits import wait
 from vlbr_torch.coding.sender import Listener, Sender
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import PieceSender, Recognition
+from vlbr_torch.interfaces import Follower, PieceSender, Recognition
 from vlbr_torch.message import Message, Voice
 
 #: Samples after a frame that its pitch and its envelope depend on.
 _ANALYSIS_LOOK_AHEAD = 800
+#: The same beyond the end of a row, whose last frame is centred 10 ms before that.
+_BEYOND_A_ROW = 544
+
+
+def start_sending(sender: Sender, length: int, resolution: int) -> PieceSender:
+    """The sender of one transmission, in pieces of ``length`` samples at a pitch ``resolution``."""
+    if follower := sender.encoder.follow(sender.recognizer):
+        return StatefulSender(sender, follower, length, resolution)
+    return WindowedSender(sender, length, resolution)
 
 
 class KnownVoice:
@@ -37,8 +47,34 @@ class KnownVoice:
         return voice._replace(vector=tuple(self._values.get(at, 0) for at in range(size)))
 
 
+class StatefulSender(PieceSender):
+    """Gives a `Follower` each frame once. Only the analysis looks at a window."""
+
+    def __init__(self, sender: Sender, follower: Follower, length: int, resolution: int) -> None:
+        self._sender, self._follower, self._resolution = sender, follower, resolution
+        self._windower = Windower(length, follower.look_ahead + _BEYOND_A_ROW)
+        self._known, self._ahead = KnownVoice(length), 0  # frames given beyond the last piece
+
+    def push(self, samples: Tensor) -> list[Message]:
+        return list(map(self._piece, self._windower.push(samples)))
+
+    def flush(self) -> list[Message]:
+        return list(map(self._piece, self._windower.flush()))
+
+    def _piece(self, window: Window) -> Message:
+        features = self._sender.features([window.samples]).features
+        hop, frames = features.hop, features.f0.shape[1]
+        first = window.start // hop + self._ahead
+        end = min(frames, frame_count(window.end + self._follower.look_ahead, hop))
+        if first < end:
+            self._follower.hear(features.select(slice(None), slice(first, end)), end == frames)
+        self._ahead = end - window.end // hop
+        samples = window.end - window.start
+        return self._follower.piece(samples, self._resolution, self._known.update)
+
+
 class WindowedSender(PieceSender):
-    """Analyses a whole window for each piece of ``length`` samples, at a pitch ``resolution``."""
+    """Runs the networks on a whole window for each piece, for those that keep no state."""
 
     def __init__(self, sender: Sender, length: int, resolution: int) -> None:
         needed = _ANALYSIS_LOOK_AHEAD + sender.recognizer.look_ahead + sender.encoder.look_ahead

@@ -22,6 +22,8 @@ from vlbr_torch.prosody.pitch.knots import draw_knots
 DETAIL_HOP = 640
 #: Frames of phones, and of features, in a 40 ms row.
 PHONES_PER_ROW, FRAMES_PER_ROW = DETAIL_HOP // PHONE_HOP, DETAIL_HOP // FEATURE_HOP
+#: The depth of a row that was lost on the way, for a generator that can conceal it.
+LOST = -1
 
 _LEVEL_STEP = 2 / DB
 

@@ -110,6 +110,10 @@ class EncoderNetwork(StoredNetwork, Encoder):
         hidden = self._peers.recognizer.hear(speech)[1] if heard.hidden is None else heard.hidden
         given = self._peers.generator.conditions(messages)
         codes = self(to_bands(speech.features.mcep), speech.features.f0, hidden, given)
+        return self.rows(codes, messages)
+
+    def rows(self, codes: Tensor, messages: Sequence[Message]) -> list[tuple[tuple[int, ...], ...]]:
+        """Each message's detail layer, from the network's ``(B, R, depth)``."""
         pairs = zip((codes * self.fineness).round().long().cpu(), messages, strict=True)
         return [tuple(map(tuple, rows[: message.rows].tolist())) for rows, message in pairs]
 

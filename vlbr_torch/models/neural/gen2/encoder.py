@@ -1,13 +1,14 @@
 """The second generation's encoder. Its codes are the same for every rate until they are rounded."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS, loudness, network_input
+from vlbr_torch.interfaces import Recognizer
 from vlbr_torch.message import FINENESS
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
@@ -25,6 +26,7 @@ from vlbr_torch.models.neural.gen2.generator import (
     phone_layer,
     pitch_rows,
 )
+from vlbr_torch.models.neural.gen2.listening import RowFollower
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.models.neural.network import group_frames
@@ -124,7 +126,7 @@ class RowEncoder(EncoderNetwork):
         """`forward` for the rows of `paired`."""
         frames = paired.unflatten(2, (2 * FRAMES_PER_ROW, -1))
         bands, f0 = frames[..., :BANDS] + _SILENCE, frames[..., BANDS]
-        colour = self._peers.generator.colour(given.voice)[:, :, None]
+        colour = cast(RowGenerator, self._peers.generator).colour(given.voice)[:, :, None]
         spectra = network_input(bands - given.level[..., None, None]) - colour
         line = group_frames(given.cents[..., None], FRAMES_PER_ROW)
         line = torch.cat([line, line[..., -1:].expand_as(line)], 2)
@@ -137,14 +139,20 @@ class RowEncoder(EncoderNetwork):
         codes = self.analysis(seen[:, :, :FRAMES_PER_ROW].flatten(2)) + self.head(hidden)
         return widened(codes) * self._near_speech(heard, memory)
 
+    def follow(self, recognizer: Recognizer) -> RowFollower | None:
+        own, generator, sizes = self._peers
+        assert isinstance(own, RowRecognizer) and isinstance(generator, RowGenerator)
+        if recognizer is not own or own.trunk.given or self.trunk.given:
+            return None
+        return RowFollower(own, self, generator, sizes)
+
     def _known(self, cents: Tensor, phones: Tensor) -> Tensor:
         return torch.cat([group_frames(self.phones(phones), PHONES_PER_ROW), pitch_rows(cents)], 2)
 
     @torch.no_grad()
     def _near_speech(self, heard: Tensor, memory: Memory) -> Tensor:
         """``(B, R, 1)``. It does not ask the best path, which can miss a faint word."""
-        recognizer = self._peers.recognizer
-        assert isinstance(recognizer, RowRecognizer)
+        recognizer = cast(RowRecognizer, self._peers.recognizer)
         pause = recognizer.log_posterior(heard)[:, :, PAUSE].logsumexp(2, keepdim=True).exp()
         likely = 1 - group_frames(pause, PHONES_PER_ROW).amin(2)
         likely = memory.with_past((self, "speech"), likely, _HANGOVER)

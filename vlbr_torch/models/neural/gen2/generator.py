@@ -11,18 +11,18 @@ from vlbr_torch.audio.bands import BANDS, mcep_scale
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
     FRAMES_PER_ROW,
+    LOST,
     PHONES_PER_ROW,
     Conditions,
 )
 from vlbr_torch.models.neural.gen2.blocks import Trunk, within
 from vlbr_torch.models.neural.gen2.memory import Memory
+from vlbr_torch.models.neural.gen2.speaking import RowSpeaker
 from vlbr_torch.models.neural.generator import NOISE_BANDS, GeneratorNetwork, Prediction
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.ops.modes import widened
 from vlbr_torch.phonetics.phones import PHONES
 
-#: The depth of a row that was lost on the way.
-LOST = -1
 #: See `quality`.
 QUALITY_POWER = 0.7
 PHONE_SIZE, PITCH_SIZE = 24, 2 * FRAMES_PER_ROW
@@ -104,6 +104,9 @@ class RowGenerator(GeneratorNetwork):
             2 * voicing[..., 0],
             cents.flatten(1) + 100 * (bend[..., 0] + direct[..., BANDS]),
         )
+
+    def follow(self, length: int) -> RowSpeaker | None:
+        return None if self.trunk.given else RowSpeaker(self)
 
     def gains(self) -> Tensor:
         """``(1 + detail_depth, detail_depth)``: the steps in a unit of each code, at each depth."""

@@ -16,6 +16,7 @@ from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
     FRAMES_PER_ROW,
+    LOST,
     PHONES_PER_ROW,
     Conditions,
     level_of,
@@ -24,7 +25,7 @@ from vlbr_torch.models.neural.conditions import (
 from vlbr_torch.models.neural.encoder import straight_round
 from vlbr_torch.models.neural.gen2.blocks import normal
 from vlbr_torch.models.neural.gen2.encoder import RowEncoder
-from vlbr_torch.models.neural.gen2.generator import LOST, RowGenerator, along_rates, quality
+from vlbr_torch.models.neural.gen2.generator import RowGenerator, along_rates
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.models.neural.generator import Prediction
 from vlbr_torch.models.neural.hybrid import STATES
@@ -98,8 +99,7 @@ class CodecTraining(StepModule):
             given = given._replace(detail=noisy)
         terms = self._distortions(batch, given._replace(depth=given.depth + LOST * batch["lost"]))
 
-        weights, most = asdict(self.recipe.weights), unrounded.shape[2]
-        at = quality(batch["depth"].amax(1), most)
+        weights, at = asdict(self.recipe.weights), batch["quality"]
         price = along_rates(self.recipe.log_prices, at).exp()
         total = price * (rate + voice_bits / _VOICE_SECONDS)
         total = total + torch.stack([weights[name] * term for name, term in terms.items()]).sum(0)

@@ -94,11 +94,12 @@ class Recipe:
         # Half are even over the qualities, and half favour the middle.
         quality = 0.06 + 0.96 * (lots[3] if lots[4] < 0.5 else (lots[3] + lots[5]) / 2)
         most, row = sizes.detail_depth, torch.arange(self.frames // FRAMES_PER_ROW)
-        mean = most * (quality if augmented else _VALIDATED_QUALITY) ** (1 / QUALITY_POWER)
+        quality = min(quality, 1) if augmented else _VALIDATED_QUALITY
+        mean = most * quality ** (1 / QUALITY_POWER)
 
         size = _PACKET_ROWS[int(torch.randint(len(_PACKET_ROWS), ()))] if live else len(row)
         packet, count = row // size, -(-len(row) // size)
-        depth = (mean * (1 + 0.12 * live * torch.randn(count))).round().clamp(1, most).long()
+        depth = (mean * (0.2 * live * torch.randn(count)).exp()).round().clamp(1, most).long()
         fate = torch.rand(count) if live else torch.ones(count)
         depth = depth * (fate >= self.lost) * (not plain)
 
@@ -108,6 +109,7 @@ class Recipe:
             known = torch.arange(sizes.voice_size) < (pooled[:, None] + 1) // 2
         chances = _ALONE if plain else _IN_CALLS if live else _IN_FILES
         return {
+            "quality": torch.tensor(0.0 if plain else float(quality)),
             "depth": depth[packet],
             "lost": (fate < self.lost / 2)[packet],
             "age": row % size,

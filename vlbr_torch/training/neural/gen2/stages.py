@@ -120,8 +120,9 @@ def train(
     training = built(module, CodecTraining, *given)
     networks.freeze(training, frozen)
     training.fit(run, "generator", data)
-    trained = {"generator": receiver, "encoder": sender, "entropy": entropy, "sizes": sizes}
+    trained = {"generator": receiver, "encoder": sender, "entropy": entropy}
     run.parts |= {name: each.to_part() for name, each in trained.items()}
+    run.parts["sizes"] = sizes.to_part()
 
 
 @Traits(trainer=False)

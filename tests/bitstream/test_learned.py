@@ -1,0 +1,150 @@
+"""Format 2's detail layer: against its specification, and against the model it was made from."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from tests.tiny import SECOND, second_networks
+from vlbr_torch import Codec, VlbrError
+from vlbr_torch.bitstream.v1.container import seal
+from vlbr_torch.bitstream.v1.timeline import Timeline
+from vlbr_torch.bitstream.v2 import detail
+from vlbr_torch.bitstream.v2.coder import LearnedCoder
+from vlbr_torch.message import Message
+from vlbr_torch.storage import Part, load_model
+from vlbr_torch.training.neural.gen2.entropy import logistic_bits
+
+MOST = SECOND.detail_depth
+
+
+@pytest.fixture(scope="module")
+def codec(second_model):
+    return Codec.load(second_model)
+
+
+def random_message(seed, largest=127, phones=6):
+    lots = random.Random(seed)
+    durations = tuple(lots.randint(1, 9) for _ in range(lots.randint(1, phones)))
+    names = tuple(lots.randrange(41) for _ in durations)
+    samples = 320 * sum(durations) - lots.randrange(320)
+    message = Message(samples, 320, names, durations, (), sizes=SECOND)
+    depth, rows = lots.randint(1, MOST), []
+    for _ in range(message.rows):
+        bound = lots.choice([0, 1, 1, 2, largest])
+        rows.append(tuple(lots.randint(-bound, bound) for _ in range(depth)))
+        depth = lots.choice([depth] * 6 + [max(0, depth - 1), lots.randint(0, MOST)])
+    return replace(message, detail=tuple(rows))
+
+
+def specified_forecast(arrays, message, row):
+    """The centre, scale and offset of each code, as docs/format.md gives them, in plain Python."""
+    a = {name: each.tolist() for name, each in arrays.items()}
+    frames = [p for p, n in zip(message.phones, message.durations, strict=True) for _ in range(n)]
+
+    def value(r, k):
+        codes = message.detail[r] if r >= 0 else ()
+        return codes[k] * a["steps"][len(codes)][k] // 16 if k < len(codes) else 0
+
+    def layer(x, matrix, *terms):
+        columns = enumerate(zip(*matrix, strict=True))
+        return [sum(map(int.__mul__, x, c)) // 4096 + sum(t[i] for t in terms) for i, c in columns]
+
+    past = [[value(row - back, k) for back in range(1, 9)] for k in range(MOST)]
+    x = [v[0] for v in past] + [v[1] for v in past]
+    x += [sum(v) // 8 for v in past] + [sum(map(abs, v)) // 8 for v in past]
+    depth, seen = len(message.detail[row]), (2 * row, 2 * row + 1, 2 * row - 2, 2 * row - 1)
+    phones = [
+        a["phones"][41 * i + frames[min(at, len(frames) - 1)]]
+        for i, at in enumerate(seen)
+        if at >= 0
+    ]
+    x = layer(x, a["past"], a["depths"][depth], a["ages"][min(row, 8)], *phones)
+    x = layer([min(max(v, 0), 65536) for v in x], a["hidden"], a["hidden_bias"])
+    x = layer([min(max(v, 0), 65536) for v in x], a["output"], a["output_bias"])
+    for k in range(depth):
+        mean = (x[k] + past[k][0] * a["carry"][k] // 4096) * a["gains"][depth][k] // 4096 + 128
+        scale = (x[MOST + k] + a["log_gains"][depth][k]) // 32 + 36
+        yield min(max(mean // 256, -127), 127), min(max(scale, 0), 51), mean // 16 % 16
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_rows_come_back_and_cost_what_was_said(codec, seed):
+    message = random_message(seed)
+    data = codec.pack(message)
+    assert data[0] >> 4 == 0xB and codec.unpack(data) == message
+    assert sum(codec.coder.bits_by_layer(message).values()) / 8 == pytest.approx(
+        len(data), abs=1.01
+    )
+
+
+def test_rows_come_back_across_blocks(codec, monkeypatch):
+    message = random_message(1, phones=40)
+    whole = codec.pack(message)
+    monkeypatch.setattr(detail, "_BLOCK", 5)
+    assert message.rows > 15 and codec.pack(message) == whole and codec.unpack(whole) == message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_forecast_is_as_specified(codec, seed):
+    message, model = random_message(seed), codec.coder.model
+    codes, depths = detail.as_array(message.detail, MOST)
+    ((_, forecast),) = detail.forecasts(model, Timeline.of(message), codes, depths)
+    for row, depth in enumerate(depths):
+        found = list(zip(*(each[row, :depth].tolist() for each in forecast), strict=True))
+        assert found == list(specified_forecast(model.arrays, message, row))
+
+
+@torch.no_grad()
+def test_the_integer_model_charges_what_the_trained_one_does(codec, speech):
+    message, (_, _, generator, entropy) = codec.analyze(speech, 16000, 500), second_networks()
+    given = generator.conditions([message])
+    gain, age = functional.embedding(given.depth, generator.gains()), torch.arange(message.rows)
+    whole = entropy(given.detail, gain, given.phones, given.depth, age[None])[1]
+    bits = logistic_bits(given.detail, *whole) * (torch.arange(MOST) < given.depth[..., None])
+    sent = detail.as_array(message.detail, MOST)
+    found = detail.row_bits(codec.coder.costs, codec.coder.model, Timeline.of(message), *sent)
+    assert bits.sum() > 300 and found.sum() == pytest.approx(float(bits.sum()), rel=0.03)
+
+
+@torch.no_grad()
+def test_rounding_in_integers_is_the_generators(codec):
+    fine, depths = np.random.default_rng(0).integers(-99, 99, (13, MOST)), np.arange(13)
+    wanted = codec.synthesizer.sent(torch.tensor(fine / 32)[None], torch.tensor(depths)[None])
+    assert np.abs(codec.coder.model.quantize(fine, depths) - wanted.numpy()).max() < 0.501
+
+
+@pytest.mark.parametrize("limit", [130, 160, 200])
+def test_a_number_of_bytes_is_filled(codec, speech, limit):
+    assert limit - 2 <= len(codec.encode(speech, 16000, max_bytes=limit)) <= limit
+
+
+@pytest.mark.parametrize(
+    "rows", [((0,),), ((0,) * (MOST + 1),) * 2, ((128,),) * 2, ((0.5,),) * 2, ((), ())]
+)
+def test_rows_that_the_format_cannot_hold_are_refused(codec, rows):
+    with pytest.raises(VlbrError, match="detail"):
+        codec.pack(Message(1280, 320, (3,), (4,), (), detail=rows, sizes=SECOND))
+
+
+def test_noise_with_a_valid_check_is_refused_or_is_a_message(codec):
+    lots, refused = random.Random(0), 0
+    for _ in range(60):
+        try:
+            message = codec.unpack(seal(lots.randbytes(12), codec.model.identity, 0xB))
+        except VlbrError:
+            refused += 1
+        else:
+            assert codec.unpack(codec.pack(message)) == message
+    assert refused
+
+
+@pytest.mark.parametrize("change", [lambda x: x[1:], lambda x: x + (1 << 20), lambda x: x.float()])
+def test_a_damaged_entropy_model_is_refused(second_model, change):
+    part = load_model(second_model).parts["coder"]
+    tensors = part.tensors | {"model.past": change(part.tensors["model.past"])}
+    with pytest.raises(VlbrError, match="damaged entropy model"):
+        LearnedCoder.from_part(Part(part.config, tensors))
