@@ -1,5 +1,5 @@
 # @package _global_
-# A personal model from a little untranscribed speech. `vlbr adapt` runs this.
+# A personal model from a little untranscribed speech. `vlbr adapt` runs this, or `adapt_2`.
 # It still sends the voice vector: without one, it could not follow another microphone or room.
 defaults:
   - override /features: neural
@@ -15,7 +15,7 @@ data:
 
 base:
   _target_: vlbr_torch.training.run.include
-  model: general
+  model: general-1
 
 synthesizer:
   transcribed: false

@@ -4,6 +4,7 @@ import pytest
 import soundfile
 
 from tests.training.test_networks import overrides
+from tests.training.test_second_generation import run_of
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.main import open_run
@@ -44,6 +45,13 @@ def test_the_networks(gpu, steps, root, speech):
     model = train(gpu, root, "general", *sizes, *short, *stages, *validation)
     assert_few_waits(steps, {"BaumWelch": 0, "HybridTraining": 0, "GeneratorTraining": 1})
     assert Codec.load(model).analyze(speech[:8000], 16000).samples == 8000
+
+
+def test_the_second_generation(gpu, steps, root):
+    (root / "noises").mkdir(exist_ok=True)
+    soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
+    run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
+    assert_few_waits(steps, {"BaumWelch": 0, "RecognizerTraining": 0, "CodecTraining": 0})
 
 
 def test_adapting(gpu, steps, root, tiny_model, tmp_path):

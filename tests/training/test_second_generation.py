@@ -6,6 +6,7 @@ import torch
 
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.bands import loudness
+from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.data import distortion
 from vlbr_torch.training.data.spans import SpanDataset, speech_spans
 from vlbr_torch.training.main import open_run
@@ -159,3 +160,13 @@ def test_the_experiment_makes_a_codec(root, speech):
 def test_bad_settings_get_one_line(root, override, problem):
     with pytest.raises(VlbrError, match=problem):
         run_of(root, "whole", override).execute()
+
+
+def test_adapting_changes_the_voice_and_not_the_codes(root, second_model, speech, tmp_path):
+    adapt(root / "speech", tmp_path / "mine", str(second_model), steps=2)
+    base, mine = Codec.load(second_model), Codec.load(tmp_path / "mine")
+    message = base.analyze(speech[:16000], 16000)
+    assert mine.analyze(speech[:16000], 16000) == message and mine.pack(message) != base.pack(
+        message
+    )
+    assert not torch.equal(mine.synthesize(message), base.synthesize(message))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.storage import save_model
@@ -34,7 +35,9 @@ def adapt(
         raise VlbrError(f"{recordings}: no such file or folder")
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
-    config = open_run(["experiment=adapt", "data.root=.", "logger=none"]).config
+    experiment = "adapt_2" if isinstance(codec.coder, LearnedCoder) else "adapt"
+    words = [f"experiment={experiment}", "data.root=.", "base.model=.", "logger=none"]
+    config = open_run(words).config
     config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
     config["name"], config["trust"] = Path(folder).resolve().name, trust
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base

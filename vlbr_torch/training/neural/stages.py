@@ -65,7 +65,10 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations)
     if run.parts.get("recognizer", Part({}, {})).config.get("kind") != HybridRecognizer.kind:
-        raise VlbrError("synthesizer=generator needs recognizer=hybrid as an earlier stage")
+        raise VlbrError(
+            "synthesizer=generator needs recognizer=hybrid as an earlier stage; "
+            "a model of the second generation takes synthesizer=transform"
+        )
     recognizer = HybridRecognizer.from_part(run.parts["recognizer"])
     sender, receiver, sizes = _networks(run, recognizer, encoder, generator)
     if len(recipe.depths) > sizes.detail_depth + 1:

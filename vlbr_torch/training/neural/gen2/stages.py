@@ -10,7 +10,7 @@ from typing import Any
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.limits import VOICE_SIZE
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
-from vlbr_torch.bitstream.v2.model import DETAIL_DEPTH
+from vlbr_torch.bitstream.v2.model import DETAIL_DEPTH, DetailModel
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
@@ -123,6 +123,9 @@ def train(
     trained = {"generator": receiver, "encoder": sender, "entropy": entropy}
     run.parts |= {name: each.to_part() for name, each in trained.items()}
     run.parts["sizes"] = sizes.to_part()
+    if "coder" in run.parts:  # it rounds the codes, so it must follow the generator's gains
+        coder = Parts(run.parts)["coder"]
+        run.parts["coder"] = LearnedCoder(coder.priors, coder.tables, _in_integers(run)).to_part()
 
 
 @Traits(trainer=False)
@@ -137,8 +140,7 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
     """
     if "entropy" not in run.parts:
         raise VlbrError("coder=learned needs synthesizer=transform as an earlier stage")
-    gains = Parts(run.parts)["generator"].gains()
-    model = EntropyModel.from_part(run.parts["entropy"]).in_integers(gains)
+    model = _in_integers(run)
     messages = list(sent_messages(run, hours))
     plain = Coder.fit(replace(each, detail=(), sizes=Sizes()) for each in messages)
     draft = LearnedCoder.extend(plain, model, logistic_rows(), [], live_depth)
@@ -147,3 +149,8 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
     sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in detailed)
     coder = LearnedCoder.extend(plain, model, logistic_rows(), sent, live_depth)
     run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
+
+
+def _in_integers(run: Run) -> DetailModel:
+    gains = Parts(run.parts)["generator"].gains()
+    return EntropyModel.from_part(run.parts["entropy"]).in_integers(gains)
