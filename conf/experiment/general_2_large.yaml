@@ -1,0 +1,35 @@
+# @package _global_
+# `general_2` for a GPU and some hundreds of hours of speech. UNTRIED: every value here is a guess.
+defaults:
+  - general_2
+  - override /trainer: gpu
+  - _self_
+
+name: general-2-large
+
+trainer:
+  checkpoint_steps: 1000
+
+recognizer:
+  network:
+    width: 512
+    lags: [1, 2, 1, 4, 1, 2, 1, 8, 1, 2, 1, 4]
+  untaught: []
+  precision: bf16-mixed
+  steps: 60000
+  batch_size: 128
+  learning_rate: 0.001
+
+synthesizer:
+  generator:
+    width: 512
+    lags: [1, 2, 1, 4, 1, 2, 1, 4, 1, 1, 1, 1]
+  encoder:
+    width: 384
+    lags: [1, 2, 1, 4, 1, 1]
+  entropy_width: 256
+  precision: bf16-mixed
+  steps: 150000
+  learning_rate: 0.001
+  recipe:
+    batch_size: 128
