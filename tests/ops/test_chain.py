@@ -147,4 +147,25 @@ def test_nan_stays_in_its_utterance(randn, operation, method):
     emission, stay, advance = randn(3, 40, 4), randn(4), randn(4)
     expected = operation(emission[::2], stay, advance, method=method)
     emission[1, 5] = math.nan
-    assert_close([x[::2] for x in operation(emission, stay, advance, method=method)], expected)
+    found = operation(emission, stay, advance, method=method)
+    assert_close([x[::2] for x in found], expected)
+    assert found[0][1].isnan()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("skip", [False, True])
+def test_what_is_forbidden_gets_exactly_nothing(randn, dtype, skip):
+    emission, (stay, advance, leap) = randn(2, 120, 8).to(dtype), randn(3, 8).to(dtype)
+    emission[:, 40:60, 3] = stay[5] = -math.inf
+    stay.requires_grad_()
+    total, occupancy = ops.forward_backward(emission, stay, advance, skip=leap if skip else None)
+    assert_close(occupancy.sum(2), torch.ones_like(emission[..., 0]))
+    assert not occupancy[:, 40:60, 3].any() and not occupancy[:, 0, 1:].any()
+    assert torch.autograd.grad(total.sum(), stay)[0][5] == 0
+
+
+def test_of_equal_paths_the_one_that_moves_first_is_taken(device):
+    zeros = torch.zeros(1, 60, 4, device=device)
+    for method in ("sequential", "chunked"):
+        path = ops.viterbi(zeros, zeros[0, 0], zeros[0, 0], method=method)[1]
+        assert path[0].tolist() == [0, 1, 2, *[3] * 57]

@@ -1,3 +1,4 @@
+import importlib
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ WINDOWS = [
     (1, 1, np.array([-0.5, 0, 0.5])),
     (1, 1, np.array([1.0, -2, 1])),
 ]
+HTS = [(-0.5, 0, 0.5), (1, -2, 1)]
 methods = pytest.mark.parametrize("method", ["sequential", "cyclic"])
 
 
@@ -29,7 +31,7 @@ def dense_solve(mean, variance, windows):
 
 
 @methods
-@pytest.mark.parametrize("windows", [[(-0.5, 0, 0.5), (1, -2, 1)], [(-1, 1, 0)], []])
+@pytest.mark.parametrize("windows", [HTS, [(-1, 1, 0)], []])
 def test_matches_a_dense_solve_at_every_length(randn, method, windows):
     for count in (*range(1, 14), 37, 64):
         mean, variance = randn(1, count, 1 + len(windows)), randn(1, count, 1 + len(windows)).exp()
@@ -97,3 +99,17 @@ def test_a_wide_batch_gives_what_its_utterances_give_alone(randn):
     alone = ops.mlpg(mean[7:8, :185], variance[7:8, :185])[0]
     assert_close(batched, alone)
     assert_close(*(torch.autograd.grad(x.square().sum(), mean) for x in (batched, alone)))
+
+
+@methods
+def test_blocks_of_equations_join_at_any_frame(randn, device, method, monkeypatch):
+    monkeypatch.setattr(importlib.import_module("vlbr_torch.ops.mlpg"), "_CPU_BLOCK", 1)
+    for count in (8, 9, 10, 11, 16, 17, 27):
+        mean, variance = randn(1, count, 3), randn(1, count, 3).exp()
+        inputs = mean.requires_grad_(), variance.requires_grad_()
+        mask = torch.arange(count, device=device)[None] != 7
+        found = ops.mlpg(*inputs, mask=mask, method=method)[0, :, 0][mask[0]]
+        runs = [run for run in (slice(7), slice(8, count)) if run.stop != run.start]
+        expected = torch.cat([dense_solve(mean[0, run], variance[0, run], HTS) for run in runs])
+        assert_close(found, expected)
+        assert_close(*(torch.autograd.grad(x.sin().sum(), inputs) for x in (found, expected)))

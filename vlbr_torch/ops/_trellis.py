@@ -110,9 +110,9 @@ def _shares(chain: Chain, before: Tensor) -> Tensor:
     return torch.stack([_shift(before, span) + arc for span, arc in arcs]).softmax(0)
 
 
-def search(chain: Chain) -> tuple[Tensor, Tensor]:
+def search(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor]:
     """The ``(B, T, S)`` backpointers and the ``(B,)`` last state of the best path."""
-    scores, _ = _scan(chain, MAX, chunked=True)
+    scores, _ = _scan(chain, MAX, chunked)
     state = torch.arange(scores.shape[2], device=scores.device, dtype=torch.int32)
     pointers = state.expand_as(scores).contiguous()
     best = scores[:, :-1] + chain.arcs[0, :, None]

@@ -87,8 +87,9 @@ def viterbi(
     """
     chain = _prepare(emission, stay, advance, lengths, states, skip, skip_span, initial, final)
     with torch.no_grad():
-        if _is_chunked(chain, method):
-            path = traceback(*search(chain), chain.lengths, method="chunked")
+        chunked = _is_chunked(chain, method)
+        if chunked or not emission.is_cpu:
+            path = traceback(*search(chain, chunked), chain.lengths, method=method)
         else:
             path = best_path(chain)
 

@@ -9,11 +9,13 @@ from torch.autograd.function import once_differentiable
 
 from vlbr_torch.ops._batch import length_mask, resolve_lengths
 from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
-from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, apply_window
+from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows
 from vlbr_torch.ops.modes import eager, full_precision, untracked
 
 #: Trajectories for each thread from which the sequential solver, on one thread, is faster.
 _SEQUENTIAL_FROM = 768
+#: Frames up to which it is faster for any batch.
+_SEQUENTIAL_UP_TO = 80
 
 #: Values put into the equations at once on a CPU, so that they stay in its cache.
 _CPU_BLOCK = 2**17
@@ -59,17 +61,17 @@ def mlpg(
         inside = length_mask(resolve_lengths(lengths, mean), count)
         mask = inside if mask is None else mask & inside
     if method is None:
-        wide = mean.is_cpu and batch * size >= _SEQUENTIAL_FROM * torch.get_num_threads()
-        method = "sequential" if wide else "cyclic"
+        wide = batch * size >= _SEQUENTIAL_FROM * torch.get_num_threads()
+        method = "sequential" if mean.is_cpu and (wide or count <= _SEQUENTIAL_UP_TO) else "cyclic"
     if method not in ("sequential", "cyclic"):
         raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
     solver = CyclicSolver if method == "cyclic" else SequentialSolver
     return _Generate.apply(mean, variance.expand_as(mean), mask, windows, solver)
 
 
-def _time_first(x: Tensor, parts: int) -> tuple[Tensor, ...]:
-    """Views of ``(B, T, parts * D)`` as ``parts`` tensors ``(T, B, D)``."""
-    return x.transpose(0, 1).chunk(parts, -1)
+def _by_window(x: Tensor, windows: Windows) -> Tensor:
+    """``(B, T, parts * D)`` as a view ``(parts, T, B, D)``."""
+    return x.unflatten(2, (1 + len(windows), -1)).permute(2, 1, 0, 3)
 
 
 def _neighbours(x: Tensor) -> list[Tensor]:
@@ -81,40 +83,76 @@ def _fill(x: Tensor, absent: Tensor | None, value: float) -> Tensor:
     return x if absent is None else x.masked_fill_(absent, value)
 
 
-def _equations(
-    means: Sequence[Tensor],
-    variances: Sequence[Tensor],
-    windows: Windows,
-    absent: Tensor | None,
-    cut: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """The ``(T, 4, B, D)`` bands and the ``(T, B, D)`` right-hand side.
+class _Equations:
+    """The normal equations, as a `System` over ``(T, B, D)``.
 
     The unknown is the departure from the static mean, so rounding errors scale with that departure
     and not with the mean, which for log F0 is a hundred times larger.
     """
-    static = means[0]
-    count, batch, size = static.shape
-    bands, right = static.new_zeros(count, 4, batch, size), static.new_zeros(static.shape)
-    _fill(torch.reciprocal(variances[0], out=bands[:, 0]), absent, 1)
-    step = max(1, _CPU_BLOCK // (batch * size)) if static.is_cpu else count
-    for start in range(0, count - 2, step):
-        rows = slice(start, start + step + 2)
-        ignored = None if cut is None else cut[start : start + step]
-        values, sides = _neighbours(static[rows].contiguous()), _neighbours(right[rows])
-        diagonals = [_neighbours(bands[rows, k]) for k in range(3)]
-        precision = torch.empty_like(values[0])
-        for window, target, spread in zip(windows, means[1:], variances[1:], strict=True):
-            _fill(torch.reciprocal(spread[rows][1:-1], out=precision), ignored, 0)
-            excess = apply_window(window, values).sub_(target[rows][1:-1])
-            _fill(excess.mul_(precision), ignored, 0)
-            for i, tap in enumerate(window):
+
+    def __init__(
+        self,
+        mean: Tensor,
+        variance: Tensor,
+        windows: Windows,
+        absent: Tensor | None,
+        cut: Tensor | None,
+    ) -> None:
+        self.mean, self.variance = _by_window(mean, windows), _by_window(variance, windows)
+        self.like, self.windows, self.absent, self.cut = self.mean[0], windows, absent, cut
+        parts, count, batch, size = self.mean.shape
+        self.step = min(count, max(8, _CPU_BLOCK // (batch * size))) if mean.is_cpu else count
+        # A block's frames and two at each side. Each input is read once, time moving to the front.
+        self.held = mean.new_empty(2, parts, self.step + 4, batch, size)
+
+    def write(self, rows: slice, bands: Tensor, right: Tensor) -> None:
+        count, size = len(self.like), len(right)
+        read = slice(max(0, rows.start - 2), min(count, rows.stop + 2))
+        start, stop = read.start - rows.start + 2, read.stop - rows.start + 2
+        means, precisions = self.held[:, :, start:stop]
+        means.copy_(self.mean[:, read])
+        torch.reciprocal(self.variance[:, read], out=precisions)
+        if self.absent is not None:
+            precisions[0].masked_fill_(self.absent[read], 1)
+
+        # Each dynamic mean becomes its pull on the trajectory: what the statics lack, weighted.
+        values = _neighbours(means[0])
+        for window, target in zip(self.windows, means[1:, 1:-1], strict=True):
+            for tap, value in zip(window, values, strict=True):
                 if tap:
-                    sides[i].sub_(excess, alpha=tap)
-                for diagonal, other in zip(diagonals, window[i:], strict=False):
-                    if tap and other:
-                        diagonal[i].add_(precision, alpha=tap * other)
-    return bands, right
+                    target.sub_(value, alpha=tap)
+        means[1:].mul_(precisions[1:])
+        dynamic = self.held[:, 1:]
+        if self.cut is not None:
+            cut = self.cut[read.start : read.stop - 2]
+            dynamic[:, :, start + 1 : stop - 1].masked_fill_(cut, 0)
+        if read.start == 0:
+            dynamic[:, :, : start + 1].zero_()
+        if read.stop == count:
+            dynamic[:, :, stop - 1 :].zero_()
+
+        terms: list[list[tuple[float, Tensor]]] = [[(1, self.held[1, 0, 2 : size + 2])], [], [], []]
+        for i in range(3):  # the windows whose tap i falls on these rows
+            pulls, weights = dynamic.narrow(2, 3 - i, size)
+            for window, pull, precision in zip(self.windows, pulls, weights, strict=True):
+                terms[3].append((window[i], pull))
+                for band, other in zip(terms, window[i:], strict=False):
+                    band.append((window[i] * other, precision))
+        for each, out in zip(terms, (*bands.unbind(1), right), strict=True):
+            _weighted_sum(each, out)
+
+
+def _weighted_sum(terms: Sequence[tuple[float, Tensor]], out: Tensor) -> None:
+    """``out = Σ weight · x`` in the fewest passes: a weight of 1 needs none of its own."""
+    terms = sorted((term for term in terms if term[0]), key=lambda term: term[0] != 1)
+    if not terms:
+        out.zero_()
+        return
+    (weight, total), *others = terms
+    if weight != 1 or not others:
+        total = torch.mul(total, weight, out=out)
+    for weight, x in others:
+        total = torch.add(total, x, alpha=weight, out=out)
 
 
 class _Generate(torch.autograd.Function):
@@ -124,19 +162,17 @@ class _Generate(torch.autograd.Function):
     def forward(
         ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, solver: Any
     ) -> Tensor:
-        means, variances = (_time_first(x, 1 + len(windows)) for x in (mean, variance))
         absent = cut = None
         if mask is not None:
             absent = ~mask.T[..., None]
             cut = absent[:-2] | absent[1:-1] | absent[2:]
 
-        result = mean.new_empty(means[0].transpose(0, 1).shape)
+        static = mean.chunk(1 + len(windows), -1)[0]
+        result = mean.new_empty(static.shape)
         with untracked(mean):
-            static = means[0] if absent is None else means[0].masked_fill(absent, 0)
-            bands, right = _equations([static, *means[1:]], variances, windows, absent, cut)
-            ctx.solver = solver(bands)
-            departure = ctx.solver.solve(right)
-        torch.add(static, departure, out=result.transpose(0, 1))
+            ctx.solver = solver(_Equations(mean, variance, windows, absent, cut))
+        torch.add(static, ctx.solver.solution.transpose(0, 1), out=result)
+        _fill(result.transpose(0, 1), absent, 0)
         ctx.windows, ctx.absent, ctx.cut = windows, absent, cut
         ctx.save_for_backward(mean, variance, result.clone() if ctx.needs_input_grad[1] else None)
         return result
@@ -145,31 +181,35 @@ class _Generate(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         mean, variance, trajectory = ctx.saved_tensors
+        right = gradient.transpose(0, 1)
         with untracked(mean):
-            right = gradient.transpose(0, 1).clone(memory_format=torch.contiguous_format)
-            adjoint = ctx.solver.solve(_fill(right, ctx.absent, 0))
-        parts = 1 + len(ctx.windows)
+            known = right if ctx.absent is None else right.masked_fill(ctx.absent, 0)
+            adjoint = ctx.solver.solve(known)
+        batch, count, size = gradient.shape
+        windowed = mean.new_empty(1 + len(ctx.windows), batch, count, size).transpose(1, 2)
 
         def through_windows(x: Tensor) -> Tensor:
-            """``W x``, from ``(T, B, D)`` to the shape of the mean."""
-            result = mean.new_zeros(mean.shape)
-            static, *dynamic = _time_first(result, parts)
-            static.copy_(x)
-            for window, part in zip(ctx.windows, dynamic, strict=True):
-                part[1:-1].copy_(apply_window(window, _neighbours(x)))
-            return result
+            """``W x``, from ``(T, B, D)`` to ``(parts, T, B, D)``, but for the two edges."""
+            values = _neighbours(windowed[0].copy_(x))
+            for window, part in zip(ctx.windows, windowed[1:, 1:-1], strict=True):
+                _weighted_sum(list(zip(window, values, strict=True)), part)
+            return windowed
 
         def without_ignored(x: Tensor) -> Tensor:
-            static, *dynamic = _time_first(x, parts)
-            _fill(static, ctx.absent, 0)
-            for part in dynamic:
-                _fill(part[1:-1], ctx.cut, 0)
-                part[:1].zero_()
-                part[-1:].zero_()
+            parts = _by_window(x, ctx.windows)
+            _fill(parts[0], ctx.absent, 0)
+            _fill(parts[1:, 1:-1], ctx.cut, 0)
+            parts[1:, :: max(1, count - 1)].zero_()
             return x
 
-        by_mean, by_variance = without_ignored(through_windows(adjoint).div_(variance)), None
+        by_mean, by_variance = mean.new_empty(mean.shape), None
+        spread = _by_window(variance, ctx.windows)
+        torch.div(through_windows(adjoint), spread, out=_by_window(by_mean, ctx.windows))
         if trajectory is not None:
-            excess = through_windows(trajectory.transpose(0, 1)).sub_(mean)
-            by_variance = without_ignored(excess.mul_(by_mean).div_(variance))
-        return by_mean, by_variance, None, None, None
+            by_variance = torch.empty_like(by_mean)
+            reached = through_windows(trajectory.transpose(0, 1))
+            torch.sub(
+                reached, _by_window(mean, ctx.windows), out=_by_window(by_variance, ctx.windows)
+            )
+            without_ignored(by_variance.mul_(by_mean).div_(variance))
+        return without_ignored(by_mean), by_variance, None, None, None

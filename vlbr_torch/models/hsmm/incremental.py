@@ -137,7 +137,7 @@ class IncrementalVoice(PieceSynthesizer):
         leaves = {name: torch.cat([each.leaves[name] for each in window]) for name in phone.leaves}
         features = self._voice.render(
             self._voice.gaussians_at(leaves),
-            shown.to(self._voice.global_variance.device),
+            shown,
             [each.phone for each in window],
             restore=False,
         )
