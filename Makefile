@@ -7,9 +7,10 @@ PYTHON ?= $(shell for python in python3.11 python3.12 python3.13 python3 python;
 	&& echo $$python && break; done)
 FLOORS ?= build/floors
 VENV ?= .venv
+DEVICE ?= cuda
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint floors
+.PHONY: demo test lint floors gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/vlbr demo
@@ -23,6 +24,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Every operation and shipped codec on a GPU against the CPU, and then the speed of both.
+gpu-check: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.gpu_check --device $(DEVICE)
 
 # The tests, in an environment of its own with every lower bound of pyproject.toml as the version.
 floors:

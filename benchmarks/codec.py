@@ -1,7 +1,8 @@
-"""The whole codec: a folder beside pysptk and Codec 2, start-up, live coding, long recordings."""
+"""The whole codec: folders beside pysptk and Codec 2, start-up, live coding, long recordings."""
 
 import argparse
 import itertools
+import math
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from torch import Tensor
 from torchaudio.functional import resample
 
 from benchmarks import peers
-from benchmarks.measure import Row, Timer, add_clock, print_table, start_clock
+from benchmarks.measure import Row, Timer, add_clock, best_times, print_table, start_clock
 from vlbr_torch import Codec
 from vlbr_torch.audio.files import read_audio, write_blocks, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
@@ -62,24 +63,50 @@ def folder(
     for index, waveform in enumerate(speech):
         write_wav(work / "folder" / f"{index}.wav", waveform)
 
-    def code(words: list[str]) -> None:
-        if vlbr(words):
-            raise SystemExit(1)
-
     windowed = [peers.windowed_frames(waveform).double().numpy() for waveform in speech]
     noise = [torch.randn(len(frames) * peers.HOP).double().numpy() for frames in windowed]
-    mcep: list = []
-    analysis = timer(lambda: mcep.extend(map(peers.sptk_mcep, windowed)))
-    synthesis = timer(lambda: list(map(peers.sptk_mlsa, noise, mcep)))
-    yardsticks = ("pysptk `mcep` alone", analysis), ("pysptk MLSA alone", synthesis)
+    mcep: dict = {}
+    yardsticks = (
+        ("pysptk `mcep` alone", lambda: mcep.update(enumerate(map(peers.sptk_mcep, windowed)))),
+        ("pysptk MLSA alone", lambda: list(map(peers.sptk_mlsa, noise, mcep.values()))),
+    )
     commands = coding_commands(work / "folder", args.model).items()
     seconds = sum(map(len, speech)) / SAMPLE_RATE
-    for (name, words), (peer, theirs), codec2 in zip(
+    for (name, words), (peer, task), codec2 in zip(
         commands, yardsticks, _codec2(speech, work, args), strict=True
     ):
-        code(words)  # Imports belong to start-up.
-        ours = timer(partial(code, words))
+        ours, theirs = timer([partial(_code, words), task])
         yield [f"`vlbr {name}`", ours, seconds / ours, peer, theirs, theirs / ours, codec2]
+
+
+def _code(words: list[str]) -> None:
+    if vlbr(words):
+        raise SystemExit(1)
+
+
+def workers(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """Elapsed time with one thread in each process. Each worker loads the model for itself."""
+    copies = speech * math.ceil(args.minutes * 60 * SAMPLE_RATE / sum(map(len, speech)))
+    for index, waveform in enumerate(copies):
+        write_wav(work / "workers" / f"{index}.wav", waveform)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    for name, words in coding_commands(work / "workers", args.model).items():
+        one, two = best_times([partial(_code, [*words, "--jobs", jobs]) for jobs in "12"])
+        yield [f"`vlbr {name}`", one, two, one / two]
+    torch.set_num_threads(threads)
+
+
+def many_streams(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """Whole processes on folders of copies of one stream of 0.16 s."""
+    middle = len(speech[0]) // 2
+    data = Codec.load(args.model).encode(speech[0][middle : middle + 2560], SAMPLE_RATE)
+    for count in (2000, 10_000):
+        (streams := work / f"{count}.vlbr").mkdir()
+        for index in range(count):
+            (streams / f"{index}.vlbr").write_bytes(data)
+        words = coding_commands(work / str(count), args.model)["decode"]
+        yield [f"{count:,}", *run_process([*_VLBR, *words], args.cpu_time)]
 
 
 def _codec2(speech: list[Tensor], work: Path, args: argparse.Namespace) -> list[float]:
@@ -143,17 +170,20 @@ def long_recordings(speech: list[Tensor], work: Path, args: argparse.Namespace) 
 
 
 def main() -> None:
-    parts = ("folder", "start-up", "live", "long")
+    parts = ("folder", "workers", "many", "start-up", "live", "long")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", metavar="SET", help="recordings, as for vlbr evaluate")
     parser.add_argument(
         "--first", type=options.positive, default=20, metavar="N", help="default: 20"
     )
+    parser.add_argument(
+        "--minutes", type=options.positive, default=15, metavar="N", help="for workers; default: 15"
+    )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options.add_model(parser)
     add_clock(parser)
     args = parser.parse_args()
-    timer = start_clock(args)
+    timer = start_clock(args.cpu_time)
     speech = [read_audio(item.path) for item in find_recordings(args.source)[: args.first]]
     lengths = [len(waveform) / SAMPLE_RATE for waveform in speech]
     print(f"{len(speech)} recordings, {sum(lengths):.0f} s; the first lasts {lengths[0]:.1f} s.")
@@ -164,6 +194,8 @@ def main() -> None:
                 "A folder | s | × real time | Peer | Peer's s | Times as fast | Codec 2 700C, s",
                 folder(speech, work, args, timer),
             ),
+            ("A folder | One process, s | `--jobs 2`, s | Ratio", workers(speech, work, args)),
+            ("Short streams decoded | s | MB", many_streams(speech, work, args)),
             ("One file | s | Over importing torch", start_up(speech, work, args)),
             ("Live encoder, % of a core | Live decoder | Both", live(speech, args)),
             (

@@ -8,29 +8,36 @@ import platform
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
 import torch
 
 Task = Callable[[], object]
-Timer = Callable[[Task], float]
+Timer = Callable[[Sequence[Task]], list[float]]
 Row = list[str | float]
 
 _GLIBC = sys.platform == "linux" and platform.libc_ver()[0] == "glibc"
 
 
-def best_time(
-    task: Task, clock: Callable[[], float] = time.perf_counter, budget: float = 0.5
-) -> float:
-    """The least seconds among the runs that fit the budget. A run under a second is repeated."""
-    times: list[float] = []
-    while not times or sum(times) < budget or (len(times) < 3 and min(times) < 1):
-        start = clock()
-        task()
-        times.append(clock() - start)
-    return min(times)
+def best_times(
+    tasks: Sequence[Task], clock: Callable[[], float] = time.perf_counter, budget: float = 0.25
+) -> list[float]:
+    """The least seconds of each task. They take turns, so that all meet the same disturbances.
+
+    There are three rounds, and in each a task is repeated until it has used the budget.
+    """
+    best = [math.inf] * len(tasks)
+    for _ in range(3):
+        for index, task in enumerate(tasks):
+            spent = 0.0
+            while spent < budget:
+                start = clock()
+                task()
+                seconds = clock() - start
+                best[index], spent = min(best[index], seconds), spent + seconds
+    return best
 
 
 def release_memory() -> None:
@@ -61,9 +68,9 @@ def add_clock(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def start_clock(args: argparse.Namespace) -> Timer:
+def start_clock(cpu_time: bool) -> Timer:
     """Print a line on the machine and the method, and return the timer that was asked for."""
-    if args.cpu_time:
+    if cpu_time:
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"
     info = Path("/proc/cpuinfo")
@@ -71,9 +78,9 @@ def start_clock(args: argparse.Namespace) -> Timer:
     print(
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; "
         f"torch {torch.__version__}, threads: {torch.get_num_threads()}; "
-        f"best {'CPU' if args.cpu_time else 'elapsed'} time."
+        f"best {'CPU' if cpu_time else 'elapsed'} time."
     )
-    return partial(best_time, clock=time.process_time if args.cpu_time else time.perf_counter)
+    return partial(best_times, clock=time.process_time if cpu_time else time.perf_counter)
 
 
 def number(value: float) -> str:

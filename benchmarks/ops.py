@@ -54,19 +54,21 @@ def cases(scale: int = 1) -> Iterator[Case]:
     inputs = [torch.randn(shape), torch.rand(shape) + 0.1]
     yield Case("mlpg", f"32 × {shape[1]} × 40", inputs, ops.mlpg, {"nnmnkwii": _nnmnkwii})
 
-    half = torch.full((120,), math.log(0.5))
+    def halves(emission: Tensor) -> tuple[Tensor, Tensor]:
+        return (emission.new_full((120,), math.log(0.5)),) * 2
+
     yield Case(
         "forward_backward",
         f"32 × {shape[1]} × 120",
         inputs[:1],
-        lambda emission: ops.forward_backward(emission, half, half)[0],
+        lambda emission: ops.forward_backward(emission, *halves(emission))[0],
         {"hmmlearn, log (its default)": _hmmlearn_log, "hmmlearn, scaling": _hmmlearn_scaling},
     )
     yield Case(
         "viterbi",
         f"32 × {shape[1]} × 120",
         inputs[:1],
-        lambda emission: ops.viterbi(emission, half, half)[0],
+        lambda emission: ops.viterbi(emission, *halves(emission))[0],
         {"hmmlearn": _hmmlearn_viterbi},
     )
 
@@ -126,9 +128,10 @@ def _diffsptk() -> dict[str, dict[str, Callable[..., Tensor]]]:
 def against_compiled_peers(timer: Timer) -> Iterator[Row]:
     """The peers take float64 arrays, which are made beforehand."""
     for case in cases():
-        ours = timer(partial(case.ours, *case.inputs))
-        for name, peer in case.peers.items():
-            theirs = timer(partial(peer, *(x.double().numpy() for x in case.inputs)))
+        arrays = [x.double().numpy() for x in case.inputs]
+        rivals = [partial(peer, *arrays) for peer in case.peers.values()]
+        ours, *times = timer([partial(case.ours, *case.inputs), *rivals])
+        for name, theirs in zip(case.peers, times, strict=True):
             yield [f"`{case.name}`", case.size, 1e3 * ours, name, 1e3 * theirs, theirs / ours]
 
 
@@ -145,7 +148,7 @@ def with_gradients(timer: Timer) -> Iterator[Row]:
                 partial(function, *case.inputs),
                 partial(both_ways, function, case.inputs),
             ]
-            times = [1e3 * timer(task) for task in tasks]
+            times = [1e3 * seconds for seconds in timer(tasks)]
             yield [f"`{case.name}`", name, *times, *map(peak_memory, tasks)]
 
 
@@ -158,24 +161,29 @@ def growth(timer: Timer) -> Iterator[Row]:
 
     for pair in zip(cases(), cases(10), strict=True):
         tasks = [partial(afresh, case) for case in pair]
-        short, long = map(timer, tasks)
+        short, long = timer(tasks)
         yield [f"`{pair[0].name}`", 1e3 * short, 1e3 * long, long / short, *map(peak_memory, tasks)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parts = ("peers", "gradients", "growth")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     add_clock(parser)
-    timer = start_clock(parser.parse_args())
-    print_table(
-        "Operation | Size | ms | Peer | Peer's ms | Times as fast", against_compiled_peers(timer)
+    args = parser.parse_args()
+    timer = start_clock(args.cpu_time)
+    tables = (
+        ("Operation | Size | ms | Peer | Peer's ms | Times as fast", against_compiled_peers),
+        (
+            "Operation | Library | Forward, ms | With backward, ms | Forward, MB | "
+            "With backward, MB",
+            with_gradients,
+        ),
+        ("Operation | ms | At 10× length, ms | Ratio | MB | At 10× length, MB", growth),
     )
-    print_table(
-        "Operation | Library | Forward, ms | With backward, ms | Forward, MB | With backward, MB",
-        with_gradients(timer),
-    )
-    print_table(
-        "Operation | ms | At 10× length, ms | Ratio | MB | At 10× length, MB", growth(timer)
-    )
+    for part, (titles, rows) in zip(parts, tables, strict=True):
+        if part in args.only:
+            print_table(titles, rows(timer))
 
 
 if __name__ == "__main__":

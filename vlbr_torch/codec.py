@@ -50,7 +50,7 @@ class Codec:
         synthesizer: str | Synthesizer | None = None,
         recognizer: Recognizer | None = None,
     ) -> None:
-        self.model, self.device = model, _usable(device)
+        self.model, self.device = model, usable_device(device)
         self._parts, self._earlier = Parts(model.parts, self.device), dict[str, Codec]()
         if not isinstance(synthesizer, str | Synthesizer | None):
             raise VlbrError("a synthesiser must be a name or a vlbr_torch.interfaces.Synthesizer")
@@ -333,7 +333,8 @@ class Codec:
             return owner, with_sizes(message, owner.sizes)
 
 
-def _usable(device: str | torch.device) -> torch.device:
+def usable_device(device: str | torch.device) -> torch.device:
+    """The device with its index, or one line on why the codec cannot run there."""
     try:
         found = torch.zeros(1, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -113,3 +113,21 @@ def test_a_device_without_float64_is_refused_in_one_line(gpu):
     gpu.float64 = False
     with pytest.raises(VlbrError, match=r"^device .* has no float64.*$"):
         Codec.load("general", gpu.device)
+
+
+def test_a_folder_is_refused_once_for_its_device(gpu, tmp_path, capsys):
+    gpu.float64 = False
+    for name in "ab":
+        (tmp_path / f"{name}.vlbr").write_bytes(b"")
+    assert main(["decode", str(tmp_path), str(tmp_path / "out"), "--device", str(gpu.device)])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "has no float64" in line
+
+
+def test_the_incremental_voice(gpu, speech):
+    encoder = Codec.load("slt").encoder()
+    packets, heard = encoder.push(speech[16000:20000]) + encoder.flush(), []
+    for device in (gpu.device, "cpu"):
+        decoder = Codec.load("slt", device, "hsmm").decoder()
+        heard.append(torch.cat([*map(decoder.push, packets), decoder.flush()]))
+    assert_sounds_alike(*heard)

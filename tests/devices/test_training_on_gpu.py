@@ -72,6 +72,7 @@ def test_the_hsmm_voice(gpu, steps, root):
     once = (f"{stage}.iterations=1" for stage in ("monophones", "average", "synthesizer"))
     train(gpu, root, "cernak", *small, *once, "speaker=null", "synthesizer.splits=[train]")
     assert_few_waits(steps, {"BaumWelch": 0, "Reestimation": 6})
+    assert all("apply_func.py" in wait for wait in steps["Reestimation"][1])  # before CMLLR
 
 
 def test_a_trainer_s_device_without_float64_is_refused_before_any_work(gpu, steps, root, tmp_path):

@@ -127,6 +127,8 @@ def test_empty_input_gives_empty_output():
     assert ops.mel_cepstrum(torch.zeros(2, 0, 512)).shape == (2, 0, 25)
     assert ops.mlsa(torch.zeros(2, 0), torch.zeros(2, 0, 25)).shape == (2, 0)
     assert ops.mlpg(ops.deltas(torch.zeros(2, 0, 4)), torch.ones(12)).shape == (2, 0, 4)
+    chain = torch.zeros(0, 30, 4), torch.zeros(4), torch.zeros(4)
+    assert ops.viterbi(*chain)[1].shape == ops.forward_backward(*chain)[1].shape[:2] == (0, 30)
 
 
 def test_docstring_examples():

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 #: Samples of a folder that are held at once, for the codec to batch by length: about 17 minutes.
 _POOL = 1 << 24
+#: What a shorter file counts as, for all that is held beside its samples.
+_LEAST = 1 << 14
 
 Item = TypeVar("Item")
 
@@ -97,7 +99,7 @@ def pools(items: Iterable[Item], samples: Callable[[Item], int]) -> Iterator[lis
     pool, total = [], 0
     for item in items:
         pool.append(item)
-        total += samples(item)
+        total += max(samples(item), _LEAST)
         if total >= _POOL:
             yield pool
             pool, total = [], 0

@@ -12,7 +12,7 @@ from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.bitstream.v2.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
-from vlbr_torch.codec import Codec
+from vlbr_torch.codec import Codec, usable_device
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.sequencer import Sequencer, Step
 from vlbr_torch.errors import VlbrError
@@ -97,6 +97,7 @@ class StreamOpener:
         synthesizer: str | None = None,
         trust: Sequence[str] = (),
     ) -> None:
+        usable_device(device)  # or else each of a folder's streams would be refused for it
         self._load = cache(lambda name: Codec.load(name, device, synthesizer, trust))
         self._named = None if model is None else self._load(model)
         self._identities = (

@@ -44,14 +44,14 @@ class _BestScores:
         shape, new = (batch, self.margin + size), chain.emission.new_full
         #: ``(frames, A, B, margin + S)``: the score of each arc and the frame that it enters.
         self.entries = new((self.frames, len(chain.spans), *shape), 0)
-        #: The best of those, and in one more row the rescaled scores that the next frame reads.
+        #: The best of those. Before them lies an idle row, and after them the rescaled scores.
         self._rows = new((self.frames + 2, *shape), -math.inf)
         self.best, self.rescaled = self._rows[1:-1], self._rows[-1, :, self.margin :]
         self.offsets = new((-(-count // _RESCALE_EVERY), batch, 1), 0)
         first = finite(chain.emission[:, 0]) + chain.initial
         torch.sub(first, torch.amax(first, -1, True, out=self.offsets[0]), out=self.rescaled)
-        #: Each utterance's scores in its last frame, and how many offsets they are without.
-        self.ending, self._taken = self.rescaled.clone(), (self.last - 1) // _RESCALE_EVERY + 1
+        #: Each utterance's scores in its last frame, before any rescaling there.
+        self.ending = self.rescaled.clone()
         self._ends = set(self.last.tolist()) if self.last.is_cpu else None
 
     def __iter__(self) -> Iterator[slice]:
@@ -61,7 +61,7 @@ class _BestScores:
         for block in self.blocks:
             count = block.stop - block.start
             torch.add(emission[block], arcs, out=entries[:count])
-            for t, (sums, leader, rivals, row) in enumerate(steps[:count], 1):
+            for t, (sums, (leader, *rivals), row) in enumerate(steps[:count], 1):
                 for entry, source in sums:
                     entry.add_(source)
                 for rival in rivals:
@@ -74,17 +74,23 @@ class _BestScores:
                 self.ending = reached.where(self.last[:, None] >= block.start, self.ending)
             yield block
 
-    def _steps(self) -> list[tuple[list[tuple[Tensor, Tensor]], Tensor, list[Tensor], Tensor]]:
-        """For each frame: entries with their sources, the entries to compare, and its row."""
-        flat, width, steps = self._rows.flatten(), self._rows[0].numel(), []
-        for t, (entries, row) in enumerate(zip(self.entries, self.best, strict=True)):
-            start = (t if t % _RESCALE_EVERY else self.frames + 1) * width
-            sums = [(entries[-2:].view(2, width), flat.as_strided((2, width), (1, 1), start - 1))]
-            if len(entries) > 2:
-                sums.append((entries[0].view(width), flat.narrow(0, start - self.margin, width)))
-            leader, *rivals = entries[..., self.margin :]
-            steps.append((sums, leader, rivals, row[:, self.margin :]))
-        return steps
+    def _steps(self) -> list[tuple[tuple[tuple[Tensor, Tensor], ...], list[Tensor], Tensor]]:
+        """For each frame: flat entries with their sources, the entries to compare, and its row."""
+        flat, (rows, width) = self._rows.flatten(), self._rows.flatten(1).shape
+        order = [t - 1 if t % _RESCALE_EVERY else -1 for t in range(self.frames)]
+
+        def sums(arcs: slice, span: int) -> list[tuple[Tensor, Tensor]]:
+            entries = self.entries[:, arcs].flatten(2)
+            shape = rows - 1, entries.shape[1], width
+            sources = flat.as_strided(shape, (width, 1, 1), max(0, width - span)).unbind()
+            return [(entry, sources[t]) for entry, t in zip(entries, order, strict=True)]
+
+        groups = [sums(slice(-2, None), 1)]
+        if self.entries.shape[1] > 2:
+            groups.append(sums(slice(1), self.margin))
+        rivals = map(list, zip(*self.entries[..., self.margin :].unbind(1), strict=True))
+        frames = zip(*groups, strict=True), rivals, self.best[..., self.margin :]
+        return list(zip(*frames, strict=True))
 
     def may_end(self, block: slice) -> bool:
         """False if no utterance ends in the block, and that is known without asking a device."""
@@ -96,7 +102,7 @@ class _BestScores:
 
     def offset(self) -> Tensor:
         """``(B,)``: all that rescaling has taken off ``ending``."""
-        counted = length_mask(self._taken.clamp(min=1), len(self.offsets))
+        counted = length_mask((self.last - 1).clamp(min=0) // _RESCALE_EVERY + 1, len(self.offsets))
         return self.offsets[..., 0].T.where(counted, 0).sum(1)
 
 
@@ -206,7 +212,8 @@ class _Flow:
                 index = sweep.within(block)[None, :, None].expand(1, *ending.shape)
                 later.scatter_(0, index, (ending * ends_here[:, None])[None])
             later[-1].addcdiv_(handed, gains[block.stop - 1])
-            add_products(*(views[::-1] for views in self._views(block)))
+            sources, targets, factors = self._views(block)
+            add_products(sources[::-1], targets[::-1], factors[::-1])
             if counts is not None:
                 before = gains[block.start : block.stop - 1]  # a block starts from gains of 1
                 for arc, span in enumerate(self.spans):

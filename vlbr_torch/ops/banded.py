@@ -44,11 +44,13 @@ class SequentialSolver:
 
     def __init__(self, system: System) -> None:
         count, *shape = system.like.shape
-        new, width = system.like.new_empty, system.like[0].numel()
-        ratios, self.pivots = new(count + 2, 2, width), new(count + 2, width)
-        self.below = ratios.unbind()
-        self.above = _strided(ratios.flatten(0, 1), 1, count, 2, 1)[::-1]
-        self.x = new(count + 4, width)
+        width = system.like[0].numel()
+        # In one piece, which the allocator keeps for the next call. Several would go back to the
+        # system, and new pages are slow to touch.
+        memory = system.like.new_empty(4 * count + 10, width)
+        ratios, self.pivots, self.x = memory.split([2 * count + 4, count + 2, count + 4])
+        self.below = ratios.unflatten(0, (-1, 2)).unbind()
+        self.above = _strided(ratios, 1, count, 2, 1)[::-1]
         self.rows, self.pairs = self.x.unbind(), _strided(self.x, 0, count + 3, 1, 1)
         self.unknowns = self.x[2:-2].view(count, *shape)
 
