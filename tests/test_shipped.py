@@ -125,3 +125,16 @@ def test_public_names_keep_their_arguments(name):
 def test_every_exported_name_exists():
     assert all(getattr(vlbr_torch, name) for name in vlbr_torch.__all__)
     assert issubclass(vlbr_torch.VlbrError, ValueError) and ops is vlbr_torch.ops
+
+
+@pytest.mark.parametrize("model", ["general-1", "bdl"])
+def test_golden_packets_of_format_2_give_their_phones_and_their_sound(model):
+    golden = json.loads(
+        (Path(__file__).parent / f"golden/packet-format-2/{model}.json").read_text()
+    )
+    codec, packets = load(model), [*map(bytes.fromhex, golden["packets"])]
+    read = [*map(codec.packet_coder.unpack, packets)]
+    assert [" ".join(each.message.phone_names) for each in read] == golden["phones"]
+    assert [*map(codec.packet_coder.pack, read)] == packets
+    heard = torch.cat([*map(codec.decoder().push, packets)])
+    assert envelope(heard) == pytest.approx(golden["envelope"], abs=0.5)

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.relay import impair
 from vlbr_torch import VlbrError
+from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.coding.live.concealment import bridge
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.phonetics.phones import PAUSE
@@ -159,3 +161,21 @@ def test_catching_up_takes_pauses_and_hurries_speech_only_when_far_behind(codec,
     assert sum(heard(0.4, PAUSE)) == 5 * PACKET - 6400
     assert sum(heard(0.4, 1)) == 5 * PACKET
     assert sum(heard(5, 1)) == pytest.approx(0.8 * 5 * PACKET, abs=500)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_two_senders_through_one_bad_pipe_are_no_longer_than_they_were(
+    codec, speech, packets, seed
+):
+    other = send(codec, speech[30000:45000], packet_ms=240, redundancy=True)
+    frames = [pipe.frame(each) for pair in zip(packets, other, strict=False) for each in pair]
+    reader = pipe.PipeReader({"tiny": codec.model.identity})
+    arrived = reader.push(b"".join(impair(frames, 0.2, 0.2, 0.5, random.Random(seed))))
+    assert len(set(arrived)) < len(arrived)
+    assert 15000 < len(play(codec, arrived)) <= 4 * PACKET + 15000
+
+
+def test_a_copy_is_heard_even_if_digital_silence_follows_it(codec, speech):
+    sent = send(codec, speech[8000:23360], redundancy=True)
+    silent = codec.packet_coder.pack(codec.packet_coder.unpack(sent[2])._replace(level=0))
+    assert play(codec, [sent[0], silent])[PACKET + 1000 : 2 * PACKET].abs().max() > 1e-3

@@ -1,5 +1,6 @@
 """Cernak's incremental decoder, with bdl's voice and its proposed contexts."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import torch
 
 from vlbr_torch import Codec
 from vlbr_torch.audio.features import concatenate
+from vlbr_torch.audio.files import write_wav
 from vlbr_torch.coding.splice import crop, join
 from vlbr_torch.evaluation.metrics.distances import mel_cepstral_distortion
+from vlbr_torch.evaluation.papers import cernak_incremental
 from vlbr_torch.models.hsmm import incremental
 from vlbr_torch.models.hsmm.incremental import PATIENCE, IncrementalVoice
 from vlbr_torch.phonetics.full_context import signal_labels
@@ -64,3 +67,23 @@ def test_a_call_carries_the_labels_and_the_voice_speaks_it_over_a_gap(codec, spe
     assert codec.packet_coder.unpack(packets[1]).message.syllables
     heard = torch.cat([*map(decoder.push, packets[:2] + packets[3:])])
     assert len(heard) == 19001 and heard.isfinite().all() and heard.abs().max() > 0.01
+
+
+def test_the_report_gives_each_wait_s_delay(speech, tmp_path, capsys):
+    write_wav(tmp_path / "a.wav", speech[8000:16000])
+    (tmp_path / "set.tsv").write_text("a.wav\twords\n")
+    cernak_incremental.main([str(tmp_path / "set.tsv")])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[-3:]]
+    free, long, short = (int(row[2].split(",")[1]) for row in rows)
+    assert short <= 160 < long <= min(free, 320)
+
+
+def test_a_gap_and_catching_up_sound_alike_on_another_device(gpu, codec):
+    golden = json.loads((Path(__file__).parents[1] / "golden/packet-format-2/bdl.json").read_text())
+    packets, heard = [bytes.fromhex(each) for each in golden["packets"][:3:2]], []
+    for each in (codec, Codec.load("bdl", gpu.device, "hsmm")):
+        decoder = each.decoder()
+        decoder.catch_up(1)
+        heard.append(torch.cat([*map(decoder.push, packets), decoder.flush()]))
+    assert len(heard[0]) < 3 * 4480
+    torch.testing.assert_close(*heard, atol=1e-3, rtol=0)

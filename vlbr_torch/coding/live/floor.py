@@ -21,7 +21,7 @@ class Transmission:
 
     Attributes:
         model: The identity of its model.
-        vector: The values of its voice that are known, by place.
+        level, vector: Its voice as last played, and the values that are known, by place.
         waiting: Packets that have yet to be played, by number.
         alone: Samples that it has sent since the holder of the floor last did.
         rival: Whether it has talked at the same time as the holder.
@@ -33,7 +33,7 @@ class Transmission:
         self.lowest = self.highest = packet.number
         self.opened = self.ended = self.rival = False
         self.played: int | None = None
-        self.alone = 0
+        self.alone = self.level = 0
         self.vector: dict[int, int] = {}
         self.waiting: dict[int, Packet] = {}
         self._seen = OrderedDict[int, int]()  # a hash of each packet

@@ -85,9 +85,12 @@ class Sequencer:
             vector = tuple(known.get(at, 0) for at in range(size)) if known else ()
             voices, lost = (Voice(0, packet.level, vector),), missing * length
             if missing and packet.copy:
-                copy = replace(crop(message, 0, length), voices=voices)
+                # Speech before digital silence must not share its level of 0.
+                voice = Voice(0, packet.level or transmission.level, vector)
+                copy = replace(crop(message, 0, length), voices=(voice,))
                 steps.append(Step(source, lost - length, copy, False))
                 lost = 0
+            transmission.level = packet.level
             own = crop(message, packet.start, message.samples)
             own = replace(own, voices=voices, detail=packet.detail)
             steps.append(Step(source, lost, own, packet.last))
