@@ -8,7 +8,7 @@ import pytest
 
 from tests.bitstream.reference import Parser
 from vlbr_torch.bitstream.entropy.channel import Tally
-from vlbr_torch.bitstream.entropy.estimation import _to_frequencies
+from vlbr_torch.bitstream.entropy.estimation import to_frequencies
 from vlbr_torch.bitstream.entropy.tables import Table
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.layers import code_message
@@ -52,7 +52,7 @@ def sensitive(coder, samples):
         assert tally.counts[name], f"no sample uses the table {name}"
         contexts = np.array([(len(key), *key, *(0,) * (6 - len(key))) for key in used], np.int16)
         rows = rng.dirichlet(np.ones(table.frequencies.shape[1]), len(used))
-        tables[name] = Table(contexts, _to_frequencies(rows))
+        tables[name] = Table(contexts, to_frequencies(rows))
     return Coder(priors, tables)
 
 
