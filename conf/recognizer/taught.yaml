@@ -22,7 +22,7 @@ augmentation:
   rooms: null
   held_out: []
 precision: 32-true
-steps: 4000
+steps: 7000
 learning_rate: 0.0025
 weight_decay: 0.02
 batch_size: 24
