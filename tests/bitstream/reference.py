@@ -21,6 +21,17 @@ def bits(n):
     return n.bit_length()
 
 
+def clip(x, low, high):
+    return min(max(x, low), high)
+
+
+def layer(x, matrix, *terms):
+    sums = [
+        sum(a * b for a, b in zip(x, column, strict=True)) for column in zip(*matrix, strict=True)
+    ]
+    return [total // 4096 + sum(term[i] for term in terms) for i, total in enumerate(sums)]
+
+
 def squash(n):
     return [0, 1, 2, 3, 4, 4, 5, 5, 5, 6][min(abs(n), 9)] * (1 if n > 0 else -1)
 
@@ -34,6 +45,7 @@ class Parser:
         stored = load_file(folder / "weights.safetensors")
         arrays = {k[6:]: v.tolist() for k, v in stored.items() if k.startswith("coder/")}
         self.weights, self.codebook = arrays["predictor"], arrays.get("codebook", [])
+        self.model = {k[6:]: arrays.pop(k) for k in [*arrays] if k.startswith("model.")}
         self.tables = {
             (name, *key[1 : 1 + key[0]]): row
             for name in {k.partition(".")[0] for k in arrays if "." in k}
@@ -45,7 +57,9 @@ class Parser:
             self.tables[name,] = [128 * share for share in shares]
 
     def file(self, data):
-        assert data[:2] == bytes([0xA0 + self.identity[0] % 16, self.identity[1]])
+        assert data[:2] == bytes(
+            [(0xB0 if self.model else 0xA0) + self.identity[0] % 16, self.identity[1]]
+        )
         assert data[2:4] == self.check(data[:2] + data[4:])
         self.begin(data[4:])
         states, syllables, voicing, voices = self.layout(**self.settings["layout"])
@@ -62,6 +76,8 @@ class Parser:
             detail = self.detail(
                 "", depth, self.uniform(self.rows) if self.symbol("cut") else self.rows
             )
+        if self.model:
+            detail = self.codes(self.depths())
         assert len(data) <= max(4 + self.taken + 1, ceil(self.samples, 64_000))
         return [
             self.samples,
@@ -131,7 +147,10 @@ class Parser:
         self.phones, self.samples = [self.phones[i] for i in kept], own
         self.lay_out([(self.end[i] - max(self.start[i], cut)) // self.hop for i in kept])
         depth = self.symbol("packet_depth")
-        detail = self.detail("packet_", depth, self.rows) if depth else []
+        if self.model:
+            detail = self.codes([depth] * self.rows)
+        else:
+            detail = self.detail("packet_", depth, self.rows) if depth else []
         assert len(data) - 4 <= self.taken + 1
         return [number, length, first, last, copy, message, level, voice, detail]
 
@@ -350,3 +369,36 @@ class Parser:
                 spread = sum(self.weights[row][k][1] * abs(x) for row, x in terms)
                 c[k] = self.symbol("detail", mean // 256, spread // 256, k) - 3
         return rows[1:]
+
+    def depths(self):
+        depths = []
+        while left := self.rows - len(depths):
+            falls = depths and depths[-1] and self.symbol("depth_falls")
+            d = depths[-1] - 1 if falls else self.uniform(len(self.model["carry"]) + 1)
+            ends = left > 1 and self.symbol("depth_changes", bool(depths))
+            depths += [d] * (1 + self.uniform(left - 1) if ends else left)
+        return depths
+
+    def codes(self, depths):
+        m, most = self.model, len(self.model["carry"])
+        rows, v = [], [[0] * most] * 8
+        for r, d in enumerate(depths):
+            recent = list(zip(*v[-8:], strict=True))
+            x = v[-1] + v[-2] + [sum(each) // 8 for each in recent]
+            x += [sum(map(abs, each)) // 8 for each in recent]
+            times = enumerate((160, 480, -480, -160)[: 4 if r else 2])
+            phones = [m["phones"][41 * j + self.phones[self.at(640 * r + t)]] for j, t in times]
+            h = layer(x, m["past"], m["depths"][d], m["ages"][min(r, 8)], *phones)
+            h = layer([clip(each, 0, 65536) for each in h], m["hidden"], m["hidden_bias"])
+            y = layer([clip(each, 0, 65536) for each in h], m["output"], m["output_bias"])
+            row = []
+            for k in range(d):
+                mean = (y[k] + v[-1][k] * m["carry"][k] // 4096) * m["gains"][d][k] // 4096 + 128
+                scale = clip((y[most + k] + m["log_gains"][d][k]) // 32 + 36, 0, 51)
+                s = self.symbol("code", scale, mean // 16 % 16)
+                near = clip(mean // 256, -127, 127) + s - 15
+                row.append(self.uniform(255) - 127 if s == 31 else near)
+            rows.append(row)
+            values = [clip(c * m["steps"][d][k] // 16, -65536, 65536) for k, c in enumerate(row)]
+            v.append(values + [0] * (most - d))
+        return rows if any(depths) else []

@@ -8,6 +8,8 @@ import pytest
 import torch
 from torch.nn import functional
 
+from tests.bitstream.reference import Parser
+from tests.bitstream.test_format import plain
 from tests.tiny import SECOND, second_networks
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.bitstream.v1.container import seal
@@ -40,37 +42,6 @@ def random_message(seed, largest=127, phones=6):
     return replace(message, detail=tuple(rows))
 
 
-def specified_forecast(arrays, message, row):
-    """The centre, scale and offset of each code, as docs/format.md gives them, in plain Python."""
-    a = {name: each.tolist() for name, each in arrays.items()}
-    frames = [p for p, n in zip(message.phones, message.durations, strict=True) for _ in range(n)]
-
-    def value(r, k):
-        codes = message.detail[r] if r >= 0 else ()
-        return codes[k] * a["steps"][len(codes)][k] // 16 if k < len(codes) else 0
-
-    def layer(x, matrix, *terms):
-        columns = enumerate(zip(*matrix, strict=True))
-        return [sum(map(int.__mul__, x, c)) // 4096 + sum(t[i] for t in terms) for i, c in columns]
-
-    past = [[value(row - back, k) for back in range(1, 9)] for k in range(MOST)]
-    x = [v[0] for v in past] + [v[1] for v in past]
-    x += [sum(v) // 8 for v in past] + [sum(map(abs, v)) // 8 for v in past]
-    depth, seen = len(message.detail[row]), (2 * row, 2 * row + 1, 2 * row - 2, 2 * row - 1)
-    phones = [
-        a["phones"][41 * i + frames[min(at, len(frames) - 1)]]
-        for i, at in enumerate(seen)
-        if at >= 0
-    ]
-    x = layer(x, a["past"], a["depths"][depth], a["ages"][min(row, 8)], *phones)
-    x = layer([min(max(v, 0), 65536) for v in x], a["hidden"], a["hidden_bias"])
-    x = layer([min(max(v, 0), 65536) for v in x], a["output"], a["output_bias"])
-    for k in range(depth):
-        mean = (x[k] + past[k][0] * a["carry"][k] // 4096) * a["gains"][depth][k] // 4096 + 128
-        scale = (x[MOST + k] + a["log_gains"][depth][k]) // 32 + 36
-        yield min(max(mean // 256, -127), 127), min(max(scale, 0), 51), mean // 16 % 16
-
-
 @pytest.mark.parametrize("seed", range(30))
 def test_any_rows_come_back_and_cost_what_was_said(codec, seed):
     message = random_message(seed)
@@ -88,14 +59,13 @@ def test_rows_come_back_across_blocks(codec, monkeypatch):
     assert message.rows > 15 and codec.pack(message) == whole and codec.unpack(whole) == message
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_forecast_is_as_specified(codec, seed):
-    message, model = random_message(seed), codec.coder.model
-    codes, depths = detail.as_array(message.detail, MOST)
-    ((_, forecast),) = detail.forecasts(model, Timeline.of(message), codes, depths)
-    for row, depth in enumerate(depths):
-        found = list(zip(*(each[row, :depth].tolist() for each in forecast), strict=True))
-        assert found == list(specified_forecast(model.arrays, message, row))
+def test_a_second_parser_reads_files_and_packets(codec, second_model, speech):
+    parser, encoder = Parser(second_model), codec.encoder(900, redundancy=True)
+    for message in [*map(random_message, range(12)), codec.analyze(speech[:16000], 16000, 700)]:
+        assert parser.file(codec.pack(message)) == plain(message)
+    packets = encoder.push(speech[8000:20000]) + encoder.flush()
+    read = list(map(codec.packet_coder.unpack, packets))
+    assert all(each.detail for each in read) and list(map(parser.packet2, packets)) == plain(read)
 
 
 @torch.no_grad()
