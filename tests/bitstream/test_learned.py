@@ -60,7 +60,7 @@ def test_rows_come_back_across_blocks(codec, monkeypatch):
 
 
 def test_a_second_parser_reads_files_and_packets(codec, second_model, speech):
-    parser, encoder = Parser(second_model), codec.encoder(900, redundancy=True)
+    parser, encoder = Parser(second_model), codec.encoder(2000, redundancy=True)
     for message in [*map(random_message, range(12)), codec.analyze(speech[:16000], 16000, 700)]:
         assert parser.file(codec.pack(message)) == plain(message)
     packets = encoder.push(speech[8000:20000]) + encoder.flush()
