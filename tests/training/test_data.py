@@ -63,6 +63,12 @@ def test_only_a_changed_recording_or_a_damaged_shard_is_analysed_again(root, mon
     assert len(corpus_of(root).utterances("train")) == 4 and len(analysed) == 5
 
 
+def test_an_untranscribed_corpus_can_be_a_table_or_one_recording(root):
+    (root / "list.tsv").write_text("calls/0.wav\tYes.\nread/1.wav\tNo.\n")
+    corpus = corpus_of(root, ["list.tsv", "read/3.wav"], transcribed=False)
+    assert [(each.id, each.text) for each in corpus.utterances("train")] == [(n, "") for n in "013"]
+
+
 def test_a_share_is_held_out_unless_patterns_name_some(root):
     for settings, held in (({}, 0), ({"validation_share": 0.3}, 2), ({"validation_share": 0.9}, 3)):
         corpus = corpus_of(root, **settings)

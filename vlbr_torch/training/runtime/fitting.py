@@ -12,6 +12,7 @@ import pytorch_lightning as pl
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from pytorch_lightning.callbacks import ProgressBar, Timer, TQDMProgressBar
+from pytorch_lightning.callbacks.progress.tqdm_progress import convert_inf
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.model_helpers import is_overridden
@@ -99,7 +100,7 @@ class Fitter:
                 raise VlbrError(f"trainer.{key} cannot be set: {name} trains with {key}={value}")
         has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
         if options.get("enable_progress_bar", True) and not has_bar:
-            callbacks.append(TQDMProgressBar(refresh_rate=10))
+            callbacks.append(_Bar(refresh_rate=10))
         for key in options.keys() - own.keys():
             options[key] = _build(f"trainer.{key}", options[key])
         plugins = options.pop("plugins", [])
@@ -127,6 +128,17 @@ class Fitter:
             for key, each in settings.callback_settings(self._config).items()
             if network or not settings.is_monitoring(key, each)
         ]
+
+
+class _Bar(TQDMProgressBar):
+    """Lightning's own shows no total, and a wrong speed, after resuming within an epoch."""
+
+    def on_train_start(self, *_: Any) -> None:
+        super().on_train_start()
+        if (done := self.trainer.fit_loop.batch_idx + 1) > 0 and self.trainer.max_steps > 0:
+            bar = self.train_progress_bar
+            bar.total = convert_inf(self.trainer.num_training_batches)
+            bar.initial = bar.n = bar.last_print_n = done
 
 
 class _Monitored(pl.Callback):
