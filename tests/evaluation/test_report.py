@@ -12,11 +12,18 @@ import torch
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.cli.main import main
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.metrics import whisper
 from vlbr_torch.evaluation.report.measure import find_recordings
 
-NAMES = ('=1+1,"<b>$x', "<img src=x onerror=alert(1)>")
+NAMES = ('=1+1,"<b>$x', "<img src=x onerror=alert(1)> and a long-winded name-with-hyphens")
 TEXT = "</script><!--<script>alert(1)</script> &amp; “é”"
 RIVAL = "@<i>half"
+TEXTS = ("The cat sat on the mat.", TEXT + " home")
+#: For each recording: from the original, the codec and the rival. The second has four words.
+HEARD = (
+    *("the cat sat on a mat", "the bat sat on a mat again", "The cat sat on the mat!"),
+    *("alert amp e home", "no " * 50, "<b>"),
+)
 
 # Notes what the listening test plays, and gets through it quickly.
 EAVESDROP = """
@@ -28,6 +35,12 @@ HTMLMediaElement.prototype.play = function () {
   return play.call(this);
 };
 """
+
+
+def stand_in(patch, texts):
+    """Make ``--asr`` load a recogniser that gives these texts in turn."""
+    texts = iter(texts)
+    patch.setattr(whisper, "load_whisper", lambda name: lambda waveform, words: next(texts))
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +55,12 @@ def folder(tmp_path_factory, speech, evaluate):
     for name, waveform in zip(NAMES, (speech[8000:16000], speech[20000:32000]), strict=True):
         write_wav(folder / f"{name}.wav", waveform)
         write_wav(folder / "half" / f"{name}.wav", waveform / 2)
-    (folder / "set.tsv").write_text("".join(f"{name}.wav\t{TEXT}\n" for name in NAMES), "utf-8")
-    assert evaluate(folder / "set.tsv", folder / "out", "--compare", f"{RIVAL}={folder}/half") == 0
+    rows = (f"{name}.wav\t{text}\n" for name, text in zip(NAMES, TEXTS, strict=True))
+    (folder / "set.tsv").write_text("".join(rows), "utf-8")
+    with pytest.MonkeyPatch.context() as patch:
+        stand_in(patch, HEARD)
+        flags = ["--compare", f"{RIVAL}={folder}/half", "--asr", "any"]
+        assert evaluate(folder / "set.tsv", folder / "out", *flags) == 0
     return folder
 
 
@@ -75,11 +92,55 @@ def test_the_figures_agree_with_the_files(folder):
     rate = 8 * sum(path.stat().st_size for path in (folder / "out" / "streams").iterdir()) / 1.25
     assert report["bits_per_second"]["mean"] == pytest.approx(rate)
     assert sum(report["bits_per_second_by_layer"].values()) == pytest.approx(rate, abs=0.01)
-    assert [(file["name"], file["text"]) for file in report["files"]] == [(n, TEXT) for n in NAMES]
+    assert {file["name"]: file["text"] for file in report["files"]} == dict(
+        zip(NAMES, TEXTS, strict=True)
+    )
     assert len(read_audio(folder / "out" / "decoded" / f"{NAMES[1]}.wav")) == 12000
     half = {key: interval["mean"] for key, interval in report["measures"][RIVAL].items()}
     assert half["energy_error_db"] == pytest.approx(6.02, abs=0.01)
     assert half["distortion_db"] < 0.5 < report["measures"]["vlbr"]["distortion_db"]["mean"]
+
+
+def test_word_error_is_pooled_over_words_before_and_after_coding(folder):
+    report = json.loads((folder / "out" / "report.json").read_text())
+    assert (report["words"], report["word_reference"]) == (10, "transcript")
+    # Of six words and four, the original loses 1 and 0, and the codec 3 and, capped, 4.
+    ours, rival = report["measures"].values()
+    assert report["original"]["word_error_percent"] == {"mean": 10, "low": 0, "high": 16.6667}
+    assert ours["word_error_percent"] == {"mean": 70, "low": 50, "high": 100}
+    assert ours["added_word_error_percent"] == {"mean": 60, "low": 33.3333, "high": 100}
+    assert rival["word_error_percent"]["mean"] == 40
+    assert ours["estoi"]["mean"] < 0.5 and rival["estoi"]["mean"] > 0.99
+
+
+@pytest.mark.parametrize(
+    ("texts", "summary", "warning"),
+    [
+        ({}, "with no transcripts, 75.0 % (50.0 to 100.0) against", ""),
+        ({"a": "Go away"}, "50.0 % (50.0 to 50.0) before coding, 0.0 %", "b.wav: no transcript"),
+    ],
+)
+def test_word_error_of_a_folder_with_few_transcripts_or_none(
+    tmp_path, speech, evaluate, monkeypatch, capsys, texts, summary, warning
+):
+    for name in "ab":
+        write_wav(tmp_path / "in" / f"{name}.wav", speech[8000:10000])
+    for name, text in texts.items():
+        (tmp_path / "in" / f"{name}.txt").write_text(text)
+    stand_in(monkeypatch, ["go home", "go away", "come in", ""])
+    assert evaluate(tmp_path / "in", tmp_path / "out", "--asr", "any", "--examples", 1) == 0
+    printed = capsys.readouterr()
+    assert f"Word error: {summary}" in printed.out and warning in printed.err
+
+
+@pytest.mark.parametrize(
+    ("module", "flags"), [("faster_whisper", ["--asr", "tiny.en"]), ("abcmrt", ["--rhyme"])]
+)
+def test_a_missing_extra_gets_one_line(folder, evaluate, monkeypatch, capsys, module, flags):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert evaluate(folder / "set.tsv", folder / "new", *flags) == 1
+    advice = f"pip install 'vlbr-torch[{flags[0][2:]}]'"
+    assert capsys.readouterr().err == f"vlbr: {flags[0]} needs {module}: {advice}\n"
 
 
 def test_silence_has_no_pitch_error_and_still_gives_strict_json(tmp_path, evaluate):
@@ -120,6 +181,7 @@ def test_recordings_of_one_name_are_told_apart_by_their_folders(tmp_path):
         (["set.tsv", "new", "--compare", "original=half"], "is taken"),
         (["set.tsv", "new", "--compare", "a=half", "--compare", "a=."], "name of its own"),
         (["set.tsv", "new", "--first", "1", "--scorer", "./absent"], "scorer"),
+        (["set.tsv", "new", "--asr", "half"], "half: not a folder with"),
         (["nothing.wav", "new"], "nothing.wav"),
     ],
 )
@@ -136,8 +198,8 @@ def test_a_refusal_is_one_line_and_changes_nothing(
 
 def test_names_stay_text_and_the_media_load(page):
     assert page.locator("#files tbody a").all_inner_texts() == list(NAMES)
-    page.get_by_role("link", name=NAMES[1]).click()
-    assert page.locator("#example-1 > p").first.text_content() == TEXT
+    page.locator("#files").get_by_role("link", name=NAMES[1]).click()
+    assert page.locator("#example-1 > p").first.text_content() == TEXTS[1]
     assert page.locator("#example-1 figcaption").all_text_contents() == ["original", "vlbr", RIVAL]
     widths = page.evaluate(
         "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
@@ -146,6 +208,22 @@ def test_names_stay_text_and_the_media_load(page):
     players = page.locator("#example-1 audio")
     players.evaluate_all("async all => { for (const audio of all) await audio.play(); }")
     assert players.evaluate_all("all => all.map(audio => audio.duration)") == [0.75] * 3
+
+
+def test_changed_words_are_marked_and_long_names_keep_to_one_line(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.locator("#changed h3").all_text_contents() == list(NAMES)
+    assert page.locator("#changed dt").all_text_contents() == ["original", "vlbr", RIVAL] * 2
+    ours = page.locator("#changed dd").nth(1)
+    assert ours.locator("del").all_text_contents() == ["cat", "the"]
+    assert ours.locator("ins").all_text_contents() == ["bat", "a", "again"]
+    lines = "all => all.map(link => link.getClientRects().length)"
+    assert page.locator("#results a").evaluate_all(lines) == [1] * 4
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    page.get_by_role("link", name="Examples").click()
+    page.locator("#examples").wait_for()
+    short, long = (title.bounding_box() for title in page.locator("#examples h2").all())
+    assert short["height"] == long["height"]
 
 
 @pytest.mark.parametrize(("test", "trials"), [("dmos", 6), ("abx", 2), ("preference", 2)])

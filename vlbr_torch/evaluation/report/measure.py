@@ -19,6 +19,14 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics import distances
+from vlbr_torch.evaluation.metrics.words import Transcriber
+from vlbr_torch.evaluation.report.intelligibility import (
+    ADDED_ERROR,
+    ESTOI,
+    RHYME,
+    WORD_ERROR,
+    Intelligibility,
+)
 from vlbr_torch.evaluation.report.page import ORIGINAL, prepare_example, render_page
 from vlbr_torch.evaluation.scorer import read_set, run_scorer, write_set
 from vlbr_torch.files import atomic_folder, naming
@@ -39,11 +47,15 @@ class Recording(NamedTuple):
     text: str
 
 
-def find_recordings(source: str | Path) -> list[Recording]:
-    """The recordings of a table, with their text, or of a folder, or the one file."""
+def find_recordings(source: str | Path, transcribed: bool = False) -> list[Recording]:
+    """The recordings of a table, with their text, or of a folder, or the one file.
+
+    With ``transcribed``, a folder's recordings have the texts that it holds for them as wholes.
+    """
     source = Path(source)
     if source.is_dir():
-        rows = list({item.path: "" for item in read_corpus(source, transcribed=False)}.items())
+        corpus = read_corpus(source, transcribed, keep_untranscribed=True)
+        rows = list({item.path: "" if item.span else item.text for item in corpus}.items())
     else:
         rows = read_set(source) if source.suffix.lower() in TABLE_SUFFIXES else [(source, "")]
     stems = Counter(path.stem.casefold() for path, _ in rows)
@@ -67,6 +79,8 @@ def evaluate(
     bitrate: int | None = None,
     others: Mapping[str, Path] | None = None,
     examples: int = 20,
+    asr: Transcriber | None = None,
+    rhyme: bool = False,
     scorer: str | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
@@ -79,6 +93,8 @@ def evaluate(
         bitrate: As for `Codec.encode`.
         others: Systems to compare: for each name, a folder with ``NAME.wav`` for each recording.
         examples: How many recordings, evenly spread over the set, the page lets one hear.
+        asr: A recogniser, for word error.
+        rhyme: Whether to score the recordings as those of the Modified Rhyme Test.
         scorer: A command for `run_scorer`.
         force: Whether to replace an earlier report.
 
@@ -87,6 +103,7 @@ def evaluate(
     """
     others = dict(others or {})
     _check(recordings, others, Path(output), scorer)
+    intelligibility = Intelligibility([(item.path, item.text) for item in recordings], asr, rhyme)
     count = min(examples, len(recordings))
     chosen = {index * len(recordings) // count for index in range(count)}
     rows, shown = [], []
@@ -103,6 +120,7 @@ def evaluate(
             heard = {key: read_audio(place / f"{name}.wav") for key, place in systems.items()}
 
             reference = _ANALYZER(original)
+            figures, words = intelligibility.measure(path, {ORIGINAL: original, **heard})
             layers = dict(codec.coder.bits_by_layer(message))
             layers["framing"] += 8 * len(stream) - sum(layers.values())
             rows.append(
@@ -114,14 +132,20 @@ def evaluate(
                     "bits_by_layer": layers,
                     "phones": " ".join(message.phone_names),
                     "measures": {
-                        k: _measure(reference, len(original), x) for k, x in heard.items()
+                        system: _measure(reference, len(original), waveform) | figures[system]
+                        for system, waveform in heard.items()
                     },
+                    ORIGINAL: figures[ORIGINAL],
+                    **words,
                 }
             )
             if index in chosen:
                 shown.append(prepare_example(index, {ORIGINAL: original, **heard}, message))
 
         report = {"model": codec.model.name, "bitrate": bitrate, **_summarise(rows)}
+        if asr:
+            report["words"] = sum(row["words"] for row in rows)
+            report["word_reference"] = "transcript" if intelligibility.has_transcripts else ORIGINAL
         if scorer:
             listing = folder / "set.tsv"
             write_set(listing, [(item.path, item.text) for item in recordings])
@@ -168,17 +192,28 @@ def _summarise(rows: list[dict[str, Any]]) -> dict[str, Any]:
     for row in rows:
         layers.update(row["bits_by_layer"])
 
-    def interval(values: list[float]) -> dict[str, float]:
-        return distances.bootstrap(values, durations)._asdict()
+    def interval(values: list[float], weights: Sequence[float]) -> dict[str, float]:
+        return distances.bootstrap(values, weights)._asdict()
 
+    words, equal = [row.get("words", 0) for row in rows], [1] * len(rows)
+    weights = {WORD_ERROR: words, ADDED_ERROR: words, ESTOI: equal, RHYME: equal}
+
+    def pool(figures: list[dict[str, float]]) -> dict[str, dict[str, float]]:
+        return {
+            key: interval([each[key] for each in figures], weights.get(key, durations))
+            for key in figures[0]
+        }
+
+    rates = [8 * row["bytes"] / row["seconds"] for row in rows]
     return {
         "seconds": sum(durations),
-        "bits_per_second": interval([8 * row["bytes"] / row["seconds"] for row in rows]),
+        "bits_per_second": interval(rates, durations),
         "bits_per_second_by_layer": {name: bits / sum(durations) for name, bits in layers.items()},
         "measures": {
-            system: {key: interval([row["measures"][system][key] for row in rows]) for key in keys}
-            for system, keys in rows[0]["measures"].items()
+            system: pool([row["measures"][system] for row in rows])
+            for system in rows[0]["measures"]
         },
+        ORIGINAL: pool([row[ORIGINAL] for row in rows]),
     }
 
 

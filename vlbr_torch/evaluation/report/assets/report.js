@@ -11,6 +11,13 @@ const MEASURES = [
   ["voicing_error_percent", "Voicing error, %", 1],
 ];
 
+const INTELLIGIBILITY = [
+  ["word_error_percent", "Word error, %", 1],
+  ["added_word_error_percent", "Added by coding", 1],
+  ["rhyme_percent", "Rhyme test, %", 1],
+  ["estoi", "ESTOI", 2],
+].filter(([key]) => key in report.measures[codec]);
+
 function element(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children);
@@ -32,6 +39,56 @@ const rate = (file) => figure((8 * file.bytes) / file.seconds, 0);
 function interval({ mean, low, high }, digits) {
   const range = low === high ? "" : ` (${figure(low, digits)} to ${figure(high, digits)})`;
   return element("span", {}, figure(mean, digits), element("span", { className: "note" }, range));
+}
+
+const shown = new Set(examples.map((example) => example.file));
+const fileName = ({ name }, index) =>
+  shown.has(index) ? element("a", { href: `#example-${index}` }, name) : name;
+
+// What the recogniser heard from each system, marked where it is not what was said.
+function heardWords({ alignment = {} }) {
+  const marked = ([said, heard]) =>
+    said === heard
+      ? [said]
+      : [said && element("del", {}, said), heard && element("ins", {}, heard)].filter(Boolean);
+  const line = (name) => [
+    element("dt", { className: "name" }, name),
+    element("dd", {}, ...alignment[name].flatMap(marked).flatMap((run) => [run, " "])),
+  ];
+  return element("dl", {}, ...systems.filter((name) => Object.hasOwn(alignment, name)).flatMap(line));
+}
+
+function wordsChanged({ alignment = {} }) {
+  const text = (runs, side) => runs.map((run) => run[side]).filter(Boolean).join(" ");
+  const before = (runs) => (alignment.original ? text(alignment.original, 1) : text(runs, 0));
+  return Object.values(alignment).some((runs) => text(runs, 1) !== before(runs));
+}
+
+function showIntelligibility() {
+  const against = {
+    transcript: "of the transcripts",
+    original: "that the recogniser hears in the originals, as the set has no transcripts",
+  }[report.word_reference];
+  byId("method").append(
+    against ? `Word error is over the ${counted(report.words, "word")} ${against}. ` : "",
+    "ESTOI is 1 at best. In brackets are 95 % bootstrap intervals.",
+  );
+  const systemRow = ([name, figures]) => [
+    name,
+    ...INTELLIGIBILITY.map(([key, , digits]) => (figures[key] ? interval(figures[key], digits) : "")),
+  ];
+  const rows = systems
+    .map((name, index) => [name, index ? report.measures[name] : report.original])
+    .filter(([, figures]) => Object.keys(figures).length);
+  const titles = INTELLIGIBILITY.map(([, title]) => title);
+  byId("intelligibility").append(table(["System", ...titles], rows.map(systemRow)));
+
+  report.files.forEach((file, index) => {
+    if (!wordsChanged(file)) return;
+    const title = element("h3", { className: "name" }, fileName(file, index));
+    byId("changed").append(title, heardWords(file));
+    byId("changes").hidden = false;
+  });
 }
 
 function showResults() {
@@ -66,15 +123,15 @@ function showResults() {
     byId("scorer").hidden = false;
   }
 
-  const shown = new Set(examples.map((example) => example.file));
+  const perFile = [...INTELLIGIBILITY.filter(([key]) => !key.startsWith("added")), ...MEASURES];
   const fileRow = (file, index) => [
-    shown.has(index) ? element("a", { href: `#example-${index}` }, file.name) : file.name,
+    fileName(file, index),
     figure(file.seconds, 1),
     String(file.bytes),
     rate(file),
-    ...MEASURES.map(([key, , digits]) => figure(file.measures[codec][key], digits)),
+    ...perFile.map(([key, , digits]) => figure(file.measures[codec][key], digits)),
   ];
-  const columns = ["Name", "Seconds", "Bytes", "bit/s", ...titles];
+  const columns = ["Name", "Seconds", "Bytes", "bit/s", ...perFile.map(([, title]) => title)];
   byId("files").append(table(columns, report.files.map(fileRow)));
 }
 
@@ -93,8 +150,9 @@ function showExample({ file: index, cut_at: cut, picture, sounds }) {
     element(
       "article",
       { id: `example-${index}` },
-      element("h2", {}, file.name),
+      element("h2", { className: "name" }, file.name),
       element("p", {}, file.text),
+      heardWords(file),
       element("p", { className: "note" }, size, cut ? ` The first ${cut} s are shown.` : ""),
       element("div", { className: "row" }, ...sounds.map(player)),
       element("div", { className: "scroll", tabIndex: 0 }, element("img", { src: picture, alt })),
@@ -118,6 +176,7 @@ function showSection() {
 }
 
 showResults();
+showIntelligibility();
 examples.forEach(showExample);
 showSection();
 addEventListener("hashchange", showSection);

@@ -1,0 +1,42 @@
+"""ABC-MRT16 (Voran 2017), an estimate of the Modified Rhyme Test, by NIST's abcmrt16."""
+
+import warnings
+from pathlib import Path
+from types import ModuleType
+
+import torch
+from scipy.signal import resample_poly
+from torch import Tensor
+
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.metrics.extras import import_extra
+
+_RECORDINGS = 1200
+
+
+def rhyme_number(path: Path) -> int:
+    """Which of the test's recordings a file is, by its name."""
+    library = _library()
+    number = library.file2number(path.name)
+    is_known = number and 0 < number <= _RECORDINGS
+    # A list or a word beyond the last would pass for another recording.
+    if not (is_known and Path(library.number2file(number)).stem in path.name):
+        raise VlbrError(f"{path}: not named as a recording of the rhyme test, such as F1_b1_w2")
+    return int(number)
+
+
+def rhyme_percent(number: int, waveform: Tensor) -> float:
+    """How surely ``(N,)`` at 16 kHz holds that recording's word, of six: 0 is chance, 100 sure."""
+    library = _library()
+    samples = resample_poly(waveform.cpu().numpy(), library.fs, SAMPLE_RATE)
+    # It divides digital silence by its norm, and loads its voice detector in a deprecated way.
+    with warnings.catch_warnings(action="ignore"):
+        return 100 * float(library.process([samples], [number])[0])
+
+
+def _library() -> ModuleType:
+    threads = torch.get_num_threads()
+    library = import_extra("abcmrt", "rhyme")
+    torch.set_num_threads(threads)  # importing its voice detector leaves one
+    return library

@@ -1,0 +1,45 @@
+"""Whisper as the recogniser for word error, through faster-whisper."""
+
+import os
+from pathlib import Path
+
+from torch import Tensor
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.metrics.extras import import_extra
+from vlbr_torch.evaluation.metrics.words import Transcriber
+
+# Tokens for 30 s of speech: some to spare, some for each word, and no more than the decoder holds.
+_SPARE_TOKENS, _TOKENS_PER_WORD, _MOST_TOKENS = 20, 3, 400
+
+
+def load_whisper(name: str) -> Transcriber:
+    """Load a model's folder, or a model by its name, which faster-whisper downloads once.
+
+    It runs on the CPU in 8 bits and decodes greedily, so that a second run gives the same words.
+    """
+    library = import_extra("faster_whisper", "asr")
+    folder = Path(os.path.expanduser(name))  # noqa: PTH111  (which leaves an unknown user alone)
+    if folder.exists() or name.startswith(("/", ".", "~")):
+        if not (folder / "model.bin").is_file():
+            raise VlbrError(f"{name}: not a folder with a faster-whisper model.bin")
+        name = str(folder)
+    try:
+        model = library.WhisperModel(name, device="cpu", compute_type="int8")
+    except Exception as error:  # the hub, the tokenizer and the runtime each have their own kinds
+        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise VlbrError(f"{name}: cannot load this recogniser: {cause}") from error
+
+    def transcribe(waveform: Tensor, words: int) -> str:
+        segments, _ = model.transcribe(
+            waveform.cpu().numpy(),
+            language="en",
+            temperature=0.0,
+            beam_size=1,
+            max_new_tokens=min(_SPARE_TOKENS + _TOKENS_PER_WORD * words, _MOST_TOKENS),
+            condition_on_previous_text=False,
+            without_timestamps=True,
+        )
+        return " ".join(segment.text for segment in segments)
+
+    return transcribe
