@@ -16,8 +16,8 @@ from vlbr_torch.cli.main import build_parser, main
 
 ROOT = Path(__file__).parents[2]
 SURFACE = {
-    "encode": "IN OUT --model --trust --bitrate --max-bytes --rate --device --jobs --shard "
-    "--force --skip-existing",
+    "encode": "IN OUT --model --trust --bitrate --max-bytes --rate --packet-ms --redundancy "
+    "--device --jobs --shard --force --skip-existing",
     "decode": "IN OUT --model --trust --synthesizer --raw --device --jobs --shard --force "
     "--skip-existing",
     "info": "STREAM --model --trust --json",
