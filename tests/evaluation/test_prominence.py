@@ -1,7 +1,10 @@
+import numpy as np
+import pysptk
 import pytest
 import torch
 
-from vlbr_torch.evaluation.metrics.prominence import TimedWord, prominence
+from vlbr_torch import Codec
+from vlbr_torch.evaluation.metrics.prominence import TimedWord, locate_words, prominence
 
 
 def hum(pitch=150.0, gain=0.1, samples=4000):
@@ -27,3 +30,21 @@ def test_each_cue_raises_a_words_score(place, cue):
 def test_silence_has_finite_scores():
     spoken = [TimedWord(0, 3200, 2), TimedWord(3200, 8000, 2)]
     assert prominence(torch.zeros(8000), spoken).isfinite().all()
+
+
+def test_scores_do_not_depend_on_what_sptk_drew_before(speech):
+    spoken = [TimedWord(start, start + 8000, 3) for start in range(8000, 48_000, 8000)]
+    scores = []
+    for _ in range(2):
+        scores.append(prominence(speech, spoken))
+        pysptk.excite(np.zeros(2), 1, gaussian=True)  # leaves half of a pair of numbers
+    assert torch.equal(*scores)
+
+
+def test_words_are_found_where_they_were_put():
+    slt, gap = Codec.load("slt"), torch.zeros(8000)
+    first, second = (slt.synthesize(slt.compose(text)) for text in ("Seven.", "Sailors."))
+    alone = locate_words(second, "Sailors.")[0]
+    one, two = locate_words(torch.cat([gap, first, gap, second]), "Seven, sailors.")
+    assert len(gap) <= one.start < one.end <= len(gap) + len(first)
+    assert two.start - 2 * len(gap) - len(first) == pytest.approx(alone.start, abs=640)

@@ -1,5 +1,6 @@
 import math
 import random
+from dataclasses import replace
 
 import pytest
 import torch
@@ -73,6 +74,22 @@ def test_an_emphasised_syllable_is_longer_higher_and_louder(level):
     assert f0[middle] / f0[0] == pytest.approx(1.13**1.6, abs=0.03)
     assert [energy for _, energy in edited.syllables] == [3, 3, 5, 3, 3, 4]
     assert edited.durations[11:] == level.durations[11:] and (f0[-15:] == f0[0]).all()
+
+
+@pytest.mark.parametrize(("frames", "beyond"), [(2, 3), (3, 4)])
+def test_a_glottal_stop_does_not_end_the_phrase_that_emphasis_changes(frames, beyond):
+    phones = phones_of("pau t aa pau aa pau aa pau")
+    durations = (5, 5, 5, frames, 5, frames, 5, 15 - 2 * frames)
+    message = Message(12_800, 320, phones, durations, Knots(2, (28,) * 21), syllables=((4, 4),) * 3)
+    edited = emphasize(message, 0.35, 0.45)
+    assert [energy for _, energy in edited.syllables] == [beyond, 5, beyond]
+    assert edited.durations[3] == edited.durations[5] == frames
+
+
+def test_a_syllable_where_the_pitch_has_fallen_rises_as_high_as_any(level):
+    fallen = replace(level, pitch=Knots(2, (28,) * 21 + (24,) * 18))
+    peaks = [contour(emphasize(each, 0.9, 1.1), 320).max().item() for each in (level, fallen)]
+    assert peaks[1] == pytest.approx(peaks[0], rel=0.02)
 
 
 def test_strength_scales_the_change(level):

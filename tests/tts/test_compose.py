@@ -44,6 +44,12 @@ def test_strength_scales_emphasis_and_zero_is_none(slt):
 
 
 def test_the_marked_word_is_heard_as_the_most_prominent(slt, tmp_path):
+    texts = ["The old man walked slowly home.", "Bring me seven green apples.", SENTENCE]
+    rows = [(tmp_path / f"{index}.flac", text) for index, text in enumerate(texts)]
+    assert detection_rate(slt, Systems(Speaker.of(slt.model), [])["speak"], rows, tmp_path) == 100
+
+
+def test_the_word_is_found_because_it_is_marked(slt, tmp_path):
     subjects = ("The old man", "My brother", "Seven sailors", "Her teacher", "A tired farmer")
     deeds = ("walked slowly home", "found green apples", "painted the gate", "never answered")
     texts = [f"{subject} {deed}." for subject in subjects for deed in deeds]

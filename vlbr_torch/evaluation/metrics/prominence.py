@@ -3,12 +3,13 @@
 python -m vlbr_torch.evaluation.metrics.prominence data/bestiary [--model general]
 
 The detector is untrained, and uses none of the codec's analysis: its pitch is SPTK's RAPT, and its
-loudness comes from a plain spectrogram. It must be told where the words are.
+loudness comes from a plain spectrogram. `locate_words` finds the words for it, in the audio.
 """
 
 import argparse
 import csv
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
@@ -17,11 +18,12 @@ import torch
 from torch import Tensor
 
 from vlbr_torch import ops
+from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import to_bands
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.rapt import rapt
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import read_text
 from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
@@ -32,6 +34,8 @@ _HOP, _WINDOW = 160, 640
 _BAND = (300, 4000)  # Hz
 #: A word's pitch is read where it is within this many dB of its loudest.
 _NUCLEUS = 10.0
+#: RAPT's voicing depends on the level, so every waveform is brought to this peak.
+_PEAK = 0.9
 
 
 class TimedWord(NamedTuple):
@@ -55,7 +59,8 @@ def prominence(waveform: Tensor, spoken: Sequence[TimedWord]) -> Tensor:
     The cues are the upper quartile of log F0 in the word's loud frames, its peak level between 300
     and 4000 Hz, and the log of its duration over the square root of its number of phones.
     """
-    level, f0 = _level(waveform), _pitch(waveform)
+    f0 = _pitch(waveform)
+    level = _level(waveform)[: len(f0)]
     cues = []
     for start, end, phones in spoken:
         frames = slice(start // _HOP, end // _HOP)
@@ -75,22 +80,23 @@ def _level(waveform: Tensor) -> Tensor:
 
 
 def _pitch(waveform: Tensor) -> Tensor:
-    import pysptk
+    return rapt(waveform * _PEAK / waveform.abs().max().clamp_min(1e-6), _HOP)
 
-    scaled = waveform * 30_000 / waveform.abs().max().clamp_min(1e-6)
-    samples = torch.nn.functional.pad(scaled, (0, 10 * _HOP)).numpy()
-    f0 = torch.from_numpy(pysptk.rapt(samples, SAMPLE_RATE, _HOP, min=60, max=550))
-    return f0[: len(waveform) // _HOP + 1]
+
+@cache
+def _aligner() -> tuple[Analyzer, HybridRecognizer]:
+    """Always the same model, so that the word times do not depend on the one being measured."""
+    codec = Codec.load("general-1")
+    assert isinstance(codec.recognizer, HybridRecognizer)
+    return codec.analyzer, codec.recognizer
 
 
 @torch.no_grad()
-def locate_words(codec: Codec, waveform: Tensor, text: str) -> list[TimedWord]:
-    """Force a model's hybrid recogniser to align a recording with its text."""
-    recognizer = codec.recognizer
-    if not isinstance(recognizer, HybridRecognizer):
-        raise VlbrError(f"{codec.model.name}: finding words needs the hybrid recogniser")
+def locate_words(waveform: Tensor, text: str) -> list[TimedWord]:
+    """The words of ``waveform (N,)``, by forced alignment with its text."""
+    analyzer, recognizer = _aligner()
     script = Script.from_words(words(text))
-    bands = to_bands(codec.analyzer(waveform).mcep)
+    bands = to_bands(analyzer(waveform).mcep)
     scores = recognizer.likelihoods(recognizer(bands[None, : len(bands) // 2 * 2])[0])
     phones = list(script.phones)
     stay, advance = (each[phones].view(1, -1) for each in recognizer.transitions()[:2])
@@ -112,7 +118,7 @@ def bestiary_tables(folder: Path, codec: Codec) -> Iterator[str]:
     original, decoded = torch.zeros(2, len(rows))  # the verb's prominence less the object's
     for index, row in enumerate(rows):
         waveform = read_audio(folder / "audio" / row["file"])
-        spoken = locate_words(codec, waveform, row["text"])
+        spoken = locate_words(waveform, row["text"])
         original[index] = _verb_margin(waveform, spoken)
         if index in subset:
             decoded[index] = _verb_margin(codec.decode(codec.encode(waveform, SAMPLE_RATE)), spoken)
@@ -142,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bestiary", type=Path, help="a folder with labels.tsv and audio/")
-    parser.add_argument("--model", default="general", help="finds the words, and is the codec")
+    parser.add_argument("--model", default="general", help="the codec")
     args = parser.parse_args(argv)
     print("\n".join(bestiary_tables(args.bestiary, Codec.load(args.model))))
 

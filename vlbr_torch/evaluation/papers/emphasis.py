@@ -18,7 +18,7 @@ import torch
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
-from vlbr_torch.evaluation.metrics.prominence import prominence, timed_words
+from vlbr_torch.evaluation.metrics.prominence import locate_words, prominence, timed_words
 from vlbr_torch.evaluation.scorer import read_set, run_scorer
 from vlbr_torch.message import Message, Sizes
 from vlbr_torch.models.hsmm.emphasis import EmphasisModel, HierarchicalModel
@@ -102,14 +102,16 @@ def _marked(sentence: Sequence[Word]) -> int:
 def detection_rate(
     codec: Codec, system: System, rows: Sequence[tuple[Path, str]], folder: Path
 ) -> float:
-    """Say the set into ``folder``. Gives the percentage whose marked word is the most prominent."""
+    """Say the set into ``folder``. Gives the percentage whose marked word is the most prominent.
+
+    The detector gets the audio and the text, and nothing of the message.
+    """
     found = 0
     for audio, text in rows:
         sentence = mark_one(text)
-        script, message = system(sentence)
-        waveform = codec.synthesize(message)
+        waveform = codec.synthesize(system(sentence)[1])
         write_wav(folder / f"{audio.stem}.wav", waveform, force=True)
-        scores = prominence(waveform, timed_words(script, message.durations))
+        scores = prominence(waveform, locate_words(waveform, text))
         found += int(scores.argmax()) == _marked(sentence)
     return 100 * found / len(rows)
 

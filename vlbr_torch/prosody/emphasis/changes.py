@@ -28,6 +28,8 @@ _KEPT_PEAKS = 0.4
 #: The paper's rise in pitch, 13 %, is no more than a sentence's declination, so it is scaled up.
 _LIFT_GAIN = 1.6
 _SMOOTHING = 0.04  # seconds
+#: A pause of at most this many samples, 40 ms, is a glottal stop or a closure, and ends no phrase.
+_GLOTTAL_STOP = 640
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Emphasis:
         stretch: ``(N,)`` ln of the factor on its duration.
         lift: ``(N, K)`` ln of the factor on F0, in each of ``K`` equal parts of it.
         contrast: How far the emphasised words get louder, and the others quieter and flatter.
+            An emphasised word that lies below the upper quartile of pitch is first raised to it.
             Meng et al. have none of this.
     """
 
@@ -72,6 +75,7 @@ class Emphasis:
         height = f0.log() - f0.log().median()
         flatten = (1 - _KEPT_PEAKS**self.contrast) * height.clamp_min(0)
         others = self.categories[phone] > Category.AFTER_PRIMARY
+        lift = lift + min(self.contrast, 1.0) * _shortfall(height, ~others)
         return smooth(lift - flatten * others, hop, _SMOOTHING).exp()
 
     def labels(
@@ -84,6 +88,15 @@ class Emphasis:
             (pitch, min(max(energy + step, 0), LABELS - 1))
             for (pitch, energy), step in zip(labels, steps, strict=False)
         )
+
+
+def _shortfall(height: Tensor, marked: Tensor) -> Tensor:
+    """``(T,)``: in each run of ``marked (T,)`` frames, what its mean lacks of the upper quartile.
+
+    Late in a sentence the pitch has fallen so far that a lift alone leaves a word below the rest.
+    """
+    _, run, lengths = marked.unique_consecutive(return_inverse=True, return_counts=True)
+    return (height.quantile(0.75) - run.bincount(height) / lengths).clamp_min(0)[run] * marked
 
 
 def check_strength(strength: float) -> None:
@@ -99,14 +112,18 @@ def emphasize(message: Message, start: float, end: float, strength: float = 1.0)
     A message has no words, so the longest of those vowels takes the stress, and a syllable on each
     side stands for the neighbouring word. At ``strength`` 1, which can be from 0 to 3, their
     vowels lengthen as in Table 1 of Meng et al. (2012), their consonants half as much, and pitch
-    rises somewhat more. Nothing changes beyond the nearest pauses.
+    rises somewhat more. Nothing changes beyond the nearest pauses of more than 40 ms.
     """
     check_strength(strength)
     categories = _categorize(message, start, end)
     if not strength:
         return message
     marked = (categories <= Category.AFTER_PRIMARY).nonzero()[:, 0].tolist()
-    pauses = [place for place, phone in enumerate(message.phones) if phone == PAUSE]
+    pauses = [
+        place
+        for place, phone in enumerate(message.phones)
+        if phone == PAUSE and message.durations[place] * message.hop > _GLOTTAL_STOP
+    ]
     first = max((place + 1 for place in pauses if place < marked[0]), default=0)
     stop = min((place for place in pauses if place > marked[-1]), default=len(message.phones))
     phones = message.phones[first:stop]
