@@ -57,6 +57,24 @@ def test_training_and_both_experiments_on_a_toy_corpus(tmp_path, capsys):
     assert re.search(r"合\(0\.0\) 肥\(0\.0\)", capsys.readouterr().out)
 
 
+def test_a_tagger_learns_from_context_what_no_look_up_can_and_follows_the_labels(tmp_path, capsys):
+    def sentences(heavy):
+        """A "cat" is heavy two words after "one", and light two after "the"."""
+        pair = f"<file> 0\nOne 0\nbig 0\ncat {heavy}\n<file> 1\nThe 0\nbig 0\ncat 0\n"
+        return lzma.compress(3 * pair.encode())
+
+    (folder := tmp_path / "prominence").mkdir()
+    (folder / "train_100_may2019.txt.xz").write_bytes(sentences(1))
+    (folder / "dev.txt.xz").write_bytes(sentences(2))
+    places = [f"data.root='{tmp_path}'", f"output='{tmp_path}/run'", f"cache='{tmp_path}/cache'"]
+    model = str(open_run(["experiment=tagger", "tagger.epochs=30", *places]).execute())
+    files = ["--prominence", str(folder), "--test", str(folder / "dev.txt.xz")]
+    main(["english", "--model", model, *files])
+    printed = capsys.readouterr().out
+    assert re.search(r"per-word majority +83\.3", printed)
+    assert re.search(r"vlbr stress +100\.0", printed)
+
+
 def test_no_speaker_is_on_both_sides(tmp_path):
     (tmp_path / "labels.txt").write_text(corpus(0))
     train, test = split_speakers(read_labelled(tmp_path / "labels.txt"))

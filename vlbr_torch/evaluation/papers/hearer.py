@@ -114,6 +114,33 @@ def english(hearer: Hearer, folder: Path, table: ConfusionTable | None) -> None:
         f"paper's, method {best.method}": best.trained.levels(training.examples(best, test)[0]),
         "with added features": hearer.trained.levels(features),
     }
+    _print_scores(systems, test, majority)
+    print("\nWith added features; rows are labelled, columns predicted")
+    print(np.bincount(3 * levels + systems["with added features"], minlength=9).reshape(3, 3))
+
+
+def english_test(hearer: Hearer, folder: Path, path: Path) -> None:
+    """Print the scores of `vlbr stress` and of two baselines on a file that trained neither."""
+    test = training.read_labelled(path)
+    names = ("train_100_may2019.txt.xz", "dev.txt.xz")
+    train = [each for name in names for each in training.read_labelled(folder / name)]
+    majority = Counter(level for _, level in _labelled(train)).most_common(1)[0][0]
+    predicted = [
+        guess
+        for each in test
+        for guess, level in zip(hearer.levels(each.units), each.levels, strict=True)
+        if level != UNLABELLED
+    ]
+    systems = {
+        "majority class": np.full(len(predicted), majority),
+        "per-word majority": word_majority(train, test),
+        "vlbr stress": np.array(predicted),
+    }
+    _print_scores(systems, test, majority)
+
+
+def _print_scores(systems: dict[str, Ids], test: Sequence[Labelled], majority: int) -> None:
+    levels = np.array([level for _, level in _labelled(test)])
     speakers = np.array([each.speaker for each in test for _ in _labelled([each])])
     groups = [speakers == speaker for speaker in np.unique(speakers)]
     print(f"\nTest: {len(levels)} words of {len(groups)} speakers; 95 % intervals over speakers")
@@ -124,8 +151,6 @@ def english(hearer: Hearer, folder: Path, table: ConfusionTable | None) -> None:
         accuracy, serious, correlation = Scores.of(predicted, levels)
         scores = f"{accuracy:8.1f} {serious:8.1f} {correlation:12.3f}"
         print(f"{name:22}{scores}  {interval:.1f}")
-    print("\nWith added features; rows are labelled, columns predicted")
-    print(np.bincount(3 * levels + systems["with added features"], minlength=9).reshape(3, 3))
 
 
 def mandarin(shipped: Hearer, text: Path) -> None:
@@ -165,12 +190,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument("--confusions", type=Path, help="a table of phones for method 2")
     source.add_argument("--recognizer", metavar="MODEL", help="take that table from this codec")
+    source.add_argument("--test", type=Path, help="only score the model, on these English labels")
     parser.add_argument("--recordings", type=Path, default=Path("data/LibriSpeech/dev-clean"))
     args = parser.parse_args(argv)
+    if args.test and args.language != "english":
+        parser.error("--test is for english")
     try:
         hearer = load_hearer(args.language, args.model)
         if args.language == "mandarin":
             mandarin(hearer, args.text)
+        elif args.test:
+            english_test(hearer, args.prominence, args.test)
         elif args.recognizer:
             english(
                 hearer, args.prominence, recognizer_confusions(args.recognizer, args.recordings)

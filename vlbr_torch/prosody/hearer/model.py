@@ -16,6 +16,7 @@ from vlbr_torch.prosody.hearer.ideal import ideal_stress
 from vlbr_torch.prosody.hearer.language import PUNCTUATION, Language, Sound
 from vlbr_torch.prosody.hearer.ngram import BOUNDARY, UNKNOWN, Floats, NGram
 from vlbr_torch.prosody.hearer.practical import CANDIDATES, Ranking, Regression, rank
+from vlbr_torch.prosody.hearer.tagger import Tagger
 from vlbr_torch.storage import Part, load_model
 
 #: How many features `Hearer.features` adds to the paper's when it has ``priors``.
@@ -34,6 +35,7 @@ class Hearer:
         table: For method 2.
         regression: From `features` to levels, once trained.
         priors: The mean level of each unit in labelled speech. The paper has nothing like it.
+        tagger: Gives the `levels` in place of the regression. It is stored as a part of its own.
     """
 
     language: str
@@ -43,6 +45,7 @@ class Hearer:
     table: ConfusionTable | None = None
     regression: Regression | None = None
     priors: Floats | None = None
+    tagger: Tagger | None = None
 
     @classmethod
     def over(cls, language: str, ngram: NGram) -> "Hearer":
@@ -92,11 +95,12 @@ class Hearer:
         return np.column_stack([margins, *added])
 
     def levels(self, units: Sequence[str]) -> list[int]:
-        """The practical model's level for each unit: 0 light, 1 medial, 2 heavy. Marks get 0."""
+        """The level of each unit: 0 light, 1 medial, 2 heavy. Marks get 0."""
+        predict = self.tagger.levels if self.tagger else self._practical
         return [
-            0 if unit in PUNCTUATION else int(level)
+            0 if unit in PUNCTUATION else level
             for each in _sentences(units)
-            for unit, level in zip(each, self.trained.levels(self.features(each)), strict=True)
+            for unit, level in zip(each, predict(each), strict=True)
         ]
 
     def ideal(self, units: Sequence[str]) -> list[float]:
@@ -106,6 +110,9 @@ class Hearer:
             for each in _sentences(units)
             for stress in ideal_stress(self.ngram, self.confusions, each, self._sounds(each))
         ]
+
+    def _practical(self, sentence: Sequence[str]) -> list[int]:
+        return self.trained.levels(self.features(sentence)).tolist()
 
     def _sounds(self, units: Sequence[str]) -> list[Sound]:
         sound = load_language(self.language).sound
@@ -174,17 +181,19 @@ class Hearer:
         return hearer
 
     def with_confusions(self, method: int, table: ConfusionTable | None = None) -> "Hearer":
-        """This hearer with other confusion sets. Its regression does not carry over to them."""
-        return replace(self, method=method, table=table, regression=None)
+        """This hearer with other confusion sets, and no regression or tagger."""
+        return replace(self, method=method, table=table, regression=None, tagger=None)
 
 
 @cache
 def load_hearer(language: str, model: str | Path = "hearer") -> Hearer:
     """The hearer for a language, from the shipped model or from a folder."""
-    part = load_model(model).parts.get(f"hearer.{language}")
+    parts = load_model(model).parts
+    part, tagger = parts.get(f"hearer.{language}"), parts.get(f"tagger.{language}")
     if part is None:
         raise VlbrError(f"{model}: the model has no hearer for {language.capitalize()}")
-    return Hearer.from_part(part)
+    hearer = Hearer.from_part(part)
+    return replace(hearer, tagger=Tagger.from_part(tagger, hearer.ngram)) if tagger else hearer
 
 
 def stress_levels(words: Sequence[Word], model: str | Path = "hearer") -> list[int]:
