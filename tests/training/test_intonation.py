@@ -1,10 +1,16 @@
 import random
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from vlbr_torch import Codec
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.papers.accent_groups import boundary_accuracy, compare_units
+from vlbr_torch.evaluation.papers.accent_groups import (
+    boundary_accuracy,
+    compare_coders,
+    compare_units,
+)
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import Word
 from vlbr_torch.prosody.intonation import descriptors
@@ -13,6 +19,7 @@ from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel, event_ve
 from vlbr_torch.prosody.pitch import tilt
 from vlbr_torch.prosody.pitch.accent_groups import groups_from_ends
 from vlbr_torch.storage import Part
+from vlbr_torch.training.prosody import intonation
 from vlbr_torch.training.prosody.intonation import Example, fit_intonation, grow_regression_tree
 
 tree = pytest.importorskip("sklearn.tree")
@@ -73,3 +80,30 @@ def test_a_damaged_model_is_refused(model, name):
     for tensor in (part.tensors[name] + 1000, part.tensors[name][:-1]):
         with pytest.raises(VlbrError, match="damaged"):
             IntonationModel.from_part(Part(part.config, part.tensors | {name: tensor}))
+
+
+def test_a_larger_error_scale_makes_more_groups_with_the_same_epsilon(monkeypatch):
+    description, f0, _ = example(0)
+    counts = []
+
+    def read(run, speaker, splits, epsilon):
+        found = Example.analyze(description, f0, epsilon)
+        counts.append(len(found.groups))
+        return [found]
+
+    monkeypatch.setattr(intonation, "read_examples", read)
+    options = (SimpleNamespace(parts={}), None, ["train"], 1e3, 2, 1, 3, 20)
+    intonation.train_intonation(*options)
+    intonation.train_intonation(*options, error_scale=1e5)
+    assert counts[0] == len(description.phrases) < counts[1]
+    with pytest.raises(VlbrError, match="error_scale"):
+        intonation.train_intonation(*options, error_scale=0.0)
+
+
+def test_the_coder_table_counts_the_accents_that_rate_control_sends(speech):
+    codec = Codec.load("general-1")
+    with pytest.raises(VlbrError, match="needs at least") as refusal:
+        codec.analyze(speech, 16_000, max_bytes=8)
+    leanest = codec.analyze(speech, 16_000, max_bytes=int(str(refusal.value).split()[-1]))
+    rate = codec.coder.bits_by_layer(leanest)["pitch"] / leanest.seconds
+    assert f"| accent groups, ε = 1 | {rate:.1f} |" in "".join(compare_coders(codec, [speech]))

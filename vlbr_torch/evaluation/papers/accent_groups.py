@@ -4,34 +4,30 @@ python -m vlbr_torch.evaluation.papers.accent_groups [intonation | coder] [Hydra
 """
 
 import argparse
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.framing import frame_count, rescale_durations
-from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
+from vlbr_torch.codec import Codec
+from vlbr_torch.coding.rate import LOWEST_BITRATE, RateControl
 from vlbr_torch.evaluation.metrics.distances import pitch_error
-from vlbr_torch.message import Message, Sizes
-from vlbr_torch.models.neural.hybrid import PHONE_HOP
+from vlbr_torch.message import Knots, Message
+from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.intonation.descriptors import HOP
 from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel
-from vlbr_torch.prosody.pitch.accents import fit_accents
-from vlbr_torch.prosody.pitch.contour import contour
-from vlbr_torch.prosody.pitch.knots import fit_knots
+from vlbr_torch.prosody.pitch.accents import LEAN_EPSILON
+from vlbr_torch.prosody.pitch.contour import contour, with_accents
 from vlbr_torch.storage import load_model
-from vlbr_torch.training.align.aligner import aligned
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.intonation import Example, read_examples
 from vlbr_torch.training.run import Run
 
-#: A message without pitch, and the F0 ``(T,)`` in Hz that it should carry, every `HOP` samples.
-Track = tuple[Message, Tensor]
-
-_EPSILONS = (1.0, 0.2, 0.05, 0.01, 0.0)
-_CODER_UTTERANCES = 250
+_CODEC = "general-1"
+_EPSILONS = (LEAN_EPSILON, 0.2, 0.05)
+_CODER_UTTERANCES = 60
 
 
 def count_groups(examples: Sequence[Example]) -> Iterator[str]:
@@ -69,66 +65,58 @@ def boundary_accuracy(model: IntonationModel, examples: Sequence[Example]) -> It
         yield f"| {name} | {chosen.sum()} | {right:.1f} | {max(ends, 100 - ends):.1f} |"
 
 
-def compare_coders(training: Sequence[Track], held_out: Sequence[Track]) -> Iterator[str]:
-    """Bits against cents for knots of each resolution, and accent groups at several tolerances."""
+def compare_coders(codec: Codec, recordings: Iterable[Tensor]) -> Iterator[str]:
+    """Bits against cents for each pitch layer that a codec can send of ``(N,)`` recordings.
 
-    def knots(resolution: int, message: Message, f0: Tensor) -> Message:
-        return replace(message, pitch=fit_knots(f0, HOP, resolution, message.sizes))
-
-    def accents(epsilon: float, message: Message, f0: Tensor) -> Message:
-        return replace(message, pitch=fit_accents(f0, HOP, message, epsilon))
-
-    coders: dict[str, Callable[[Message, Tensor], Message]] = {
-        **{
-            f"knots, resolution {resolution}": partial(knots, resolution)
-            for resolution in range(len(Sizes().pitch_resolutions))
-        },
-        **{f"accent groups, ε = {epsilon:g}": partial(accents, epsilon) for epsilon in _EPSILONS},
-    }
-    seconds = sum(message.seconds for message, _ in held_out)
-    reference = torch.cat([f0 for _, f0 in held_out])
+    The phones are recognised and the tables are the codec's own. Accents are fitted to the coarsest
+    knots, as rate control fits them.
+    """
+    sender, resolutions = Parts(codec.model.parts).sender(), codec.sizes.pitch_resolutions
+    leanest = RateControl(codec.coder, LOWEST_BITRATE, None)
+    layers: defaultdict[str, list[Message]] = defaultdict(list)
+    tracks, as_accents = [], 0
+    for waveform in recordings:
+        choices = sender.choices([waveform], range(len(resolutions)))
+        f0 = codec.analyzer(waveform).f0[:: HOP // codec.analyzer.hop]
+        tracks.append(f0[: frame_count(len(waveform), HOP)])
+        as_accents += not isinstance(leanest(choices).pitch, Knots)
+        for epsilon in _EPSILONS:
+            layers[f"accent groups, ε = {epsilon:g}"].append(with_accents(choices[0], epsilon))
+        for (spacing, _), message in zip(resolutions, choices, strict=True):
+            layers[f"knots every {1000 * spacing // SAMPLE_RATE} ms"].append(message)
     yield "| Pitch layer | bit/s | Median cents | RMS cents |\n|---|---|---|---|"
-    for name, add_pitch in coders.items():
-        coder = Coder.fit([add_pitch(*track) for track in training], order=1)
-        messages = [add_pitch(*track) for track in held_out]
-        rate = sum(coder.bits_by_layer(each).get("pitch", 0) for each in messages) / seconds
-        error = pitch_error(reference, torch.cat([contour(each, HOP) for each in messages]))
+    for name, messages in layers.items():
+        sent = map(codec.coder.quantize, messages)
+        bits = sum(codec.coder.bits_by_layer(each).get("pitch", 0) for each in sent)
+        rate = bits / sum(each.seconds for each in messages)
+        error = pitch_error(torch.cat(tracks), torch.cat([contour(each, HOP) for each in messages]))
         yield f"| {name} | {rate:.1f} | {error.median_cents:.0f} | {error.rms_cents:.0f} |"
+    yield f"\nAt {LOWEST_BITRATE} bit/s, {as_accents} of {len(tracks)} recordings go as accents."
 
 
-def _tracks(run: Run, split: str) -> list[Track]:
-    """An even sample of a split, with its aligned phones on the codec's frames."""
-    found, tracks = aligned(run, split), []
-    for utterance, alignment in found[:: max(1, len(found) // _CODER_UTTERANCES)]:
-        f0 = run.features(utterance).f0[:: HOP // alignment.hop]
-        total = frame_count(len(f0) * HOP, PHONE_HOP)
-        durations = rescale_durations(list(alignment.durations), alignment.hop, PHONE_HOP, total)
-        message = Message(len(f0) * HOP, PHONE_HOP, alignment.phones, tuple(durations), ())
-        tracks.append((message, f0))
-    return tracks
+def _intonation_tables(run: Run) -> list[Iterator[str]]:
+    model = IntonationModel.from_part(load_model(run.folder / "model").parts["speak.intonation"])
+    settings = run.config["intonation"]
+    speaker, epsilon = settings["speaker"], settings["epsilon"] / settings.get("error_scale", 1.0)
+    test = read_examples(run, speaker, ["test"], epsilon)
+    rest = read_examples(run, speaker, ["train", "adapt", "valid"], epsilon)
+    return [count_groups(rest + test), compare_units(model, test), boundary_accuracy(model, test)]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print the tables of one experiment, for a finished ``experiment=speak`` run."""
+    """Print the tables of one experiment. ``intonation`` needs a finished run."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", choices=("intonation", "coder"))
-    parser.add_argument("overrides", nargs="*", help="as given to the training run")
+    parser.add_argument("overrides", nargs="*", help="of the run; by default experiment=speak")
     args = parser.parse_args(argv)
-    run = open_run(["experiment=speak", *args.overrides])
+    named = any(each.startswith("experiment=") for each in args.overrides)
+    run = open_run(args.overrides if named else ["experiment=speak", *args.overrides])
     if args.experiment == "coder":
-        tables = [compare_coders(_tracks(run, "train"), _tracks(run, "valid"))]
+        held_out = run.utterances("valid")
+        sample = held_out[:: max(1, len(held_out) // _CODER_UTTERANCES)]
+        tables = [compare_coders(Codec.load(_CODEC), map(run.corpus.waveform, sample))]
     else:
-        model = IntonationModel.from_part(
-            load_model(run.folder / "model").parts["speak.intonation"]
-        )
-        speaker, epsilon = (run.config["intonation"][key] for key in ("speaker", "epsilon"))
-        test = read_examples(run, speaker, ["test"], epsilon)
-        rest = read_examples(run, speaker, ["train", "adapt", "valid"], epsilon)
-        tables = [
-            count_groups(rest + test),
-            compare_units(model, test),
-            boundary_accuracy(model, test),
-        ]
+        tables = _intonation_tables(run)
     print("\n\n".join("\n".join(table) for table in tables))
 
 

@@ -12,7 +12,7 @@ from vlbr_torch.phonetics.phones import PHONES, SONORANTS, is_vowel
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch import tilt
 
-#: The paper's tolerance. Errors are squared differences of ln F0, summed over 5 ms frames.
+#: The default tolerance. Errors are squared differences of ln F0, summed over 5 ms frames.
 EPSILON = 0.01
 #: The most syllables in a group.
 LONGEST_GROUP = 63

@@ -1,6 +1,7 @@
 """The stage that learns one speaker's accent groups and intonation."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -62,9 +63,16 @@ def train_intonation(
     iterations: int,
     leaf_units: int,
     leaf_frames: int,
+    error_scale: float = 1.0,
 ) -> None:
-    """A stage that adds ``speak.intonation``. For the last four options, see `fit_intonation`."""
-    examples = read_examples(run, speaker, splits, epsilon)
+    """A stage that adds ``speak.intonation``.
+
+    Algorithm 1 compares ``epsilon`` with ``error_scale`` times the squared error of ln F0, summed
+    over 5 ms frames. For the options between those two, see `fit_intonation`.
+    """
+    if not 0 < error_scale < math.inf:
+        raise VlbrError(f"intonation.error_scale is a number above 0, not {error_scale}")
+    examples = read_examples(run, speaker, splits, epsilon / error_scale)
     model = fit_intonation(examples, symbols, iterations, leaf_units, leaf_frames)
     run.parts["speak.intonation"] = model.to_part()
 

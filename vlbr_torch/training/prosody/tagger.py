@@ -70,8 +70,8 @@ def fit_tagger(
         optimizer.step()
         schedule.step()
     with torch.no_grad():
-        tagger.output.weight += own.weight
-        tagger.output.bias += own.bias
+        tagger.output.weight.add_(own.weight)
+        tagger.output.bias.add_(own.bias)
     return tagger.eval()
 
 
