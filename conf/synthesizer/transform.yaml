@@ -26,7 +26,7 @@ recipe:
   weights:
     spectrum: 1.0
     voicing: 0.2
-    pitch: 0.06
+    pitch: 0.08
     aperiodicity: 0.1
     features: 0.5
     teacher: 2.0

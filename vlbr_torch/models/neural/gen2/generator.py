@@ -30,7 +30,7 @@ PHONE_SIZE, PITCH_SIZE = 24, 2 * FRAMES_PER_ROW
 _AHEAD = 2  # rows
 _OUTPUTS = (3 * BANDS, 2, NOISE_BANDS, 1, 1)
 _FIRST_LOG_GAINS = (-1.05, -0.1, 1.75)
-_PITCH_CODE = 7  # the place of the code that starts as a correction of the pitch
+_PITCH_CODES = [6, 26]  # about where the codes of the pitch's mean and slope start
 
 
 class RowGenerator(GeneratorNetwork):
@@ -153,14 +153,14 @@ def phone_layer() -> nn.Linear:
 
 
 def first_transform(codes: int) -> Tensor:
-    """``(codes, 4 * 41)``: the smoothest cosines over a row's cepstra, and its mean pitch.
+    """``(codes, 4 * 41)``: the smoothest cosines over a row's cepstra and its pitch.
 
     Both networks start as this plain transform coder.
     """
     time = torch.arange(FRAMES_PER_ROW)
     cosines = (torch.pi * time[:, None] * (time + 0.5) / FRAMES_PER_ROW).cos()
     rank = (1 + 2.5 * time[:, None]) * (2.0 + torch.arange(BANDS + 1))
-    rank[0, BANDS] = rank[:, :BANDS].flatten().sort().values[_PITCH_CODE - 1] + 0.1
+    rank[: len(_PITCH_CODES), BANDS] = rank.flatten().sort().values[_PITCH_CODES] + 0.1
     basis = torch.kron(functional.normalize(cosines), torch.eye(BANDS + 1))
     return basis[rank.flatten().argsort(stable=True)[:codes]]
 

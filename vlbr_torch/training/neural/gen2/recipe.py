@@ -19,7 +19,7 @@ from vlbr_torch.training.neural.gen2.scenes import Scenes
 _GRID_FRAMES = GRID // FEATURE_HOP
 _PACKET_ROWS = (2, 4, 4, 8, 8, 8, 16)
 #: How often each resolution of pitch goes with a file, with a call, and with no detail.
-_IN_FILES, _IN_CALLS, _ALONE = (0.9, 0.1, 0.0), (0.25, 0.65, 0.1), (0.4, 0.2, 0.4)
+_IN_FILES, _IN_CALLS, _ALONE = (0.55, 0.4, 0.05), (0.25, 0.65, 0.1), (0.4, 0.2, 0.4)
 _VALIDATED_QUALITY = 0.55
 
 
