@@ -145,8 +145,7 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
     plain = Coder.fit(replace(each, detail=(), sizes=Sizes()) for each in messages)
     draft = LearnedCoder.extend(plain, model, logistic_rows(), [], live_depth)
     lots = random.Random(run.config["seed"])
-    detailed = {id(each.detail): each for each in messages}.values()  # one of each recording
-    sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in detailed)
+    sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in messages)
     coder = LearnedCoder.extend(plain, model, logistic_rows(), sent, live_depth)
     run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
 
