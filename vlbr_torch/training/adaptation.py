@@ -36,8 +36,7 @@ def adapt(
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
     experiment = "adapt_2" if isinstance(codec.coder, LearnedCoder) else "adapt"
-    words = [f"experiment={experiment}", "data.root=.", "base.model=.", "logger=none"]
-    config = open_run(words).config
+    config = open_run([f"experiment={experiment}", "data.root=.", "logger=none"]).config
     config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
     config["name"], config["trust"] = Path(folder).resolve().name, trust
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
