@@ -22,7 +22,8 @@ augmentation:
   rooms: null
   held_out: []
 precision: 32-true
-steps: 7000
+steps: 4200
+cooldown: 0.5
 learning_rate: 0.0025
 weight_decay: 0.02
 batch_size: 24

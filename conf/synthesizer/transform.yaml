@@ -45,6 +45,7 @@ transcribed: true
 frozen: []
 precision: 32-true
 steps: 8000
+cooldown: 0.5
 learning_rate: 0.002
 weight_decay: 0.02
 validations: 40

@@ -15,6 +15,13 @@ _MAX_WIDTH, _MAX_BLOCKS, _MAX_DILATION = 4096, 64, 8
 _PROBE_FRAMES = 24
 
 
+def within(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """``(B, T, D)`` with zeros beyond ``(B,)`` lengths, as look-ahead finds beyond the end."""
+    if lengths is None:
+        return x
+    return x.where((torch.arange(x.shape[1], device=x.device) < lengths[:, None])[..., None], 0)
+
+
 class Block(nn.Module):
     """A residual convolution over three frames.
 
@@ -29,9 +36,9 @@ class Block(nn.Module):
         self.taps = nn.Linear(3 * width, width)
         self.mix = nn.Linear(width, width, bias=False)
 
-    def forward(self, x: Tensor, mask: Tensor | None, bias: Tensor | None) -> Tensor:
-        """``(B, T, width)`` to the same; ``mask`` is ``(B, T, 1)``, False in the padding."""
-        y = self.norm(x) if mask is None else torch.where(mask, self.norm(x), 0)
+    def forward(self, x: Tensor, lengths: Tensor | None, bias: Tensor | None) -> Tensor:
+        """``(B, T, width)`` to the same."""
+        y = within(self.norm(x), lengths)
         y = functional.pad(y, (0, 0, 2 * self.dilation, 0) if self.dilation else (0, 0, 1, 1))
         # A channels-last 2-D convolution needs no copy of either tensor.
         weight = self.taps.weight.view(-1, 1, 3, x.shape[-1]).permute(0, 3, 1, 2)
@@ -63,11 +70,10 @@ class Stack(nn.Module):
         ``side``, ``(B, T or 1, side)``, is given to every block. Frames beyond ``lengths`` have no
         effect on the others.
         """
-        mask = None if lengths is None else _mask(x, lengths)
         outputs = [self.project(x)]
         for index, block in enumerate(self.blocks):
             bias = None if side is None else self.sides[index](side)
-            outputs.append(block(outputs[-1], mask, bias))
+            outputs.append(block(outputs[-1], lengths, bias))
         return [*outputs[1:-1], self.norm(outputs[-1])]
 
     def forward(
@@ -99,8 +105,7 @@ class UserBackbone(nn.Module):
         self, x: Tensor, lengths: Tensor | None = None, side: Tensor | None = None
     ) -> Tensor:
         """The user's output ``(B, T, width)``, normalised. What ``side`` holds is in ``x`` too."""
-        x = x if lengths is None else torch.where(_mask(x, lengths), x, 0)
-        y = self.user(x, lengths)
+        y = self.user(within(x, lengths), lengths)
         return functional.layer_norm(y, y.shape[-1:])
 
     def train(self, mode: bool = True) -> "UserBackbone":
@@ -140,7 +145,3 @@ def make_backbone(
 ) -> Stack | UserBackbone:
     """The user's ``backbone`` if there is one, or else a `Stack`."""
     return UserBackbone(inputs, backbone) if backbone else Stack(inputs, width, dilations, side)
-
-
-def _mask(x: Tensor, lengths: Tensor) -> Tensor:
-    return (torch.arange(x.shape[1], device=x.device) < lengths[:, None])[..., None]

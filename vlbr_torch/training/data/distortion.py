@@ -4,6 +4,8 @@ Every function draws from torch's global generator.
 """
 
 import io
+from collections.abc import Callable, Mapping
+from itertools import compress
 
 import soundfile
 import torch
@@ -15,12 +17,16 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 
 def distort(waveform: Tensor) -> Tensor:
     """The waveform after one or more of a room, noise, hum, a band limit and clipping."""
-    changes = (room, noise, hum, band_limit, clip)
-    chances = torch.tensor([0.35, 0.4, 0.08, 0.3, 0.15])
+    return some_of(waveform, {room: 0.35, noise: 0.4, hum: 0.08, band_limit: 0.3, clip: 0.15})
+
+
+def some_of(waveform: Tensor, changes: Mapping[Callable[[Tensor], Tensor], float]) -> Tensor:
+    """Apply each change, in order, with its chance. At least one is applied."""
+    chances = torch.tensor(list(changes.values()))
     chosen = torch.rand(len(changes)) < chances
     chosen[torch.multinomial(chances, 1)] |= not chosen.any()
-    for change, wanted in zip(changes, chosen, strict=True):
-        waveform = change(waveform) if wanted else waveform
+    for change in compress(changes, chosen):
+        waveform = change(waveform)
     return waveform
 
 

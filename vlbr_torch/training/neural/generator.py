@@ -28,17 +28,14 @@ from vlbr_torch.prosody.pitch.knots import to_cents
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural import losses
 from vlbr_torch.training.neural.recipe import Recipe
-from vlbr_torch.training.neural.samples import write_samples
-from vlbr_torch.training.neural.steps import Schedule, StepModule
+from vlbr_torch.training.neural.steps import Schedule
+from vlbr_torch.training.neural.synthesis import SynthesisTraining
 
 
-class GeneratorTraining(StepModule):
-    """One model for every rate: each stretch keeps a random number of its detail codes.
+class GeneratorTraining(SynthesisTraining):
+    """One model for every rate: each stretch keeps a random number of its detail codes."""
 
-    The recogniser is frozen. It supplies the phones, errors and all, and it listens to the
-    generated spectra, which keeps the phones distinct. At each validation, the first ``samples``
-    stretches are written to ``folder`` and to any TensorBoard logger.
-    """
+    recognizer: HybridRecognizer
 
     def __init__(
         self,
@@ -50,22 +47,14 @@ class GeneratorTraining(StepModule):
         schedule: Schedule,
         samples: int = 2,
     ) -> None:
-        super().__init__(schedule)
-        self.recognizer = recognizer.requires_grad_(False)
-        self.encoder, self.generator = encoder, generator
-        self.recipe, self.folder, self.samples = recipe, folder, samples
+        super().__init__(recognizer, folder, schedule, samples)
+        self.encoder, self.generator, self.recipe = encoder, generator, recipe
         self.rate = losses.CodeRate(generator.options["detail_depth"])
         encoder.trait_layers.requires_grad_(not encoder.options["personal"])
 
-    def on_train_start(self) -> None:
-        """Keep dropout and batch statistics of the frozen recogniser still."""
-        self.recognizer.eval()
-
-    def validation_step(self, batch: Batch, index: int) -> None:
-        """The losses, and for the first batch the sample audio."""
-        super().validation_step(batch, index)
-        if index == 0 and self.samples and self.trainer.is_global_zero:
-            self._write_samples({name: values[: self.samples] for name, values in batch.items()})
+    def audio(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        given, _ = self._encode(batch, *self._listen(batch)[2:])
+        return batch["waveform"], vocode(self.generator.trajectories(given))
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """The terms that the recipe weighs, their sum, and the bits of a detail code."""
@@ -84,10 +73,11 @@ class GeneratorTraining(StepModule):
         noise_error = (predicted.aperiodicity - batch["aperiodicity"]).abs().mean(2)
         pitch_error = (predicted.cents - to_cents(batch["f0"])).abs().clamp_max(200) / 100
         voicing_error = functional.binary_cross_entropy_with_logits(predicted.voicing, voiced)
+        wanted = losses.wanted_phones(teacher.logsumexp(3), batch["states"])
         terms = {
             "spectrum": (losses.spectral_error(bands, real) * weight).mean(),
             "features": losses.feature_loss(layers[::-3], real_layers[::-3]),
-            "phones": _phone_loss(log_posterior, teacher, batch["states"]),
+            "phones": -(wanted * log_posterior.logsumexp(3)).sum(2).mean(),
             "source": ((noise_error + 0.3 * pitch_error) * voiced).mean() + 0.5 * voicing_error,
         }
         terms["rate"], bits = self._rate(codes + batch["dither"], given.phones, coded)
@@ -109,12 +99,6 @@ class GeneratorTraining(StepModule):
             heard[degraded] = layers[-1]
         phones = functional.one_hot(self.recognizer.search(posterior) // STATES, len(PHONES))
         return teacher, real_layers, phones.to(teacher.dtype), heard
-
-    def _write_samples(self, batch: Batch) -> None:
-        with torch.autocast(self.device.type, enabled=False):
-            given, _ = self._encode(batch, *self._listen(batch)[2:])
-            decoded = vocode(self.generator.trajectories(given))
-        write_samples(self, self.folder, batch["waveform"], decoded)
 
     def _encode(self, batch: Batch, phones: Tensor, heard: Tensor) -> tuple[Conditions, Tensor]:
         """What the receiver would have, and the codes before rounding."""
@@ -147,12 +131,3 @@ class GeneratorTraining(StepModule):
         fitting = (self.rate(codes.detach(), phones) * coded).mean()
         charge = ((spent - self.recipe.code_bits).clamp_min(0) * bits).sum()
         return charge + fitting - fitting.detach(), spent.mean()
-
-
-def _phone_loss(log_posterior: Tensor, teacher: Tensor, states: Tensor) -> Tensor:
-    """Cross-entropy to an even mix of the aligned phone and what was heard in the real speech."""
-    wanted = teacher.logsumexp(3).exp()
-    states = states[:, 1::2]
-    true = functional.one_hot(states.clamp_min(0) // STATES, len(PHONES))
-    wanted = torch.where(states[..., None] < 0, wanted, (wanted + true) / 2)
-    return -(wanted * log_posterior.logsumexp(3)).sum(2).mean()

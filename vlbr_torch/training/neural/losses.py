@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
 from vlbr_torch.models.neural.conditions import PHONES_PER_ROW
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
 
@@ -21,6 +22,17 @@ def spectral_error(generated: Tensor, real: Tensor) -> Tensor:
     error = 0.5 * functional.smooth_l1_loss(generated, real, reduction="none", beta=0.3)
     error = error + 1.5 * functional.smooth_l1_loss(heard, wanted, reduction="none", beta=0.15)
     return (error * (1 - 2 * (place - 0.72).clamp_min(0))).mean(2)
+
+
+def wanted_phones(log_posterior: Tensor, states: Tensor) -> Tensor:
+    """An even mix of the aligned phone and of what is heard in the real speech.
+
+    ``log_posterior`` and the result are ``(B, T / 2, phones)``. ``states`` is ``(B, T)``, and
+    negative where there is no alignment.
+    """
+    heard, true = log_posterior.exp(), states[:, 1::2, None]
+    named = true // STATES == torch.arange(len(PHONES), device=states.device)
+    return torch.where(true < 0, heard, (heard + named) / 2)
 
 
 def feature_loss(generated: list[Tensor], real: list[Tensor]) -> Tensor:

@@ -28,10 +28,11 @@ class Schedule:
 
     Attributes:
         steps: Of the optimiser.
-        learning_rate: Reached after a warm-up, and brought to 0 over the last 70 % of the steps.
+        learning_rate: Reached after a warm-up.
         weight_decay: Of the blocks' matrices.
         precision: Lightning's.
         validations: How many times the validation speech is scored.
+        cooldown: Share of the steps, at the end, in which the learning rate falls to 0.
     """
 
     steps: int
@@ -39,17 +40,20 @@ class Schedule:
     weight_decay: float
     precision: str
     validations: int
+    cooldown: float = 0.7
 
     def __post_init__(self) -> None:
         if min(self.steps, self.learning_rate) <= 0 or min(self.weight_decay, self.validations) < 0:
             raise VlbrError(
                 "steps and learning_rate must be above 0, weight_decay and validations 0 or more"
             )
+        if not 0 < self.cooldown <= 1:
+            raise VlbrError("cooldown is a share of the steps: above 0, and at most 1")
 
     def factor(self, step: int) -> float:
         """On the learning rate."""
         warm_up = (step + 1) / (1 + min(100, self.steps // 10))
-        return min(1, warm_up, (1 - step / self.steps) / 0.7)
+        return min(1, warm_up, (1 - step / self.steps) / self.cooldown)
 
 
 class StepModule(pl.LightningModule):

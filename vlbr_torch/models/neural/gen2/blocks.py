@@ -19,14 +19,6 @@ def normal(x: Tensor) -> Tensor:
     return functional.layer_norm(x, x.shape[-1:])
 
 
-def within(x: Tensor, lengths: Tensor | None) -> Tensor:
-    """``(B, R, D)`` with zeros beyond ``(B,)`` lengths, as look-ahead finds beyond the end."""
-    if lengths is None:
-        return x
-    inside = torch.arange(x.shape[1], device=x.device) < lengths[:, None]
-    return torch.where(inside[..., None], x, 0)
-
-
 class Block(nn.Module):
     """A residual gated layer over each row and the one ``lag`` before it."""
 

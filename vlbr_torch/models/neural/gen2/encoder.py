@@ -10,6 +10,7 @@ from torch.nn import functional
 from vlbr_torch.audio.bands import BANDS, loudness, network_input
 from vlbr_torch.interfaces import Recognizer
 from vlbr_torch.message import FINENESS
+from vlbr_torch.models.neural.backbone import within
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
     FRAMES_PER_ROW,
@@ -17,7 +18,7 @@ from vlbr_torch.models.neural.conditions import (
     Conditions,
 )
 from vlbr_torch.models.neural.encoder import EncoderNetwork
-from vlbr_torch.models.neural.gen2.blocks import Trunk, within
+from vlbr_torch.models.neural.gen2.blocks import Trunk
 from vlbr_torch.models.neural.gen2.generator import (
     PHONE_SIZE,
     PITCH_SIZE,

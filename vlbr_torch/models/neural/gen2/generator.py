@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS, mcep_scale
+from vlbr_torch.models.neural.backbone import within
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
     FRAMES_PER_ROW,
@@ -15,7 +16,7 @@ from vlbr_torch.models.neural.conditions import (
     PHONES_PER_ROW,
     Conditions,
 )
-from vlbr_torch.models.neural.gen2.blocks import Trunk, within
+from vlbr_torch.models.neural.gen2.blocks import Trunk
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.gen2.speaking import RowSpeaker
 from vlbr_torch.models.neural.generator import NOISE_BANDS, GeneratorNetwork, Prediction

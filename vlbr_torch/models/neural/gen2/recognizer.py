@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from vlbr_torch.audio.bands import BANDS, loudness, network_input
+from vlbr_torch.models.neural.backbone import within
 from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_ROW, PHONES_PER_ROW
-from vlbr_torch.models.neural.gen2.blocks import Trunk, within
+from vlbr_torch.models.neural.gen2.blocks import Trunk
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.hybrid import STATES, Hybrid
 from vlbr_torch.models.neural.network import group_frames

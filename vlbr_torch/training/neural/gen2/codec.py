@@ -36,10 +36,10 @@ from vlbr_torch.prosody.pitch.knots import knot_contour, to_cents
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
 from vlbr_torch.training.neural.gen2.recipe import Recipe
-from vlbr_torch.training.neural.losses import spectral_error
-from vlbr_torch.training.neural.samples import write_samples
+from vlbr_torch.training.neural.losses import spectral_error, wanted_phones
 from vlbr_torch.training.neural.soap import Soap
-from vlbr_torch.training.neural.steps import Schedule, StepModule
+from vlbr_torch.training.neural.steps import Schedule
+from vlbr_torch.training.neural.synthesis import SynthesisTraining
 
 _FLOOR = -7.0  # of the spectra, relative to the level
 _IN_PAUSES = 0.4  # the weight of the spectra there
@@ -48,13 +48,10 @@ _AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given th
 _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
 
 
-class CodecTraining(StepModule):
-    """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
+class CodecTraining(SynthesisTraining):
+    """One model for every rate: each stretch has a depth, and a bit has a price at each depth."""
 
-    The recogniser is frozen. It supplies the phones, errors and all, and as a critic it compares
-    the generated spectra with the real ones. At each validation, the first ``samples`` stretches
-    are written to ``folder`` and to any TensorBoard logger.
-    """
+    recognizer: RowRecognizer
 
     def __init__(
         self,
@@ -67,28 +64,17 @@ class CodecTraining(StepModule):
         schedule: Schedule,
         samples: int = 2,
     ) -> None:
-        super().__init__(schedule)
-        self.recognizer = recognizer.requires_grad_(False)
+        super().__init__(recognizer, folder, schedule, samples)
         self.encoder, self.generator, self.entropy = encoder, generator, entropy
-        self.recipe, self.folder, self.samples = recipe, folder, samples
+        self.recipe = recipe
 
     def optimizer(self) -> torch.optim.Optimizer:
         weights = (each for each in self.parameters() if each.requires_grad)
         return Soap(weights, self.schedule.learning_rate, self.schedule.weight_decay)
 
-    def on_train_start(self) -> None:
-        """Keep dropout and batch statistics of the frozen recogniser still."""
-        self.recognizer.eval()
-
-    def validation_step(self, batch: Batch, index: int) -> None:
-        """The losses, and for the first batch the sample audio."""
-        super().validation_step(batch, index)
-        if index == 0 and self.samples and self.trainer.is_global_zero:
-            few = {name: values[: self.samples] for name, values in batch.items()}
-            with torch.autocast(self.device.type, enabled=False):
-                real = Features(to_mcep(few["clean"]), few["f0"], few["aperiodicity"], FEATURE_HOP)
-                decoded = self.generator.trajectories(self._send(few)[0])
-                write_samples(self, self.folder, vocode(real), vocode(decoded))
+    def audio(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        real = Features(to_mcep(batch["clean"]), batch["f0"], batch["aperiodicity"], FEATURE_HOP)
+        return vocode(real), vocode(self.generator.trajectories(self._send(batch)[0]))
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """The terms that the recipe weighs, their sum with the rate, and the detail's bit/s."""
@@ -169,10 +155,8 @@ class CodecTraining(StepModule):
 
     def _criticism(self, made: Tensor, real: Tensor, batch: Batch) -> dict[str, Tensor]:
         with torch.no_grad():
-            posterior, wanted = self._view(real)
-            posterior, true = posterior.exp(), batch["states"][:, 1::2, None]
-            named = true // STATES == torch.arange(len(PHONES), device=self.device)
-            posterior = torch.where(true < 0, posterior, (posterior + named) / 2)
+            heard, wanted = self._view(real)
+            posterior = wanted_phones(heard, batch["states"])
         log_posterior, found = self._view(made)
         terms = {name: (found[name] - wanted[name]).square().mean((1, 2)) for name in found}
         divergence = functional.kl_div(log_posterior, posterior, reduction="none").sum(2).mean(1)

@@ -112,6 +112,7 @@ def train(
     steps: int,
     learning_rate: float,
     weight_decay: float,
+    cooldown: float,
     batch_size: int,
     frames: int,
     teacher: Mapping[str, Any] | None,
@@ -128,14 +129,14 @@ def train(
         run: Must have alignments.
         network, backbone: See `RowRecognizer`.
         augmentation: What happens to the speech.
-        precision, steps, learning_rate, weight_decay, validations: See `Schedule`.
+        precision, steps, learning_rate, weight_decay, cooldown, validations: See `Schedule`.
         batch_size, frames: Stretches in a step, and 10 ms frames in each: a multiple of 4.
         teacher: The class of a `Teacher` and its arguments, or None.
         teacher_weight: See `RecognizerTraining`.
         untaught: Paths of corpora that the teacher does not hear, to save time.
         module, datamodule: For ``instantiate``: `RecognizerTraining` and `SpeechDataModule`.
     """
-    schedule = Schedule(steps, learning_rate, weight_decay, precision, validations)
+    schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
     check_features(run.analyzer)
     if frames < FRAMES_PER_ROW or frames % FRAMES_PER_ROW:
         raise VlbrError(f"the recogniser's frames must be a positive multiple of {FRAMES_PER_ROW}")

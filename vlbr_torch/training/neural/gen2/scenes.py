@@ -151,13 +151,9 @@ class Scenes:
         return Scene(None if no_speech else span, index, *found)
 
     def _damage(self, waveform: Tensor) -> Tensor:
-        chances = torch.tensor([0.25, 0.72, 0.05, 0.1, 0.12])
-        chosen = torch.rand(len(chances)) < chances
-        chosen[torch.multinomial(chances, 1)] |= not chosen.any()
-        changes = self._room, self._noisy, distortion.hum, distortion.gain_control, distortion.clip
-        for change, wanted in zip(changes, chosen, strict=True):
-            waveform = change(waveform) if wanted else waveform
-        return waveform
+        around = {self._room: 0.25, self._noisy: 0.72}
+        electrical = {distortion.hum: 0.05, distortion.gain_control: 0.1, distortion.clip: 0.12}
+        return distortion.some_of(waveform, {**around, **electrical})
 
     def _band_limited(
         self, waveform: Tensor, clean: Features, analyzer: Analyzer

@@ -73,6 +73,7 @@ def train(
     steps: int,
     learning_rate: float,
     weight_decay: float,
+    cooldown: float,
     validations: int = 10,
     module: Mapping[str, Any] | None = None,
     datamodule: Mapping[str, Any] | None = None,
@@ -85,10 +86,10 @@ def train(
         recipe, augmentation: What they are trained on.
         transcribed: Whether the run's alignments tell the true phones of the speech that has text.
         frozen: Patterns for the names of weights that stay as they are, such as ``encoder.*``.
-        precision, steps, learning_rate, weight_decay, validations: See `Schedule`.
+        precision, steps, learning_rate, weight_decay, cooldown, validations: See `Schedule`.
         module, datamodule: For ``instantiate``: `CodecTraining` and `SpeechDataModule`.
     """
-    schedule = Schedule(steps, learning_rate, weight_decay, precision, validations)
+    schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
     check_features(run.analyzer)
     if (
         "recognizer" not in run.parts
