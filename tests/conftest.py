@@ -7,6 +7,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.simulated_gpu import simulated_gpu
 
 
+def pytest_collection_modifyitems(items):
+    """The long files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("training", "cli"))
+
+
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     """The CPU, and CUDA too where there is one."""

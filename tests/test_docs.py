@@ -1,5 +1,7 @@
 """The manual's Python examples run, its links lead somewhere, and the example scripts work."""
 
+import doctest
+import importlib
 import re
 import runpy
 import sys
@@ -11,6 +13,8 @@ import soundfile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("checkpoints/*/*.md")]
+SOURCES = sorted([*ROOT.glob("vlbr_torch/**/*.py"), *ROOT.glob("benchmarks/*.py")])
+WITH_DOCTESTS = [path for path in SOURCES if ">>> " in path.read_text()]
 
 
 def python_blocks(page):
@@ -35,6 +39,13 @@ def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", WITH_DOCTESTS, ids=name_of)
+def test_the_examples_in_docstrings_hold(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert (failed, attempted) == (0, path.read_text().count(">>> "))
 
 
 def run_example(name, monkeypatch, *arguments):

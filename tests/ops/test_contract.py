@@ -1,9 +1,6 @@
 """What every operation promises: padding, gradients, precision and devices."""
 
-import doctest
-import importlib
 import math
-import pkgutil
 
 import pytest
 import torch
@@ -129,10 +126,3 @@ def test_empty_input_gives_empty_output():
     assert ops.mlpg(ops.deltas(torch.zeros(2, 0, 4)), torch.ones(12)).shape == (2, 0, 4)
     chain = torch.zeros(0, 30, 4), torch.zeros(4), torch.zeros(4)
     assert ops.viterbi(*chain)[1].shape == ops.forward_backward(*chain)[1].shape[:2] == (0, 30)
-
-
-def test_docstring_examples():
-    names = [module.name for module in pkgutil.iter_modules(ops.__path__, "vlbr_torch.ops.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.attempted for result in results) > 0
-    assert not any(result.failed for result in results)

@@ -10,6 +10,7 @@ import soundfile
 import torch
 
 from tests.tiny import tiny_networks
+from tests.training.processes import execute_on_two_ranks
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.evaluation.papers import cernak_neural
@@ -128,7 +129,7 @@ def test_a_killed_run_resumes_to_the_same_model_with_any_number_of_workers(
 
 
 def test_two_processes_train_the_model_that_one_does(root, model):
-    open_run([*overrides(root, "two"), "trainer=ddp"]).execute()
+    execute_on_two_ranks(overrides(root, "two"))
     # A step moves a weight by about 0.01.
     for part in ("recognizer", "generator", "encoder"):
         assert distance(model, root / "two/model", part) < 2e-3

@@ -1,6 +1,5 @@
 """Several processes, sweeps, and SLURM's environment and signals, with toy stages."""
 
-import multiprocessing
 import os
 import random
 import signal
@@ -8,13 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 from hydra._internal.utils import create_config_search_path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from lightning_fabric.plugins.environments.lightning import find_free_network_port
 
 from tests.training import toy
+from tests.training.processes import finish, fork, loopback
 from vlbr_torch import VlbrError
 from vlbr_torch.cli import main as cli
 from vlbr_torch.storage import bundled, load_model
@@ -35,23 +33,12 @@ def start(config, environment=(), happen=None, prepare=None):
     """A forked process that does the run."""
 
     def work():
-        torch.set_num_threads(1)
-        os.environ.update(environment)
         toy.happen = happen or toy.happen
         if prepare:
             prepare()
         Run(config).execute()
 
-    process = multiprocessing.get_context("fork").Process(target=work)
-    process.start()
-    return process
-
-
-def finish(*processes):
-    for process in processes:
-        process.join(600)
-        process.kill()
-    return [process.exitcode for process in processes]
+    return fork(work, environment)
 
 
 def at(moment, number):
@@ -80,11 +67,6 @@ def slurm(tmp_path):
     return environment
 
 
-def loopback():
-    port = str(find_free_network_port())
-    return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo"}
-
-
 def test_a_run_killed_twenty_times_ends_with_the_model_of_an_unbroken_one(tmp_path):
     """Each kill comes after a random number of calls, in training or in writing a file."""
     config, chance = (
@@ -111,6 +93,20 @@ def test_a_run_killed_twenty_times_ends_with_the_model_of_an_unbroken_one(tmp_pa
     Run(config).execute()
     assert toy.EVENTS[0][0] == "step" and toy.EVENTS[0][1] > 0
     assert toy.identity(tmp_path / "killed") == toy.identity(tmp_path / "whole")
+
+
+def test_a_second_run_in_the_same_folder_is_refused_until_the_first_has_gone(unbroken, tmp_path):
+    config = toy.config(tmp_path, *STAGES)
+    first = start(config, happen=at(("step", 3), signal.SIGSTOP))
+    os.waitpid(first.pid, os.WUNTRACED)
+    try:
+        with pytest.raises(VlbrError, match="another run is using it"):
+            Run(config).execute()
+    finally:
+        first.kill()
+        first.join()
+    Run(config).execute()
+    assert toy.identity(tmp_path) == unbroken
 
 
 def test_slurm_s_warning_saves_and_requeues_and_no_stage_takes_another_s_checkpoint(
@@ -202,13 +198,10 @@ def test_a_sweep_under_ddp_with_a_flag_last_and_a_module_in_the_current_folder(t
     )
 
     def command():
-        torch.set_num_threads(1)
         os.chdir(tmp_path)
         cli.main(["train", "experiment=toy", "-m", "trainer=ddp,cpu", "--config-dir", "mine"])
 
-    process = multiprocessing.get_context("fork").Process(target=command)
-    process.start()
-    assert finish(process) == [0]
+    assert finish(fork(command)) == [0]
     for trainer, ranks in ("ddp", 2), ("cpu", 1):
         model = load_model(tmp_path / f"runs/model/trainer-{trainer}/model")
         assert model.parts["network"].config["ranks"] == ranks

@@ -6,15 +6,14 @@ import random
 import shlex
 import shutil
 import signal
-import subprocess
 import sys
 from itertools import accumulate
-from pathlib import Path
 
 import pytest
 import soundfile
 import torch
 
+from tests.training.processes import execute_on_two_ranks, finish, fork
 from vlbr_torch import Codec
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.errors import VlbrError
@@ -26,7 +25,6 @@ from vlbr_torch.training.align.aligner import aligned, load_alignments
 from vlbr_torch.training.align.baum_welch import BaumWelch
 from vlbr_torch.training.main import open_run
 
-ROOT = Path(__file__).parents[2]
 WORDS = {
     "me": "m iy",
     "see": "s iy",
@@ -37,22 +35,6 @@ WORDS = {
 }
 PEAKS = {"m": (250, 1200), "s": (5000, 6500), "iy": (400, 2500), "uw": (500, 900)}
 MISFITS = {"wrong": "see " * 12, "long": "moose " * 99, "blank": "...", "greek": "λόγος"}
-
-KILLED_RUN = """
-import os, signal, sys
-from vlbr_torch.training.align.baum_welch import BaumWelch
-from vlbr_torch.training.main import open_run
-
-original = BaumWelch.training_step
-
-def step(self, batch):
-    original(self, batch)
-    if self.model.components == 3:
-        os.kill(os.getpid(), signal.SIGKILL)
-
-BaumWelch.training_step = step
-open_run(sys.argv[1:]).execute()
-"""
 
 
 def sound(phone, frames, generator):
@@ -180,8 +162,8 @@ def test_experiment_compares_every_method(corpus, run, capsys):
 
 
 def test_two_processes_train_the_model_that_one_does(corpus, run):
-    options = overrides(corpus, "ddp", "trainer=ddp", stages="align,recognizer,synthesizer")
-    open_run(options).execute()
+    options = overrides(corpus, "ddp", stages="align,recognizer,synthesizer")
+    execute_on_two_ranks(options)
     assert load_alignments(open_run(options)) == load_alignments(run)
     parts, expected = (load_model(corpus / name / "model").parts for name in ("ddp", "whole"))
     for name in "recognizer", "hmm":
@@ -191,12 +173,16 @@ def test_two_processes_train_the_model_that_one_does(corpus, run):
 
 
 def test_a_killed_run_resumes_to_the_same_model(corpus, run, monkeypatch):
-    options = overrides(corpus, "killed")
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    killed = subprocess.run(
-        [sys.executable, "-c", KILLED_RUN, *options], env=environment, timeout=600
-    )
-    assert killed.returncode == -signal.SIGKILL
+    options, original = overrides(corpus, "killed"), BaumWelch.training_step
+
+    def step(self, batch):
+        original(self, batch)
+        if self.model.components == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(BaumWelch, "training_step", step)
+        assert finish(fork(open_run(options).execute)) == [-signal.SIGKILL]
 
     started, start = [], BaumWelch.on_train_epoch_start
     monkeypatch.setattr(

@@ -10,6 +10,7 @@ import pytest
 import soundfile
 import torch
 
+from tests.training.processes import execute_on_two_ranks
 from vlbr_torch.evaluation.metrics.distances import mel_cepstral_distortion
 from vlbr_torch.evaluation.papers import cernak
 from vlbr_torch.models.hsmm.voice import HsmmVoice
@@ -128,8 +129,7 @@ def test_statistics_count_each_frame_once(run):
 
 
 def test_two_processes_train_the_voice_that_one_does(root, run):
-    options = shared(root, "name=ddp", "trainer=ddp")
-    open_run(options).execute()
+    execute_on_two_ranks(shared(root, "name=ddp"))
     parts = load_model(root / "runs/ddp/model").parts
     for name in ("average", "hsmm"):
         torch.testing.assert_close(

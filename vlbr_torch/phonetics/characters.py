@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import cache
 from typing import Any
 
 BULLETS = "•◦▪▫‣●■"
@@ -68,6 +69,7 @@ def _emoji_name(characters: str, data: dict[str, Any]) -> str:
     return name + "flag " * is_flag
 
 
+@cache
 def _character(character: str) -> str:
     category = unicodedata.category(character)
     if category in ("Mn", "Me", "Cf"):
