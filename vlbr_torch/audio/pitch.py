@@ -23,6 +23,9 @@ _SILENCE_DB = 25.0  # this far below the recent peak, a frame starts to count as
 _OCTAVE_BIAS = 0.02
 _JUMP_COST, _SWITCH_COST = 0.35, 0.14  # an octave's jump and a change of voicing, 10 ms apart
 
+#: Samples after a frame's centre that its pitch depends on. Its envelope needs fewer.
+LOOK_AHEAD = _WINDOW // 2 + _FUTURE
+
 
 @torch.no_grad()
 def track_pitch(waveform: Tensor, hop: int) -> Tensor:

@@ -104,18 +104,17 @@ def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
     if not choices[0].detail:
         return next((m for m in choices[::-1] if size(m) <= budget), choices[0])
     if isinstance(coder, LearnedCoder):
-        tries = _requantized(choices[0], budget, coder)
+        message = _requantized(choices[0], budget, coder)
     else:
-        tries = _truncated(choices, budget, coder)
-    for message in tries:
-        if size(message) <= budget:
-            return message
+        message = _truncated(choices, budget, coder)
+    if message.detail or size(message) <= budget:
+        return message
     leaner = list(_leaner(message))
     return next((message for message in leaner if size(message) <= budget), min(leaner, key=size))
 
 
-def _truncated(choices: Choices, budget: int, coder: Coder) -> Iterator[Message]:
-    """Ever smaller messages, from one that should just fit to one without detail."""
+def _truncated(choices: Choices, budget: int, coder: Coder) -> Message:
+    """The message with as many codes as fit, which can be none."""
     size, middle, rows = coder.size, len(choices) // 2, len(choices[0].detail)
     costs = coder.detail_bits(choices[0]).T.cumsum() / 8
 
@@ -126,13 +125,13 @@ def _truncated(choices: Choices, budget: int, coder: Coder) -> Iterator[Message]
     best = choices[0 if depth < _COARSE_BELOW else -1 if depth > _FINE_ABOVE else middle]
     codes = affordable(best, spare=1.25)  # saying how many codes there are takes about that
     while codes:
-        yield (message := truncate(best, codes))
-        excess = size(message) - budget
+        if (excess := size(message := truncate(best, codes)) - budget) <= 0:
+            return message
         codes = min(codes - 1, int(np.searchsorted(costs, costs[codes - 1] - excess, "right")))
-    yield truncate(best, 0)
+    return truncate(best, 0)
 
 
-def _requantized(message: Message, budget: int, coder: LearnedCoder) -> Iterator[Message]:
+def _requantized(message: Message, budget: int, coder: LearnedCoder) -> Message:
     """As `_truncated`. The first rows get one code more than the rest, to fill the budget."""
     ladder, rows, most = Ladder(coder, message), message.rows, coder.model.depth
     plain, bits = ladder.message(0), cache(ladder.bits)
@@ -149,9 +148,10 @@ def _requantized(message: Message, budget: int, coder: LearnedCoder) -> Iterator
         codes += int(np.searchsorted(more, room - bits(low).sum(), "right"))
     step = 1
     while codes > 0:
-        yield ladder.message(codes)
+        if coder.size(message := ladder.message(codes)) <= budget:
+            return message
         codes, step = codes - step, 2 * step
-    yield plain
+    return plain
 
 
 def _leaner(message: Message) -> Iterator[Message]:

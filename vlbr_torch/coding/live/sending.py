@@ -6,6 +6,8 @@ from operator import itemgetter
 
 from torch import Tensor
 
+from vlbr_torch.audio import pitch
+from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.features import Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.v2.packets import voice_places
@@ -16,11 +18,6 @@ from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Follower, PieceSender, Recognition
 from vlbr_torch.message import Message, Voice
-
-#: Samples after a frame that its pitch and its envelope depend on.
-_ANALYSIS_LOOK_AHEAD = 800
-#: The same beyond the end of a row, whose last frame is centred 10 ms before that.
-_BEYOND_A_ROW = 544
 
 
 def start_sending(sender: Sender, length: int, resolution: int) -> PieceSender:
@@ -47,19 +44,30 @@ class KnownVoice:
         return voice._replace(vector=tuple(self._values.get(at, 0) for at in range(size)))
 
 
-class StatefulSender(PieceSender):
-    """Gives a `Follower` each frame once. Only the analysis looks at a window."""
+class _BlockSender(PieceSender):
+    """Makes a piece of each ``length`` samples, once ``look_ahead`` more have come."""
 
-    def __init__(self, sender: Sender, follower: Follower, length: int, resolution: int) -> None:
-        self._sender, self._follower, self._resolution = sender, follower, resolution
-        self._windower = Windower(length, follower.look_ahead + _BEYOND_A_ROW)
-        self._known, self._ahead = KnownVoice(length), 0  # frames given beyond the last piece
+    def __init__(self, sender: Sender, length: int, resolution: int, look_ahead: int) -> None:
+        self._sender, self._resolution = sender, resolution
+        self._windower, self._known = Windower(length, look_ahead), KnownVoice(length)
 
     def push(self, samples: Tensor) -> list[Message]:
         return list(map(self._piece, self._windower.push(samples)))
 
     def flush(self) -> list[Message]:
         return list(map(self._piece, self._windower.flush()))
+
+    def _piece(self, window: Window) -> Message:
+        raise NotImplementedError
+
+
+class StatefulSender(_BlockSender):
+    """Gives a `Follower` each frame once. Only the analysis looks at a window."""
+
+    def __init__(self, sender: Sender, follower: Follower, length: int, resolution: int) -> None:
+        analysis = pitch.LOOK_AHEAD - FEATURE_HOP  # a row's last frame is centred before its end
+        super().__init__(sender, length, resolution, follower.look_ahead + analysis)
+        self._follower, self._ahead = follower, 0  # frames given beyond the last piece
 
     def _piece(self, window: Window) -> Message:
         features = self._sender.features([window.samples]).features
@@ -73,21 +81,15 @@ class StatefulSender(PieceSender):
         return self._follower.piece(samples, self._resolution, self._known.update)
 
 
-class WindowedSender(PieceSender):
+class WindowedSender(_BlockSender):
     """Runs the networks on a whole window for each piece, for those that keep no state."""
 
     def __init__(self, sender: Sender, length: int, resolution: int) -> None:
-        needed = _ANALYSIS_LOOK_AHEAD + sender.recognizer.look_ahead + sender.encoder.look_ahead
-        self._sender, self._resolution = sender, resolution
-        self._windower = Windower(length, wait(needed, length))
+        analysis = FEATURE_HOP * frame_count(pitch.LOOK_AHEAD, FEATURE_HOP)
+        needed = analysis + sender.recognizer.look_ahead + sender.encoder.look_ahead
+        super().__init__(sender, length, resolution, wait(needed, length))
         self._listener = Listener(sender.recognizer)
-        self._follow_voice, self._known = sender.encoder.follow_voice(), KnownVoice(length)
-
-    def push(self, samples: Tensor) -> list[Message]:
-        return list(map(self._piece, self._windower.push(samples)))
-
-    def flush(self) -> list[Message]:
-        return list(map(self._piece, self._windower.flush()))
+        self._follow_voice = sender.encoder.follow_voice()
 
     def _piece(self, window: Window) -> Message:
         listen, voices = partial(self._listener.listen, window), partial(self._voices, window)
