@@ -88,6 +88,8 @@ class Run:
             # The code as it is now, which is as it was imported, whatever is edited meanwhile.
             fixed = [code_inputs(self.config, stage) for stage in stages]
             stack.enter_context(self._ranks.joined(self._fitter.trial(), self.config))
+            if self.is_writer:
+                stack.enter_context(self._store.locked())
             if not any(stage.foreign or ALIGNMENTS in stage.traits.leaves for stage in stages):
                 inherited = self._contents([ALIGNMENTS])  # from an earlier run in this folder
                 fixed = [each | inherited for each in fixed]

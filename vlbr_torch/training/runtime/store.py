@@ -2,10 +2,13 @@
 
 import filecmp
 import json
+import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.files import atomic_folder, atomic_write
 from vlbr_torch.storage import Part, save_model
 from vlbr_torch.training.runtime.inputs import Inputs
@@ -19,6 +22,21 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out of the folder. The lock ends with the process, however that ends."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with (self.folder / ".lock").open("ab") as file:
+            try:
+                os.lockf(file.fileno(), os.F_TLOCK, 0)
+            except (BlockingIOError, PermissionError):
+                raise VlbrError(
+                    f"{self.folder}: another run is using it; give this one its own name or output"
+                ) from None
+            except (AttributeError, OSError):  # Windows, or a cluster's file system without locks
+                pass
+            yield
 
     def result(self, stage: str, key: str) -> Path:
         """A stage's folder, which exists only when it is complete."""
