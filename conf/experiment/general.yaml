@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `general`: a hybrid recogniser and a neural generator for any speaker.
+# The shipped `general-1`: a hybrid recogniser and a neural generator for any speaker.
 defaults:
   - /align: monophone
   - /recognizer@recognizer_2: hybrid
@@ -13,7 +13,7 @@ defaults:
   - override /coder: phone
 
 name: general
-# Three rounds. Each goes on from the last, with more degraded speech.
+# The numbered stages go on from the networks before them, with more degraded speech.
 stages:
   - align
   - recognizer
