@@ -2,6 +2,7 @@
 # The shipped `general-2`, from scratch.
 defaults:
   - /align: monophone
+  - /synthesizer@finish: transform
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
@@ -9,7 +10,7 @@ defaults:
   - override /coder: learned
 
 name: general-2
-stages: [align, recognizer, synthesizer, coder]
+stages: [align, recognizer, synthesizer, finish, coder, average_voice]
 
 trainer:
   checkpoint_steps: 50
@@ -24,8 +25,36 @@ recognizer:
     rooms: impulse-responses
     held_out: ["4-*", "5-*"]
 
+# The codec learns at a steady rate, and then goes on with a falling one.
 synthesizer:
+  steps: 4000
+  cooldown: 0.0
+  validations: 20
+  recipe:
+    uncriticised: 0.2
   augmentation:
     noises: ${recognizer.augmentation.noises}
     rooms: ${recognizer.augmentation.rooms}
     held_out: ${recognizer.augmentation.held_out}
+
+finish:
+  steps: 4000
+  cooldown: 1.0
+  validations: 20
+  seed_offset: 2
+  generator: ${synthesizer.generator}
+  encoder: ${synthesizer.encoder}
+  precision: ${synthesizer.precision}
+  learning_rate: ${synthesizer.learning_rate}
+  augmentation: ${synthesizer.augmentation}
+  recipe:
+    batch_size: ${synthesizer.recipe.batch_size}
+    frames: ${synthesizer.recipe.frames}
+    dithered: 0.0
+    uncriticised: 0.0
+
+# For `--synthesizer hsmm`.
+average_voice:
+  _target_: vlbr_torch.training.run.include
+  parts:
+    hsmm: general-1:hsmm

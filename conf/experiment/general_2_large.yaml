@@ -29,7 +29,12 @@ synthesizer:
     lags: [1, 2, 1, 4, 1, 1]
   entropy_width: 256
   precision: bf16-mixed
-  steps: 150000
+  steps: 100000
   learning_rate: 0.001
   recipe:
     batch_size: 128
+    dithered: 0.02
+    uncriticised: 0.02
+
+finish:
+  steps: 50000

@@ -26,7 +26,7 @@ recipe:
   weights:
     spectrum: 1.0
     voicing: 0.2
-    pitch: 0.08
+    pitch: 0.2
     aperiodicity: 0.1
     features: 0.5
     teacher: 2.0
@@ -46,6 +46,7 @@ frozen: []
 precision: 32-true
 steps: 8000
 cooldown: 0.5
+seed_offset: 1
 learning_rate: 0.002
 weight_decay: 0.02
 validations: 40

@@ -51,7 +51,10 @@ def test_the_second_generation(gpu, steps, root):
     (root / "noises").mkdir(exist_ok=True)
     soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
     run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
-    assert_few_waits(steps, {"BaumWelch": 0, "RecognizerTraining": 0, "CodecTraining": 0})
+    steps["finish"] = [steps["CodecTraining"].pop(2) for _ in range(2)]
+    assert_few_waits(
+        steps, dict.fromkeys(("BaumWelch", "RecognizerTraining", "CodecTraining", "finish"), 0)
+    )
 
 
 def test_adapting(gpu, steps, root, tiny_model, tmp_path):

@@ -45,7 +45,8 @@ def test_loggers_and_callbacks_serve_the_network_and_leave_em_alone(tmp_path):
     assert events[-1] == ("trained", 8, torch.bfloat16)  # the best, and a patience of three
     assert load_model(tmp_path / "model").parts["mean"].tensors["mean"] == 28 * 1.75
 
-    rows = list(csv.DictReader((tmp_path / "curves/network/version_0/metrics.csv").open()))
+    with (tmp_path / "curves/network/version_0/metrics.csv").open() as file:
+        rows = list(csv.DictReader(file))
     assert [float(row["valid/loss"]) for row in rows if row["valid/loss"]] == [2, 4, 6, 8]
     assert {row["lr-Adam"] for row in rows} == {"", "0.05"}
     board = EventAccumulator(str(tmp_path / "tensorboard/network/version_0")).Reload()

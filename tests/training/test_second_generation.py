@@ -51,7 +51,7 @@ def run_of(root, name, *others):
     words += [f"recognizer.{each}" for each in own]
     own = "generator.width=16", "encoder.width=16", "entropy_width=8", "generator.detail_depth=9"
     words += [f"synthesizer.{each}" for each in (*own, "recipe.batch_size=2", "recipe.frames=32")]
-    for stage in ("recognizer", "synthesizer"):
+    for stage in ("recognizer", "synthesizer", "finish"):
         words += [
             f"{stage}.steps=2",
             f"{stage}.validations=1",

@@ -47,13 +47,13 @@ class Schedule:
             raise VlbrError(
                 "steps and learning_rate must be above 0, weight_decay and validations 0 or more"
             )
-        if not 0 < self.cooldown <= 1:
-            raise VlbrError("cooldown is a share of the steps: above 0, and at most 1")
+        if not 0 <= self.cooldown <= 1:
+            raise VlbrError("cooldown is a share of the steps, from 0 to 1")
 
     def factor(self, step: int) -> float:
         """On the learning rate."""
         warm_up = (step + 1) / (1 + min(100, self.steps // 10))
-        return min(1, warm_up, (1 - step / self.steps) / self.cooldown)
+        return min(1, warm_up, (1 - step / self.steps) / max(self.cooldown, 1e-9))
 
 
 class StepModule(pl.LightningModule):

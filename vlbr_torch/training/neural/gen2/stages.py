@@ -74,6 +74,7 @@ def train(
     learning_rate: float,
     weight_decay: float,
     cooldown: float,
+    seed_offset: int,
     validations: int = 10,
     module: Mapping[str, Any] | None = None,
     datamodule: Mapping[str, Any] | None = None,
@@ -87,6 +88,7 @@ def train(
         transcribed: Whether the run's alignments tell the true phones of the speech that has text.
         frozen: Patterns for the names of weights that stay as they are, such as ``encoder.*``.
         precision, steps, learning_rate, weight_decay, cooldown, validations: See `Schedule`.
+        seed_offset: Added to the seed, so that each stage draws stretches of its own.
         module, datamodule: For ``instantiate``: `CodecTraining` and `SpeechDataModule`.
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
@@ -114,7 +116,7 @@ def train(
     draw = partial(recipe.draw, scenes, sizes, alignment_finder(run) if transcribed else None)
     splits = run.utterances("train", "adapt"), run.utterances("valid")
     datasets = (SpanDataset(run.corpus, speech_spans(run.corpus, each)) for each in splits)
-    seed = run.config["seed"] + 1  # other stretches than the recogniser's
+    seed = run.config["seed"] + seed_offset
     data = built(datamodule, SpeechDataModule, run.corpus, *datasets, draw, recipe.batch_size, seed)
 
     given = recognizer, sender, receiver, entropy, recipe, run.folder / "samples", schedule
