@@ -1,6 +1,14 @@
 import pytest
 import torch
 
+from vlbr_torch.ops import kernels
+
+
+@pytest.fixture(params=["C", "PyTorch"])
+def with_and_without_kernels(request, monkeypatch):
+    if request.param == "PyTorch":
+        monkeypatch.setattr(kernels, "find", lambda *_: None)
+
 
 @pytest.fixture
 def randn(device):

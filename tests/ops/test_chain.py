@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from vlbr_torch import ops
 
+pytestmark = pytest.mark.usefixtures("with_and_without_kernels")
 methods = pytest.mark.parametrize("method", ["sequential", "chunked"])
 
 

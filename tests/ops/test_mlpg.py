@@ -1,4 +1,3 @@
-import importlib
 import math
 
 import numpy as np
@@ -15,6 +14,7 @@ WINDOWS = [
     (1, 1, np.array([1.0, -2, 1])),
 ]
 HTS = [(-0.5, 0, 0.5), (1, -2, 1)]
+pytestmark = pytest.mark.usefixtures("with_and_without_kernels")
 methods = pytest.mark.parametrize("method", ["sequential", "cyclic"])
 
 
@@ -102,8 +102,7 @@ def test_a_wide_batch_gives_what_its_utterances_give_alone(randn):
 
 
 @methods
-def test_blocks_of_equations_join_at_any_frame(randn, device, method, monkeypatch):
-    monkeypatch.setattr(importlib.import_module("vlbr_torch.ops.mlpg"), "_CPU_BLOCK", 1)
+def test_the_runs_beside_a_masked_frame_have_a_dense_solve_s_gradients(randn, device, method):
     for count in (8, 9, 10, 11, 16, 17, 27):
         mean, variance = randn(1, count, 3), randn(1, count, 3).exp()
         inputs = mean.requires_grad_(), variance.requires_grad_()

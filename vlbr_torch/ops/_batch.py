@@ -1,6 +1,4 @@
-"""What every operation does with a padded batch: masks, checks and loops."""
-
-from collections.abc import Sequence
+"""What every operation does with a padded batch: masks and checks."""
 
 import torch
 from torch import Tensor
@@ -31,18 +29,6 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 def frames_at(x: Tensor, index: Tensor) -> Tensor:
     """Frames ``index (B, U)`` of ``x (B, T, D)``, as ``(B, U, D)``."""
     return x.gather(1, index[..., None].expand(-1, -1, x.shape[-1]))
-
-
-def add_products(
-    totals: Sequence[Tensor], a: Sequence[Tensor], b: Sequence[Tensor], sign: int = 1
-) -> None:
-    """``totals[i] += sign * a[i] * b[i]``, in order, so that each may read those before."""
-    if totals and totals[0].is_cpu:
-        # On a CPU this is the loop below in C++, at half the cost. A GPU would do all at once.
-        torch._foreach_addcmul_(list(totals), list(a), list(b), sign)
-    else:
-        for total, x, y in zip(totals, a, b, strict=True):
-            total.addcmul_(x, y, value=sign)
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

@@ -1,4 +1,4 @@
-"""The chunked and the differentiable recursions behind `chain`, and its gradient."""
+"""The recursions behind `chain`, in PyTorch or through `kernels`, and their gradient."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
+from vlbr_torch.ops import kernels
 from vlbr_torch.ops._batch import length_mask
 from vlbr_torch.ops._scan import (
     IMPOSSIBLE,
     MAX,
     SUM,
     Chain,
+    Method,
     Semiring,
     at_last_frame,
     finite,
@@ -20,7 +22,7 @@ from vlbr_torch.ops._scan import (
     reverse_time,
     scan,
 )
-from vlbr_torch.ops._sweep import sum_paths
+from vlbr_torch.ops.traceback import traceback
 
 
 def _shift(x: Tensor, span: int) -> Tensor:
@@ -66,19 +68,39 @@ def _two_scans(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor, Tensor]:
     return total, occupancy.where(counted[..., None], 0), forward
 
 
+def _arguments(chain: Chain) -> list[Tensor | int]:
+    """What both kernels take first."""
+    emission, *scores, lengths, spans = chain
+    lengths = lengths.clamp(0, emission.shape[1])  # those from another device are unchecked
+    tensors = emission, *(each.to(emission) for each in scores), lengths
+    sizes = *emission.shape, len(spans), lengths.new_tensor(spans)
+    return [*sizes, *(each.contiguous() for each in tensors)]
+
+
+def _sum_paths(kernel: kernels.Kernel, chain: Chain, counted: bool) -> tuple[Tensor, ...]:
+    """``(B,)`` log-likelihood, ``(B, T, S)`` occupancy, and if ``counted`` each arc's uses."""
+    x, counts = chain.emission, chain.arcs.new_zeros(chain.arcs.shape)
+    (batch, count, size), margin = x.shape, chain.spans[-1]
+    rows, gains = (x.new_full((2, margin + size), value) for value in (IMPOSSIBLE, 1))
+    shares = x.new_empty(count, len(chain.spans), size)
+    results = x.new_empty(batch), x.new_empty(x.shape)
+    kernel(*_arguments(chain), rows, gains, shares, *results, counts if counted else None)
+    return *results, counts
+
+
 class ForwardBackward(torch.autograd.Function):
     """Keeps no graph. The rare gradient through the occupancy runs the recursions again."""
 
     @staticmethod
     def forward(ctx: Any, chunked: bool, *fields: Any) -> tuple[Tensor, Tensor]:
         chain = Chain(*fields)
-        if chunked:
+        kernel = None if chunked else kernels.find("chain", "sum_paths", chain.emission)
+        if kernel:
+            total, occupancy, counts = _sum_paths(kernel, chain, ctx.needs_input_grad[2])
+        else:
             total, occupancy, scores = _two_scans(chain, chunked)
             shares = _shares(chain, scores[:, :-1].transpose(0, 1))
             counts = shares.mul_(occupancy[:, 1:].transpose(0, 1)).sum(1)
-        else:
-            counts = torch.zeros_like(chain.arcs)
-            total, occupancy = sum_paths(chain, counts if ctx.needs_input_grad[2] else None)
         ctx.set_materialize_grads(False)
         ctx.spans = chain.spans
         ctx.save_for_backward(*chain[:-1], occupancy, counts)
@@ -110,7 +132,17 @@ def _shares(chain: Chain, before: Tensor) -> Tensor:
     return torch.stack([_shift(before, span) + arc for span, arc in arcs]).softmax(0)
 
 
-def search(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor]:
+def best_path(chain: Chain, chunked: bool, method: Method) -> Tensor:
+    """The ``(B, T)`` states. Of equally good arcs, the shortest wins."""
+    if chunked or not (kernel := kernels.find("chain", "best_path", chain.emission)):
+        return traceback(*_search(chain, chunked), chain.lengths, method=method)
+    batch, count, size = chain.emission.shape
+    rows = chain.emission.new_full((count, chain.spans[-1] + size), IMPOSSIBLE)
+    kernel(*_arguments(chain), rows, path := chain.lengths.new_empty(batch, count))
+    return path
+
+
+def _search(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor]:
     """The ``(B, T, S)`` backpointers and the ``(B,)`` last state of the best path."""
     scores, _ = _scan(chain, MAX, chunked)
     state = torch.arange(scores.shape[2], device=scores.device, dtype=torch.int32)

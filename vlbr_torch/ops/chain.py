@@ -12,10 +12,8 @@ from vlbr_torch.ops._scan import (
     is_chunked,
     restore_infinity,
 )
-from vlbr_torch.ops._sweep import best_path
-from vlbr_torch.ops._trellis import ForwardBackward, search
+from vlbr_torch.ops._trellis import ForwardBackward, best_path
 from vlbr_torch.ops.modes import eager, full_precision
-from vlbr_torch.ops.traceback import traceback
 
 
 @eager
@@ -87,11 +85,7 @@ def viterbi(
     """
     chain = _prepare(emission, stay, advance, lengths, states, skip, skip_span, initial, final)
     with torch.no_grad():
-        chunked = _is_chunked(chain, method)
-        if chunked or not emission.is_cpu:
-            path = traceback(*search(chain, chunked), chain.lengths, method=method)
-        else:
-            path = best_path(chain)
+        path = best_path(chain, _is_chunked(chain, method), method)
 
     inside, moves = length_mask(chain.lengths, path.shape[1]), path.diff()
     score = finite(chain.emission.gather(2, path[..., None])[..., 0]).where(inside, 0).sum(1)
@@ -123,7 +117,7 @@ def _prepare(
     state = torch.arange(size, device=emission.device)
 
     def only(scores: Tensor, allowed: Tensor) -> Tensor:
-        return finite(scores.where(allowed & exists, IMPOSSIBLE))
+        return finite(scores.where(allowed & exists, IMPOSSIBLE)).expand(batch, size)
 
     entries = {0: stay, 1: advance.expand(batch, size).roll(1, -1)}
     if skip is not None:

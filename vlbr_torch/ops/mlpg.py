@@ -1,24 +1,20 @@
 """Maximum-likelihood parameter generation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from vlbr_torch.ops import kernels
 from vlbr_torch.ops._batch import length_mask, resolve_lengths
 from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
 from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows
-from vlbr_torch.ops.modes import eager, full_precision, untracked
+from vlbr_torch.ops.modes import eager, full_precision
 
-#: Trajectories for each thread from which the sequential solver, on one thread, is faster.
-_SEQUENTIAL_FROM = 768
-#: Frames up to which it is faster for any batch.
-_SEQUENTIAL_UP_TO = 80
-
-#: Values put into the equations at once on a CPU, so that they stay in its cache.
-_CPU_BLOCK = 2**17
+#: Gives the ``(T, B, D)`` solution for a right-hand side of that shape.
+_Solve = Callable[[Tensor], Tensor]
 
 
 @eager
@@ -43,7 +39,7 @@ def mlpg(
         lengths: ``(B,)`` frames in each utterance.
         mask: ``(B, T)``, false where a frame has no value, as unvoiced frames have no F0.
         windows: The dynamic windows, of three taps each.
-        method: The solver. By default, whichever suits the device and the batch.
+        method: The solver. By default, "sequential" where it runs in C, and otherwise "cyclic".
 
     Returns:
         ``(B, T, D)``, zero in padding and in masked frames.
@@ -60,13 +56,13 @@ def mlpg(
     if lengths is not None:
         inside = length_mask(resolve_lengths(lengths, mean), count)
         mask = inside if mask is None else mask & inside
-    if method is None:
-        wide = batch * size >= _SEQUENTIAL_FROM * torch.get_num_threads()
-        method = "sequential" if mean.is_cpu and (wide or count <= _SEQUENTIAL_UP_TO) else "cyclic"
-    if method not in ("sequential", "cyclic"):
+    if method not in (None, "sequential", "cyclic"):
         raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
-    solver = CyclicSolver if method == "cyclic" else SequentialSolver
-    return _Generate.apply(mean, variance.expand_as(mean), mask, windows, solver)
+    if mask is not None:
+        if mask.dtype != torch.bool or mask.device != mean.device:
+            raise ValueError(f"mask must be boolean and on {mean.device}")
+        mask = mask.expand(batch, count)
+    return _Generate.apply(mean, variance.expand_as(mean), mask, windows, method)
 
 
 def _by_window(x: Tensor, windows: Windows) -> Tensor:
@@ -83,63 +79,54 @@ def _fill(x: Tensor, absent: Tensor | None, value: float) -> Tensor:
     return x if absent is None else x.masked_fill_(absent, value)
 
 
-class _Equations:
-    """The normal equations, as a `System` over ``(T, B, D)``.
+def _equations(
+    mean: Tensor, variance: Tensor, windows: Windows, absent: Tensor | None, cut: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The ``(T, 3, B, D)`` bands and the ``(T, B, D)`` right-hand side of the normal equations.
 
     The unknown is the departure from the static mean, so rounding errors scale with that departure
     and not with the mean, which for log F0 is a hundred times larger.
     """
+    means, precisions = _by_window(mean, windows), _by_window(variance, windows).reciprocal()
+    count, *shape = means[0].shape
+    bands, right = mean.new_zeros(count, 3, *shape), mean.new_zeros(count, *shape)
+    bands[:, 0] = _fill(precisions[0], absent, 1)
+    for window, target, precision in zip(windows, means[1:], precisions[1:], strict=True):
+        # What the statics lack of a dynamic mean pulls on the trajectory.
+        lack = target[1:-1]
+        for tap, value in zip(window, _neighbours(means[0]), strict=True):
+            lack = lack.sub(value, alpha=tap) if tap else lack
+        pull, precision = _fill(lack * precision[1:-1], cut, 0), _fill(precision[1:-1], cut, 0)
+        for i, rows in enumerate(zip(_neighbours(bands), _neighbours(right), strict=True)):
+            rows[1].add_(pull, alpha=window[i])
+            for k, other in enumerate(window[i:]):
+                rows[0][:, k].add_(precision, alpha=window[i] * other)
+    return bands, right
 
-    def __init__(
-        self,
-        mean: Tensor,
-        variance: Tensor,
-        windows: Windows,
-        absent: Tensor | None,
-        cut: Tensor | None,
-    ) -> None:
-        self.mean, self.variance = _by_window(mean, windows), _by_window(variance, windows)
-        self.like, self.windows, self.absent, self.cut = self.mean[0], windows, absent, cut
-        parts, count, batch, size = self.mean.shape
-        self.step = min(count, max(8, _CPU_BLOCK // (batch * size))) if mean.is_cpu else count
-        # A block's frames and two at each side. Each input is read once, time moving to the front.
-        self.held = mean.new_empty(2, parts, self.step + 4, batch, size)
 
-    def write(self, rows: slice, bands: Tensor, right: Tensor) -> None:
-        count, size = len(self.like), len(right)
-        read = slice(max(0, rows.start - 2), min(count, rows.stop + 2))
-        start, stop = read.start - rows.start + 2, read.stop - rows.start + 2
-        means, precisions = self.held[:, :, start:stop]
-        means.copy_(self.mean[:, read])
-        torch.reciprocal(self.variance[:, read], out=precisions)
-        if self.absent is not None:
-            precisions[0].masked_fill_(self.absent[read], 1)
+def _compiled(
+    mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, kept: bool
+) -> tuple[Tensor, _Solve] | None:
+    """The trajectories from C, if it can serve. Unless the factors are ``kept``, none can solve."""
+    generate, substitute = (kernels.find("mlpg", name, mean) for name in ("generate", "solve"))
+    if not (generate and substitute and variance.is_cpu and variance.dtype == mean.dtype):
+        return None
+    shape = *mean.shape[:2], mean.shape[2] // (1 + len(windows))
+    variance = variance[tuple(slice(None if step else 1) for step in variance.stride()[:2])]
+    variance = variance.contiguous()
+    given = mean.contiguous(), variance, *variance.expand_as(mean).stride()[:2]
+    taps, result = mean.new_tensor(windows).view(len(windows), 3), mean.new_empty(shape)
+    factors = mean.new_empty(shape[0] if kept else 1, shape[1], 3, shape[2])
+    mask = None if mask is None else mask.contiguous()
+    generate(*shape, len(windows), taps, *given, mask, factors, int(kept), result)
 
-        # Each dynamic mean becomes its pull on the trajectory: what the statics lack, weighted.
-        values = _neighbours(means[0])
-        for window, target in zip(self.windows, means[1:, 1:-1], strict=True):
-            for tap, value in zip(window, values, strict=True):
-                if tap:
-                    target.sub_(value, alpha=tap)
-        means[1:].mul_(precisions[1:])
-        dynamic = self.held[:, 1:]
-        if self.cut is not None:
-            cut = self.cut[read.start : read.stop - 2]
-            dynamic[:, :, start + 1 : stop - 1].masked_fill_(cut, 0)
-        if read.start == 0:
-            dynamic[:, :, : start + 1].zero_()
-        if read.stop == count:
-            dynamic[:, :, stop - 1 :].zero_()
+    def solve(right: Tensor) -> Tensor:
+        assert kept
+        x = right.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        substitute(*shape, factors, x)
+        return x.transpose(0, 1)
 
-        terms: list[list[tuple[float, Tensor]]] = [[(1, self.held[1, 0, 2 : size + 2])], [], [], []]
-        for i in range(3):  # the windows whose tap i falls on these rows
-            pulls, weights = dynamic.narrow(2, 3 - i, size)
-            for window, pull, precision in zip(self.windows, pulls, weights, strict=True):
-                terms[3].append((window[i], pull))
-                for band, other in zip(terms, window[i:], strict=False):
-                    band.append((window[i] * other, precision))
-        for each, out in zip(terms, (*bands.unbind(1), right), strict=True):
-            _weighted_sum(each, out)
+    return result, solve
 
 
 def _weighted_sum(terms: Sequence[tuple[float, Tensor]], out: Tensor) -> None:
@@ -160,19 +147,23 @@ class _Generate(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, solver: Any
+        ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, method: Any
     ) -> Tensor:
         absent = cut = None
         if mask is not None:
             absent = ~mask.T[..., None]
             cut = absent[:-2] | absent[1:-1] | absent[2:]
 
-        static = mean.chunk(1 + len(windows), -1)[0]
-        result = mean.new_empty(static.shape)
-        with untracked(mean):
-            ctx.solver = solver(_Equations(mean, variance, windows, absent, cut))
-        torch.add(static, ctx.solver.solution.transpose(0, 1), out=result)
-        _fill(result.transpose(0, 1), absent, 0)
+        kept = any(ctx.needs_input_grad)
+        if method != "cyclic" and (found := _compiled(mean, variance, mask, windows, kept)):
+            result, ctx.solve = found
+        else:
+            bands, right = _equations(mean, variance, windows, absent, cut)
+            ctx.solve = (SequentialSolver if method == "sequential" else CyclicSolver)(bands).solve
+            static = mean.chunk(1 + len(windows), -1)[0]
+            result = mean.new_empty(static.shape)
+            torch.add(static, ctx.solve(right).transpose(0, 1), out=result)
+            _fill(result.transpose(0, 1), absent, 0)
         ctx.windows, ctx.absent, ctx.cut = windows, absent, cut
         ctx.save_for_backward(mean, variance, result.clone() if ctx.needs_input_grad[1] else None)
         return result
@@ -182,9 +173,7 @@ class _Generate(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         mean, variance, trajectory = ctx.saved_tensors
         right = gradient.transpose(0, 1)
-        with untracked(mean):
-            known = right if ctx.absent is None else right.masked_fill(ctx.absent, 0)
-            adjoint = ctx.solver.solve(known)
+        adjoint = ctx.solve(right if ctx.absent is None else right.masked_fill(ctx.absent, 0))
         batch, count, size = gradient.shape
         windowed = mean.new_empty(1 + len(ctx.windows), batch, count, size).transpose(1, 2)
 

@@ -85,11 +85,6 @@ def lasting(function: Callable[P, R]) -> Callable[P, R]:
     return ordinary(torch.inference_mode(False)(function))
 
 
-def untracked(x: Tensor) -> contextlib.AbstractContextManager:
-    """For a loop over rows of ``x``: on a CPU, autograd's bookkeeping is a third of each call."""
-    return torch.inference_mode() if x.is_cpu else contextlib.nullcontext()
-
-
 def widened(x: Tensor) -> Tensor:
     """Half precision as float32, and float32 and float64 as they are."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
