@@ -7,7 +7,9 @@ import pytest
 import soundfile
 
 from vlbr_torch import Codec
+from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.evaluation import conditions
+from vlbr_torch.evaluation.metrics.estoi import estoi
 
 #: Reports the streams' bytes, and in place of word error the samples that were decoded.
 SCORER = """
@@ -55,3 +57,19 @@ def test_lost_packets_are_sent_and_not_heard(recording):
 def test_codec2_sends_six_bytes_every_40_ms_at_1200(recording):
     sent, heard = conditions.transmit(Codec.load("general"), recording, "codec2-1200")
     assert (len(sent), len(heard)) == (600, 64000)
+
+
+@pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
+def test_the_degraded_inputs_are_what_they_are_called(recording, speech):
+    codec, names = Codec.load("general"), ("clipped", "higher", "whispered")
+    found = [conditions.transmit(codec, recording, f"{name}-uncoded") for name in names]
+    (sent, clipped), (_, higher), (_, whispered) = found
+    assert sent == b""
+    beyond = speech.abs() > speech.abs().max() * 10 ** (-12 / 20)
+    assert ((clipped.abs() > 0.999) == beyond).float().mean() > 0.999
+    before, raised, gone = (track_pitch(x, 160) for x in (speech, higher, whispered))
+    ratio = raised[raised > 0].median() / before[before > 0].median()
+    assert ratio == pytest.approx(2 ** (5 / 12), rel=0.05)
+    assert (gone / before - 1).abs().lt(0.05).sum() < 0.05 * before.gt(0).sum()
+    assert estoi(speech, whispered) > 0.5
+    assert 150 < len(conditions.transmit(codec, recording, "whispered")[0]) <= 200

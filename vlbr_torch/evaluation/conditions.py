@@ -3,16 +3,16 @@
     python -m vlbr_torch.evaluation.conditions SET.tsv OUT --scorer COMMAND default 200 live
 
 A condition is `default`, a bit rate, `live`, `lossN` (live, with N % of the packets lost), one of
-the degraded inputs `quiet`, `telephone` and `room` (these need sox), one of the ablations
-`no-detail`, `no-voice`, `no-pitch`, `phones-only` and `hsmm`, or `codec2-MODE`. Scores are kept
-in OUT, and --plot draws all that are there.
+the degraded inputs `quiet`, `clipped`, `room`, `telephone`, `higher` and `whispered` (all but the
+last need sox), such an input as `NAME-uncoded`, one of the ablations `no-detail`, `no-voice`,
+`no-pitch`, `phones-only` and `hsmm`, or `codec2-MODE`. Scores are kept in OUT, and --plot draws all
+that are there.
 """
 
 import argparse
 import json
 import random
 import re
-import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,18 +23,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.degraded import DEGRADATIONS, from_pcm, run, sox
 from vlbr_torch.evaluation.scorer import read_set, run_scorer
 from vlbr_torch.message import Message
 from vlbr_torch.prosody.pitch.contour import as_knots
-
-_SOX_EFFECTS = {"quiet": "gain -30", "telephone": "sinc 300-3400 rate 8k", "room": "reverb 40"}
-_RAW = ["-t", "raw", "-e", "signed", "-b", "16", "-c", "1"]
 
 
 def _without_voice(message: Message) -> Message:
@@ -60,15 +57,16 @@ def transmit(codec: Codec, path: Path, condition: str) -> tuple[bytes, Tensor]:
     """The bytes sent for one recording under a condition, and the ``(N,)`` samples received."""
     if condition.startswith("codec2-"):
         mode = condition.removeprefix("codec2-")
-        data = _pipe(["c2enc", mode, "-", "-"], _sox(path, "rate 8k"))
-        return data, _samples(_pipe(["c2dec", mode, "-", "-"], data), 8000)
+        data = run(["c2enc", mode, "-", "-"], sox(path, "rate 8k"))
+        return data, from_pcm(run(["c2dec", mode, "-", "-"], data), 8000)
+    if (name := condition.removesuffix("-uncoded")) in DEGRADATIONS:
+        waveform = DEGRADATIONS[name](path)
+        data = codec.encode(waveform, SAMPLE_RATE) if name == condition else b""
+        return data, codec.decode(data) if data else waveform
     waveform = read_audio(path)
     if condition == "live" or (condition.startswith("loss") and condition[4:].isdecimal()):
         return _live(codec, waveform, int(condition[4:] or 0) / 100, random.Random(path.stem))
-    if condition in _SOX_EFFECTS:
-        rate = 8000 if condition == "telephone" else SAMPLE_RATE
-        waveform = _samples(_sox(path, f"{_SOX_EFFECTS[condition]} rate {rate}"), rate)
-    elif not (condition == "default" or condition.isdecimal() or condition in _ABLATIONS):
+    if not (condition == "default" or condition.isdecimal() or condition in _ABLATIONS):
         raise VlbrError(f"no condition is named {condition!r}; see --help")
     message = codec.analyze(
         waveform, SAMPLE_RATE, int(condition) if condition.isdecimal() else None
@@ -83,21 +81,6 @@ def _live(codec: Codec, waveform: Tensor, loss: float, rng: random.Random) -> tu
     heard = [decoder.push(packet) for packet in packets if rng.random() >= loss]
     sent = pipe.opening(codec.model.identity) + b"".join(map(pipe.frame, packets))
     return sent, torch.cat([*heard, decoder.flush()])
-
-
-def _sox(path: Path, effects: str) -> bytes:
-    return _pipe(["sox", "-V1", "-R", str(path.absolute()), *_RAW, "-", *effects.split()], b"")
-
-
-def _pipe(command: list[str], data: bytes) -> bytes:
-    try:
-        return subprocess.run(command, input=data, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError) as error:
-        raise VlbrError(f"{command[0]} is needed for this condition, and did not run") from error
-
-
-def _samples(raw: bytes, rate: int) -> Tensor:
-    return to_mono_16k(torch.frombuffer(bytearray(raw), dtype=torch.int16), rate)
 
 
 def score(model: str, listing: Path, folder: Path, condition: str, scorer: str) -> dict[str, Any]:
