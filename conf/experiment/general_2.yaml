@@ -13,13 +13,14 @@ name: general-2
 stages: [align, recognizer, synthesizer, finish, coder, average_voice]
 
 trainer:
-  checkpoint_steps: 50
+  checkpoint_steps: 100
 
 align:
   seconds: 2000
 
 recognizer:
-  untaught: [LibriSpeech/dev-clean, LibriSpeech/train-clean-5, an4, cv-corpus-6.1]
+  untaught: [an4, cv-corpus-6.1]
+  precision: bf16-mixed
   augmentation:
     noises: ESC-10
     rooms: impulse-responses
@@ -27,7 +28,8 @@ recognizer:
 
 # The codec learns at a steady rate, and then goes on with a falling one.
 synthesizer:
-  steps: 4000
+  precision: bf16-mixed
+  steps: 3000
   cooldown: 0.0
   validations: 20
   recipe:
@@ -38,7 +40,7 @@ synthesizer:
     held_out: ${recognizer.augmentation.held_out}
 
 finish:
-  steps: 4000
+  steps: 3000
   cooldown: 1.0
   validations: 20
   seed_offset: 2

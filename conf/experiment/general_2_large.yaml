@@ -15,7 +15,6 @@ recognizer:
     width: 512
     lags: [1, 2, 1, 4, 1, 2, 1, 8, 1, 2, 1, 4]
   untaught: []
-  precision: bf16-mixed
   steps: 60000
   batch_size: 128
   learning_rate: 0.001
@@ -28,7 +27,6 @@ synthesizer:
     width: 384
     lags: [1, 2, 1, 4, 1, 1]
   entropy_width: 256
-  precision: bf16-mixed
   steps: 100000
   learning_rate: 0.001
   recipe:

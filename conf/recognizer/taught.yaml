@@ -2,7 +2,7 @@
 _target_: vlbr_torch.training.neural.gen2.recognizer.train
 backbone: null  # your own, as in {_target_: my_nets.Lstm, width: 96}
 network:
-  width: 224
+  width: 256
   lags: [1, 2, 1, 4, 1, 2, 1]
   prior_weight: 0.5
   bigram_weight: 1.0
@@ -22,7 +22,7 @@ augmentation:
   rooms: null
   held_out: []
 precision: 32-true
-steps: 4200
+steps: 4600
 cooldown: 0.5
 learning_rate: 0.0025
 weight_decay: 0.02
