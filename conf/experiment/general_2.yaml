@@ -29,7 +29,7 @@ recognizer:
 # The codec learns at a steady rate, and then goes on with a falling one.
 synthesizer:
   precision: bf16-mixed
-  steps: 3000
+  steps: 2600
   cooldown: 0.0
   validations: 20
   recipe:
@@ -40,7 +40,7 @@ synthesizer:
     held_out: ${recognizer.augmentation.held_out}
 
 finish:
-  steps: 3000
+  steps: 2400
   cooldown: 1.0
   validations: 20
   seed_offset: 2

@@ -1,7 +1,7 @@
 # The second generation: a learned transform coder around the phones, for 100 to 1000 bit/s.
 _target_: vlbr_torch.training.neural.gen2.stages.train
 generator:
-  width: 256
+  width: 320
   lags: [1, 2, 1, 4, 1, 1]
   sharpening: 0.35  # this and the next apply only when decoding
   periodicity: 1.5
@@ -9,7 +9,7 @@ generator:
   voice_size: 24
   backbone: null  # your own, as in {_target_: my_nets.Lstm, width: 96}
 encoder:
-  width: 192
+  width: 224
   lags: [1, 2, 1]
   change: 2200  # how unlike two phrases must be to get a voice each
   backbone: null
