@@ -40,7 +40,7 @@ synthesizer:
     held_out: ${recognizer.augmentation.held_out}
 
 finish:
-  steps: 2400
+  steps: 1900
   cooldown: 1.0
   validations: 20
   seed_offset: 2
@@ -54,6 +54,9 @@ finish:
     frames: ${synthesizer.recipe.frames}
     dithered: 0.0
     uncriticised: 0.0
+    log_prices: [-4.8, -6.45, -9.4]
+    weights:
+      teacher: 4.0
 
 # For `--synthesizer hsmm`.
 average_voice:
