@@ -14,7 +14,7 @@ data:
 
 base:
   _target_: vlbr_torch.training.run.include
-  model: runs/general-2/model
+  model: everyday
 
 synthesizer:
   transcribed: false

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `general-2`, from scratch.
+# The shipped `everyday`, from scratch.
 defaults:
   - /align: monophone
   - /synthesizer@finish: transform

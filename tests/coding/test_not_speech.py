@@ -28,9 +28,9 @@ TONES = {
 }
 
 
-@pytest.fixture(scope="module")
-def codec():
-    return Codec.load("general")
+@pytest.fixture(scope="module", params=["general", "everyday"])
+def codec(request):
+    return Codec.load(request.param)
 
 
 @pytest.mark.parametrize("name", TONES)

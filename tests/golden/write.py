@@ -13,7 +13,7 @@ import torch
 
 from vlbr_torch import Codec
 
-MODELS = ("general", "bdl", "slt")
+MODELS = ("general", "everyday", "bdl", "slt")
 
 
 def plain(message):
