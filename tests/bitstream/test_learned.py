@@ -1,6 +1,7 @@
 """Format 2's detail layer: against its specification, and against the model it was made from."""
 
 import random
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,11 @@ from tests.bitstream.reference import Parser
 from tests.bitstream.test_format import plain
 from tests.tiny import SECOND, second_networks
 from vlbr_torch import Codec, VlbrError
+from vlbr_torch.bitstream.entropy.channel import Reader
+from vlbr_torch.bitstream.entropy.rangecoder import RangeDecoder
 from vlbr_torch.bitstream.v1.container import seal
 from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v2 import detail
+from vlbr_torch.bitstream.v2 import compiled, detail
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.message import Message
 from vlbr_torch.storage import Part, load_model
@@ -55,8 +58,35 @@ def test_any_rows_come_back_and_cost_what_was_said(codec, seed):
 def test_rows_come_back_across_blocks(codec, monkeypatch):
     message = random_message(1, phones=40)
     whole = codec.pack(message)
-    monkeypatch.setattr(detail, "_BLOCK", 5)
+    monkeypatch.setattr(detail, "BLOCK", 5)
     assert message.rows > 15 and codec.pack(message) == whole and codec.unpack(whole) == message
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("shipped", [False, True])
+def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
+    coder, outcomes = (Codec.load("everyday") if shipped else codec).coder, set()
+    monkeypatch.setattr(detail, "BLOCK", 7)
+    for seed in range(60):
+        lots, message = random.Random(seed), random_message(seed, phones=12)
+        depths = np.array([lots.randint(0, coder.model.depth) for _ in range(message.rows)])
+        data = lots.choice([b"", b"\xff" * 6]) + lots.randbytes(lots.choice([9, 2000]))
+        ours, theirs = RangeDecoder(data), RangeDecoder(data)
+        layer = coder.model, Timeline.of(message), depths
+        try:
+            wanted = detail.read_rows(Reader(coder.tables, theirs), *layer)
+        except VlbrError:
+            wanted, theirs = None, RangeDecoder(data)
+        assert compiled.read_rows(ours, coder._bounds, *layer) == wanted
+        assert ours.state == theirs.state
+        outcomes.add(wanted is None)
+    assert outcomes == {False, True}
+
+
+def test_rows_come_back_without_a_compiler(codec, monkeypatch):
+    monkeypatch.setattr(compiled.kernels, "compiled", lambda *_: None)
+    for message in map(random_message, range(10)):
+        assert codec.unpack(codec.pack(message)) == message
 
 
 def test_a_second_parser_reads_files_and_packets(codec, second_model, speech):

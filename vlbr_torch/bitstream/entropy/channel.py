@@ -78,13 +78,13 @@ class Reader(Channel):
     """Takes the values from a range decoder."""
 
     def __init__(self, tables: Mapping[str, Table], decoder: RangeDecoder) -> None:
-        self._tables, self._decoder = tables, decoder
+        self._tables, self.decoder = tables, decoder
 
     def symbol(self, table: str, context: Context, value: int) -> int:
-        return self._decoder.symbol(self._tables[table][context])
+        return self.decoder.symbol(self._tables[table][context])
 
     def digit(self, count: int, value: int) -> int:
-        return self._decoder.uniform(count)
+        return self.decoder.uniform(count)
 
 
 class Meter(Channel):

@@ -56,13 +56,22 @@ def _carry(output: bytearray) -> None:
 class RangeDecoder:
     """Reads what `encode` wrote. It refuses to read further than an encoder could have meant."""
 
-    __slots__ = ("_code", "_data", "_position", "_width")
+    __slots__ = ("_code", "_position", "_width", "data")
 
     def __init__(self, data: bytes) -> None:
-        self._data = data + bytes(_WINDOW_BYTES)
-        self._code = int.from_bytes(self._data[:_WINDOW_BYTES])
+        self.data = data + bytes(_WINDOW_BYTES)
+        self._code = int.from_bytes(self.data[:_WINDOW_BYTES])
         self._position = _WINDOW_BYTES
         self._width = _TOP
+
+    @property
+    def state(self) -> tuple[int, ...]:
+        """The code, the width, and the position in ``data``, for a reader that takes over."""
+        return self._code, self._width, self._position
+
+    @state.setter
+    def state(self, state: tuple[int, ...]) -> None:
+        self._code, self._width, self._position = state
 
     @property
     def most_bytes(self) -> int:
@@ -94,8 +103,8 @@ class RangeDecoder:
 
     def _refill(self) -> None:
         while self._width < _BOTTOM:
-            if self._position == len(self._data):
+            if self._position == len(self.data):
                 raise VlbrError("it ends too early")
-            self._code = self._code << 8 | self._data[self._position]
+            self._code = self._code << 8 | self.data[self._position]
             self._position += 1
             self._width <<= 8

@@ -18,7 +18,7 @@ from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.limits import DETAIL_HOP
 from vlbr_torch.bitstream.v1.priors import Priors
 from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
-from vlbr_torch.bitstream.v2 import detail
+from vlbr_torch.bitstream.v2 import compiled, detail
 from vlbr_torch.bitstream.v2.model import DETAIL_LIMIT, ESCAPE, OFFSETS, SCALES, DetailModel
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Message
@@ -105,10 +105,14 @@ class LearnedCoder(Coder):
     @cached_property
     def costs(self) -> NDArray[np.float64]:
         """``(SCALES, OFFSETS, symbols)``: the bits that a code takes."""
-        bounds = [self.tables["code"][at] for at in np.ndindex(SCALES, OFFSETS)]
-        bits = np.log2(TOTAL / np.diff(bounds)).reshape(SCALES, OFFSETS, -1)
+        bits = np.log2(TOTAL / np.diff(self._bounds))
         bits[..., ESCAPE] += np.log2(detail.ESCAPED)
         return bits
+
+    @cached_property
+    def _bounds(self) -> Integers:
+        bounds = [self.tables["code"][at] for at in np.ndindex(SCALES, OFFSETS)]
+        return np.array(bounds, np.int64).reshape(SCALES, OFFSETS, -1)
 
     def to_part(self) -> Part:
         part = super().to_part()
@@ -129,7 +133,9 @@ class LearnedCoder(Coder):
         if not depths.any():
             return ()
         if isinstance(channel, Reader):
-            return detail.read_rows(channel, self.model, timeline, depths)
+            layer = self.model, timeline, depths
+            rows = compiled.read_rows(channel.decoder, self._bounds, *layer)
+            return rows or detail.read_rows(channel, *layer)
         detail.write_rows(channel, self.model, timeline, given)
         return tuple(given)
 

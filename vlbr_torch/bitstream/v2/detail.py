@@ -23,7 +23,7 @@ Rows = Sequence[tuple[int, ...]]
 #: The values that follow an escape.
 ESCAPED = 2 * DETAIL_LIMIT + 1
 
-_BLOCK = 1024  # rows worked on at a time
+BLOCK = 1024  # rows worked on at a time
 
 
 def code_depths(channel: Channel, rows: int, most: int, given: Sequence[int]) -> Integers:
@@ -59,8 +59,8 @@ def read_rows(
     """The inverse of `write_rows`."""
     rows: list[tuple[int, ...]] = []
     recent, read = np.zeros((1, model.depth, MEMORY), np.int64), channel.symbol
-    for first in range(0, len(depths), _BLOCK):
-        block = depths[first : first + _BLOCK]
+    for first in range(0, len(depths), BLOCK):
+        block = depths[first : first + BLOCK]
         for known, depth in zip(model.known(timeline, block, first), block[:, None], strict=True):
             codes, row, count = np.zeros((1, model.depth), np.int64), [], int(depth[0])
             forecast = model.forecast(recent, known, depth) if count else (codes,) * 3
@@ -94,8 +94,8 @@ def forecasts(
     model: DetailModel, timeline: Timeline, codes: Integers, depths: Integers
 ) -> Iterator[tuple[slice, Forecast]]:
     """Consecutive blocks of rows, each with the forecast that a reader would make."""
-    for first in range(0, len(codes), _BLOCK):
-        block, start = slice(first, first + _BLOCK), max(0, first - MEMORY)
+    for first in range(0, len(codes), BLOCK):
+        block, start = slice(first, first + BLOCK), max(0, first - MEMORY)
         values = model.values(codes[start : block.stop], depths[start : block.stop])
         values = np.pad(values, ((MEMORY - (first - start), 0), (0, 0)))
         recent = sliding_window_view(values[:-1], MEMORY, 0)

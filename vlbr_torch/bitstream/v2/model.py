@@ -47,6 +47,7 @@ class DetailModel:
 
     Attributes:
         depth: The most codes in a row.
+        weights: The arrays as int64.
     """
 
     def __init__(self, arrays: Mapping[str, NDArray[np.int32]]) -> None:
@@ -64,10 +65,10 @@ class DetailModel:
             **dict.fromkeys(("gains", "steps", "log_gains"), (1 + depth, depth)),
         }
         self.depth, self.arrays = depth, {name: arrays[name] for name in shapes}
-        self._weights = {name: each.astype(np.int64) for name, each in self.arrays.items()}
+        self.weights = {name: each.astype(np.int64, "C") for name, each in self.arrays.items()}
         fitting = (
             (each.dtype, each.shape) == (np.int32, shapes[name])
-            and abs(self._weights[name]).max() < _LARGEST
+            and abs(self.weights[name]).max() < _LARGEST
             for name, each in self.arrays.items()
         )
         if not (0 < depth <= DETAIL_DEPTH and 0 < width <= _WIDEST and all(fitting)):
@@ -76,14 +77,14 @@ class DetailModel:
     def quantize(self, fine: NDArray[np.int32], depths: Integers) -> Integers:
         """The ``(R, depth)`` codes at ``(R,)`` depths, for codes in steps of 1 / ``FINENESS``."""
         unit = FINENESS << FACTOR_BITS
-        codes = (abs(fine) * self._weights["gains"][depths] + unit // 2) // unit
+        codes = (abs(fine) * self.weights["gains"][depths] + unit // 2) // unit
         sent = np.arange(self.depth) < depths[:, None]
         return np.sign(fine) * codes.clip(None, DETAIL_LIMIT) * sent
 
     def known(self, timeline: Timeline, depths: Integers, first: int = 0) -> Integers:
         """``(R, width)``: what phones, depth and age add to the first layer, from row ``first``."""
         rows = first + np.arange(len(depths))
-        weights = self._weights
+        weights = self.weights
         terms = weights["depths"][depths] + weights["ages"][rows.clip(None, MEMORY)]
         for place, quarter in enumerate((1, 3, -3, -1)):
             times = rows * DETAIL_HOP + quarter * DETAIL_HOP // 4
@@ -93,12 +94,12 @@ class DetailModel:
 
     def values(self, codes: Integers, depths: Integers) -> Integers:
         """``(R, depth)`` codes without their depth's gain, as later rows see them."""
-        scaled = codes * self._weights["steps"][depths] >> FACTOR_BITS - VALUE_BITS
+        scaled = codes * self.weights["steps"][depths] >> FACTOR_BITS - VALUE_BITS
         return scaled.clip(-_CEILING, _CEILING)
 
     def forecast(self, recent: Integers, known: Integers, depths: Integers) -> Forecast:
         """``(R, depth)`` each. ``recent`` is ``(R, depth, MEMORY)`` `values`, the latest last."""
-        weights, last = self._weights, recent[..., -1]
+        weights, last = self.weights, recent[..., -1]
         means = recent.sum(2) // MEMORY, abs(recent).sum(2) // MEMORY
         x = _times(np.concatenate([last, recent[..., -2], *means], 1), weights["past"]) + known
         x = _times(_rectified(x), weights["hidden"]) + weights["hidden_bias"]

@@ -32,7 +32,13 @@ _FLAGS = "-std=c11 -O3 -shared -fPIC -fopenmp-simd -fno-trapping-math -ffp-contr
 def find(file: str, function: str, like: Tensor) -> Kernel | None:
     """A function of ``file``.c for the dtype of ``like``, unless it cannot serve that tensor."""
     plain = like.is_cpu and type(like) in (Tensor, torch.nn.Parameter) and like.dtype in _TYPES
-    library = _library(file, _TYPES[like.dtype]) if plain else None
+    source = Path(__file__).with_name(f"{file}.c")
+    return compiled(source, function, _TYPES[like.dtype]) if plain else None
+
+
+def compiled(source: Path, function: str, real: str = "float") -> Kernel | None:
+    """A function of any C file, in which ``REAL`` is this type."""
+    library = _library(source, real)
     return partial(_call, library[function]) if library else None
 
 
@@ -47,12 +53,11 @@ def _call(function: Callable[..., object], *arguments: Tensor | int | None) -> N
 
 
 @cache
-def _library(file: str, real: str) -> ctypes.CDLL | None:
-    source = Path(__file__).with_name(f"{file}.c")
+def _library(source: Path, real: str) -> ctypes.CDLL | None:
     command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS.split(), f"-DREAL={real}"]
     system = platform.system(), platform.machine(), platform.libc_ver()
     key = hashlib.sha256(source.read_bytes() + ascii((command, system)).encode()).hexdigest()
-    name = f"{file}-{real}-{key[:16]}.so"
+    name = f"{source.stem}-{real}-{key[:16]}.so"
     try:
         try:
             home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
@@ -61,7 +66,7 @@ def _library(file: str, real: str) -> ctypes.CDLL | None:
             with tempfile.TemporaryDirectory() as folder:
                 return _load(Path(folder, name), [*command, str(source)])
     except (OSError, subprocess.CalledProcessError) as error:
-        log.info("%s cannot be compiled, so PyTorch does its work: %s", source, error)
+        log.info("%s cannot be compiled, so Python does its work: %s", source, error)
         return None
 
 
