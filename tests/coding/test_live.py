@@ -9,7 +9,9 @@ from benchmarks.relay import impair
 from vlbr_torch import VlbrError
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.coding.live.concealment import bridge
+from vlbr_torch.coding.live.rate import pitch_resolution
 from vlbr_torch.coding.splice import crop
+from vlbr_torch.message import Sizes
 from vlbr_torch.phonetics.phones import PAUSE
 
 PACKET = 5120
@@ -107,6 +109,16 @@ def test_a_packet_length_that_the_format_lacks_is_refused(codec, packet_ms):
 def test_a_rate_that_cannot_be_met_is_reported_once(codec, speech, caplog):
     send(codec, speech[:32000], bitrate=100)
     assert caplog.text.count("100 bit/s is exceeded") == 1
+
+
+@pytest.mark.parametrize(
+    ("generation", "bitrate", "length", "wanted"),
+    [(1, 495, PACKET, 1), (1, 300, PACKET, 0), (2, 495, PACKET, 0), (2, 495, 3840, 1)],
+)
+def test_knots_are_coarse_where_bits_are_few_or_codes_refine_them(
+    generation, bitrate, length, wanted
+):
+    assert pitch_resolution(bitrate, length, False, Sizes(generation=generation)) == wanted
 
 
 def test_a_copy_stands_in_for_a_lost_packet(codec, speech):

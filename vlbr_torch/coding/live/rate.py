@@ -35,8 +35,12 @@ def extra_bitrate(length: int, redundancy: bool) -> float:
 
 
 def pitch_resolution(bitrate: float, length: int, redundancy: bool, sizes: Sizes) -> int:
-    """The middle resolution, or at a low rate the coarsest, unless a packet's end needs finer."""
-    wanted = int(bitrate - extra_bitrate(length, redundancy) >= _COARSE_BELOW)
+    """The middle resolution, or the coarsest, unless a packet's end needs a finer one.
+
+    The coarsest serves at a low rate, and in the second generation, whose codes refine the pitch.
+    """
+    rich = bitrate - extra_bitrate(length, redundancy) >= _COARSE_BELOW
+    wanted = int(rich and sizes.generation == 1)
     spacings = [each.spacing for each in sizes.pitch_resolutions]
     return next(at for at in range(wanted, len(spacings)) if length % spacings[at] == 0)
 
