@@ -3,6 +3,7 @@
 defaults:
   - /align: monophone
   - /synthesizer@finish: transform
+  - /synthesizer@listen: transform
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
@@ -10,7 +11,7 @@ defaults:
   - override /coder: learned
 
 name: general-2
-stages: [align, recognizer, synthesizer, finish, coder, average_voice]
+stages: [align, recognizer, synthesizer, finish, listen, coder, average_voice]
 
 trainer:
   checkpoint_steps: 100
@@ -57,6 +58,40 @@ finish:
     log_prices: [-4.8, -6.45, -9.4]
     weights:
       teacher: 4.0
+
+# The teacher itself now hears the decoded speech, which takes twice as long a step.
+listen:
+  steps: 2900
+  cooldown: 0.7
+  validations: 20
+  seed_offset: 3
+  generator: ${synthesizer.generator}
+  encoder: ${synthesizer.encoder}
+  precision: ${synthesizer.precision}
+  learning_rate: 0.0015
+  augmentation:
+    band_limited: 0.16
+    higher: 0.1
+    widened: true
+    slopes: [24, 72, 200]
+    noises: ${recognizer.augmentation.noises}
+    rooms: ${recognizer.augmentation.rooms}
+    held_out: ${recognizer.augmentation.held_out}
+  recipe:
+    batch_size: ${synthesizer.recipe.batch_size}
+    frames: ${synthesizer.recipe.frames}
+    dithered: 0.0
+    uncriticised: 0.0
+    criticised_order: 23
+    log_prices: [-4.5, -6.1, -9.1]
+    weights:
+      features: 0.25
+      teacher: 1.0
+      listener: 12.0
+  module:
+    listener:
+      _target_: vlbr_torch.training.neural.gen2.moonshine_layers.MoonshineLayers
+      layers: [2, 4, 6]
 
 # For `--synthesizer hsmm`.
 average_voice:

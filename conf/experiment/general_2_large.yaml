@@ -35,4 +35,8 @@ synthesizer:
     uncriticised: 0.02
 
 finish:
-  steps: 50000
+  steps: 10000
+
+listen:
+  steps: 100000
+  learning_rate: 0.0007

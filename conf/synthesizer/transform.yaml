@@ -23,6 +23,7 @@ recipe:
   log_prices: [-4.9, -6.6, -10.0]
   dithered: 0.1
   uncriticised: 0.1
+  criticised_order: 39
   weights:
     spectrum: 1.0
     voicing: 0.2
@@ -31,6 +32,7 @@ recipe:
     features: 0.5
     teacher: 2.0
     phones: 0.1
+    listener: 0.0  # see module.listener
 augmentation:
   damaged: 0.25
   band_limited: 0.14
@@ -41,6 +43,8 @@ augmentation:
   noises: null  # a folder under data.root
   rooms: null
   held_out: []
+  widened: false
+  slopes: [24]
 transcribed: true
 frozen: []
 precision: 32-true
@@ -53,6 +57,7 @@ validations: 40
 module:
   _target_: vlbr_torch.training.neural.gen2.codec.CodecTraining
   samples: 2
+  listener: null  # a pretrained network that hears the decoded speech
 datamodule:
   _target_: vlbr_torch.training.data.module.SpeechDataModule
   validation_batches: 2

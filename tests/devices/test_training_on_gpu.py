@@ -51,10 +51,10 @@ def test_the_second_generation(gpu, steps, root):
     (root / "noises").mkdir(exist_ok=True)
     soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
     run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
-    steps["finish"] = [steps["CodecTraining"].pop(2) for _ in range(2)]
-    assert_few_waits(
-        steps, dict.fromkeys(("BaumWelch", "RecognizerTraining", "CodecTraining", "finish"), 0)
-    )
+    for stage in ("finish", "listen"):
+        steps[stage] = [steps["CodecTraining"].pop(2) for _ in range(2)]
+    stages = "BaumWelch", "RecognizerTraining", "CodecTraining", "finish", "listen"
+    assert_few_waits(steps, dict.fromkeys(stages, 0))
 
 
 def test_adapting(gpu, steps, root, tiny_model, tmp_path):

@@ -17,6 +17,7 @@ from vlbr_torch.training.neural.soap import Soap
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 TEACHER = {"_target_": "tests.training.toy.TimeTeller"}
+LISTENER = "tests.training.toy.Listener"
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +52,8 @@ def run_of(root, name, *others):
     words += [f"recognizer.{each}" for each in own]
     own = "generator.width=16", "encoder.width=16", "entropy_width=8", "generator.detail_depth=9"
     words += [f"synthesizer.{each}" for each in (*own, "recipe.batch_size=2", "recipe.frames=32")]
-    for stage in ("recognizer", "synthesizer", "finish"):
+    words += ["~listen.module.listener.layers", f"listen.module.listener._target_={LISTENER}"]
+    for stage in ("recognizer", "synthesizer", "finish", "listen"):
         words += [
             f"{stage}.steps=2",
             f"{stage}.validations=1",
@@ -155,6 +157,7 @@ def test_the_experiment_makes_a_codec(root, speech):
         ("recognizer.augmentation.noises=none", "none: no such folder"),
         ("recognizer.augmentation.damaged=0.9", "shares"),
         ("synthesizer.generator.detail_depth=65", "holds 64 codes"),
+        ("listen.recipe.weights.listener=0", "both or neither"),
     ],
 )
 def test_bad_settings_get_one_line(root, override, problem):

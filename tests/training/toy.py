@@ -138,3 +138,15 @@ class TimeTeller(torch.nn.Module):
     def forward(self, waveform):
         centres = torch.arange(self.centre, len(waveform), self.hop)
         return torch.stack([centres / 160, waveform[centres].abs()], 1)
+
+
+class Listener(torch.nn.Module):
+    """Its layers are the log powers of 32 filters, and those after dropout."""
+
+    def __init__(self):
+        super().__init__()
+        self.filters, self.dropout = torch.nn.Linear(160, 32), torch.nn.Dropout()
+
+    def forward(self, waveform):
+        heard = (self.filters(waveform.unfold(1, 160, 80)).square() + 1e-3).log()
+        return [heard, self.dropout(heard)]

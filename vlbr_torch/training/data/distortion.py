@@ -79,15 +79,15 @@ def hum(waveform: Tensor) -> Tensor:
     return mix(waveform, tones.sum(0), -35, -10)
 
 
-def band_limit(waveform: Tensor, top: float | None = None) -> Tensor:
+def band_limit(waveform: Tensor, top: float | None = None, slope: float = 24) -> Tensor:
     """Cut below 50 to 400 Hz, and above ``top`` Hz: by default a telephone's 3.4 kHz or higher.
 
-    ``(..., N)`` are all filtered alike.
+    ``(..., N)`` are all filtered alike. The lower edge falls by ``slope`` dB an octave.
     """
     hertz = _hertz(waveform)
     top = top or (_uniform(3300, 3900) if _uniform(0, 1) < 0.7 else _uniform(3900, 7000))
-    loss = (1 + (_uniform(50, 400) / hertz.clamp_min(1)) ** 8) * (1 + (hertz / top) ** 48)
-    return _filter(waveform, loss.rsqrt())
+    low = (_uniform(50, 400) / hertz.clamp_min(1)) ** (slope / 3)
+    return _filter(waveform, ((1 + low) * (1 + (hertz / top) ** 48)).rsqrt())
 
 
 def telephone_codec(waveform: Tensor) -> Tensor:

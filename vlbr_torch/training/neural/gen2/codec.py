@@ -4,14 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch import ops
-from vlbr_torch.audio.bands import FEATURE_HOP, soft_floor, to_bands, to_mcep
+from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, soft_floor, to_bands, to_mcep
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
@@ -34,6 +35,7 @@ from vlbr_torch.ops.devices import constant
 from vlbr_torch.phonetics.phones import IS_VOICED, PAUSE, PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour, to_cents
 from vlbr_torch.training.data.module import Batch
+from vlbr_torch.training.neural.gen2.critic import Critic
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
 from vlbr_torch.training.neural.gen2.recipe import Recipe
 from vlbr_torch.training.neural.losses import spectral_error, wanted_phones
@@ -49,7 +51,10 @@ _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
 
 
 class CodecTraining(SynthesisTraining):
-    """One model for every rate: each stretch has a depth, and a bit has a price at each depth."""
+    """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
+
+    The recogniser is a critic of the spectra. So is a ``listener``, for which see `Critic`.
+    """
 
     recognizer: RowRecognizer
 
@@ -63,10 +68,14 @@ class CodecTraining(SynthesisTraining):
         folder: Path,
         schedule: Schedule,
         samples: int = 2,
+        listener: nn.Module | None = None,
     ) -> None:
         super().__init__(recognizer, folder, schedule, samples)
         self.encoder, self.generator, self.entropy = encoder, generator, entropy
         self.recipe = recipe
+        if bool(listener) != bool(recipe.weights.listener):
+            raise VlbrError("module.listener and recipe.weights.listener are set both or neither")
+        self.critic = Critic(listener) if listener else None
 
     def optimizer(self) -> torch.optim.Optimizer:
         weights = (each for each in self.parameters() if each.requires_grad)
@@ -150,10 +159,20 @@ class CodecTraining(SynthesisTraining):
         terms |= _source_errors(predicted, batch["f0"], batch["aperiodicity"], weight * arrived)
         if self._in_first(self.recipe.uncriticised):
             return terms
-        # The critic would ask for words where a packet is lost.
-        return terms | self._criticism(torch.where(arrived[..., None], made, real), real, batch)
+        # The critics would ask for words where a packet is lost.
+        made = torch.where(arrived[..., None], made, real)
+        if self.critic:
+            target = Features(to_mcep(real), batch["f0"], batch["aperiodicity"], FEATURE_HOP)
+            terms["listener"] = self.critic(made, target)
+        weights = self.recipe.weights
+        if weights.features or weights.teacher or weights.phones:
+            terms |= self._criticism(made, real, batch)
+        return terms
 
     def _criticism(self, made: Tensor, real: Tensor, batch: Batch) -> dict[str, Tensor]:
+        if (order := self.recipe.criticised_order) < BANDS - 1:
+            judged = torch.arange(BANDS, device=self.device) <= order
+            made = real + to_bands(to_mcep(made - real) * judged)
         with torch.no_grad():
             heard, wanted = self._view(real)
             posterior = wanted_phones(heard, batch["states"])

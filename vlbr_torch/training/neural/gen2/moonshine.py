@@ -22,13 +22,9 @@ class Moonshine(nn.Module):
 
     def __init__(self, model: str | None = None) -> None:
         super().__init__()
-        try:
-            import onnxruntime
-        except ImportError as error:
-            raise VlbrError(f"the teacher needs onnxruntime: {_INSTALL}") from error
-        path = Path(model) if model else _packaged()
-        if not path.is_file():
-            raise VlbrError(f"{path}: no such file; for the teacher, {_INSTALL}")
+        path = model_path(model)
+        import onnxruntime
+
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
         self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
@@ -38,6 +34,16 @@ class Moonshine(nn.Module):
         x = (waveform * (0.5 / (waveform.abs().max() + 1e-6)))[None]
         given = {"input_values": x.numpy(), "attention_mask": torch.ones_like(x).long().numpy()}
         return torch.from_numpy(self._session.run(None, given)[0][0])
+
+
+def model_path(model: str | None) -> Path:
+    """The file of this name, or else the packaged one, once it is known that it can be read."""
+    if not importlib.util.find_spec("onnxruntime"):
+        raise VlbrError(f"the teacher needs onnxruntime: {_INSTALL}")
+    path = Path(model) if model else _packaged()
+    if not path.is_file():
+        raise VlbrError(f"{path}: no such file; for the teacher, {_INSTALL}")
+    return path
 
 
 def _packaged() -> Path:

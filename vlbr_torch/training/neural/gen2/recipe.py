@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from vlbr_torch.audio.bands import FEATURE_HOP
+from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
 from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
@@ -25,7 +25,7 @@ _VALIDATED_QUALITY = 0.55
 
 @dataclass(frozen=True)
 class LossWeights:
-    """Of the terms of `CodecTraining`. The last three are the recogniser's, as a critic."""
+    """Of the terms of `CodecTraining`. The last four are its critics'."""
 
     spectrum: float
     voicing: float
@@ -34,6 +34,7 @@ class LossWeights:
     features: float
     teacher: float
     phones: float
+    listener: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,10 @@ class Recipe:
         log_prices: Natural log of the loss that one bit/s is worth, at evenly spread qualities
             from the lowest to the highest. They set the bit rate of each depth.
         dithered: Share of the steps, at the start, in which noise stands in for rounding.
-        uncriticised: Share of the steps, at the start, that save the time of the critic.
+        uncriticised: Share of the steps, at the start, that save the time of the critics.
         weights: Of the losses.
+        criticised_order: The recogniser judges the mel-cepstra up to this order. The generator
+            learns to please it with a flutter in the higher ones, which is not speech.
     """
 
     batch_size: int
@@ -62,6 +65,7 @@ class Recipe:
     dithered: float
     uncriticised: float
     weights: LossWeights
+    criticised_order: int = BANDS - 1
 
     def __post_init__(self) -> None:
         if self.frames < 1 or self.frames % _GRID_FRAMES:

@@ -1,7 +1,7 @@
 """Training speech as it might really arrive, beside what the codec should make of it.
 
 The waveform is changed and analysed again, so the pitch tracker suffers as it does in use. A
-voice or a band limit is kept in the target; noise, rooms and distortion are not.
+voice is kept in the target, and a band limit can be; noise, rooms and distortion are not.
 """
 
 import math
@@ -52,6 +52,8 @@ class Augmentation:
         noises, rooms: Folders of recorded noises and impulse responses, under ``data.root``.
             Without them, both are synthetic.
         held_out: Patterns for the names of files in those folders that are not to be used.
+        widened: Whether the target of band-limited speech has the whole band.
+        slopes: dB an octave, of which one is drawn for the lower edge of such speech.
     """
 
     damaged: float
@@ -63,10 +65,14 @@ class Augmentation:
     noises: Path | None = None
     rooms: Path | None = None
     held_out: Sequence[str] = ()
+    widened: bool = False
+    slopes: Sequence[float] = (24,)
 
     def __post_init__(self) -> None:
         if min(*self.shares, self.perturbation) < 0 or max(sum(self.shares), self.perturbation) > 1:
             raise VlbrError("augmentation: the shares, together, and perturbation go from 0 to 1")
+        if min(self.slopes, default=0) <= 0:
+            raise VlbrError("augmentation.slopes needs one or more values, all above 0")
 
     @property
     def shares(self) -> tuple[float, ...]:
@@ -161,8 +167,12 @@ class Scenes:
         noisy, narrow, coded = (torch.rand(3) < torch.tensor([1 / 3, 0.8, 0.6])).tolist()
         top = torch.empty(()).uniform_(*((3300, 3900) if narrow else (3900, 7000))).item()
         both = torch.stack([self._damage(waveform) if noisy else waveform, waveform])
-        arrived, wanted = distortion.band_limit(both, top)
+        slopes = self.augmentation.slopes
+        slope = slopes[int(torch.randint(len(slopes), ())) if len(slopes) > 1 else 0]
+        arrived, wanted = distortion.band_limit(both, top, slope)
         heard = analyzer(distortion.telephone_codec(arrived) if narrow and coded else arrived)
+        if self.augmentation.widened:
+            return heard, clean
         if not (noisy or (narrow and coded)):
             return heard, replace(clean, mcep=heard.mcep)
         segments = frames(wanted, envelope.FRAME, FEATURE_HOP)
