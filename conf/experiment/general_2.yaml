@@ -59,15 +59,16 @@ finish:
     weights:
       teacher: 4.0
 
-# The teacher itself now hears the decoded speech, which takes twice as long a step.
+# The teacher itself now hears the decoded speech, which takes twice as long a step, and a
+# discriminator sees its spectra.
 listen:
-  steps: 2900
+  steps: 2300
   cooldown: 0.7
   validations: 20
   seed_offset: 3
   generator: ${synthesizer.generator}
   encoder: ${synthesizer.encoder}
-  precision: ${synthesizer.precision}
+  precision: 32-true
   learning_rate: 0.0015
   augmentation:
     band_limited: 0.16
@@ -88,6 +89,7 @@ listen:
       features: 0.25
       teacher: 1.0
       listener: 12.0
+      adversarial: 0.5
   module:
     listener:
       _target_: vlbr_torch.training.neural.gen2.moonshine_layers.MoonshineLayers

@@ -40,3 +40,4 @@ finish:
 listen:
   steps: 100000
   learning_rate: 0.0007
+  precision: ${synthesizer.precision}

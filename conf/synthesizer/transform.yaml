@@ -33,6 +33,7 @@ recipe:
     teacher: 2.0
     phones: 0.1
     listener: 0.0  # see module.listener
+    adversarial: 0.0  # above 0, a discriminator is trained too
 augmentation:
   damaged: 0.25
   band_limited: 0.14

@@ -36,6 +36,7 @@ from vlbr_torch.phonetics.phones import IS_VOICED, PAUSE, PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour, to_cents
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural.gen2.critic import Critic
+from vlbr_torch.training.neural.gen2.discriminator import Discriminator
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
 from vlbr_torch.training.neural.gen2.recipe import Recipe
 from vlbr_torch.training.neural.losses import spectral_error, wanted_phones
@@ -47,13 +48,15 @@ _FLOOR = -7.0  # of the spectra, relative to the level
 _IN_PAUSES = 0.4  # the weight of the spectra there
 _VOICE_SECONDS = 8  # that a voice's bits are spread over
 _AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given the true ones
+_DISCRIMINATOR = 0.1  # the weight of its own loss, low so that it does not cause clipping
 _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
 
 
 class CodecTraining(SynthesisTraining):
     """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
 
-    The recogniser is a critic of the spectra. So is a ``listener``, for which see `Critic`.
+    The recogniser is a critic of the spectra. So can be a ``listener``, for which see `Critic`,
+    and a `Discriminator`.
     """
 
     recognizer: RowRecognizer
@@ -76,6 +79,7 @@ class CodecTraining(SynthesisTraining):
         if bool(listener) != bool(recipe.weights.listener):
             raise VlbrError("module.listener and recipe.weights.listener are set both or neither")
         self.critic = Critic(listener) if listener else None
+        self.discriminator = Discriminator() if recipe.weights.adversarial else None
 
     def optimizer(self) -> torch.optim.Optimizer:
         weights = (each for each in self.parameters() if each.requires_grad)
@@ -94,7 +98,8 @@ class CodecTraining(SynthesisTraining):
             given = given._replace(detail=noisy)
         terms = self._distortions(batch, given._replace(depth=given.depth + LOST * batch["lost"]))
 
-        weights, at = asdict(self.recipe.weights), batch["quality"]
+        weights = asdict(self.recipe.weights) | {"discriminator": _DISCRIMINATOR}
+        at = batch["quality"]
         price = along_rates(self.recipe.log_prices, at).exp()
         total = price * (rate + voice_bits / _VOICE_SECONDS)
         total = total + torch.stack([weights[name] * term for name, term in terms.items()]).sum(0)
@@ -157,6 +162,10 @@ class CodecTraining(SynthesisTraining):
         weight = _IN_PAUSES + (1 - _IN_PAUSES) * speech
         terms = {"spectrum": (spectral_error(made, real) * weight).mean(1)}
         terms |= _source_errors(predicted, batch["f0"], batch["aperiodicity"], weight * arrived)
+        if self.discriminator:
+            judged = (speech * arrived)[:, ::FRAMES_PER_ROW]
+            both = self.discriminator.losses(made, real, judged)
+            terms["adversarial"], terms["discriminator"] = both
         if self._in_first(self.recipe.uncriticised):
             return terms
         # The critics would ask for words where a packet is lost.

@@ -25,7 +25,7 @@ _VALIDATED_QUALITY = 0.55
 
 @dataclass(frozen=True)
 class LossWeights:
-    """Of the terms of `CodecTraining`. The last four are its critics'."""
+    """Of the terms of `CodecTraining`. The last five are its critics'."""
 
     spectrum: float
     voicing: float
@@ -35,6 +35,7 @@ class LossWeights:
     teacher: float
     phones: float
     listener: float = 0.0
+    adversarial: float = 0.0
 
 
 @dataclass(frozen=True)
