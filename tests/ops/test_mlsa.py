@@ -6,7 +6,7 @@ from pysptk.synthesis import MLSADF, Synthesizer
 from torch.testing import assert_close
 
 from vlbr_torch import ops
-from vlbr_torch.ops.mlsa import mlsa_fft_size
+from vlbr_torch.ops.mlsa import mlsa_fft_size, parallel_mlsa
 
 
 def sptk_filter(excitation, mcep, hop):
@@ -50,3 +50,12 @@ def test_output_depends_only_on_the_frames_that_the_docstring_names(randn):
     part = ops.mlsa(noise[:, (20 - back) * 160 : 22 * 160], mcep[:, 20 - back : 22], hop=160)
     whole = ops.mlsa(noise, mcep, hop=160)
     assert_close(part[:, back * 160 : -160], whole[:, 20 * 160 : 21 * 160], rtol=0, atol=1e-12)
+
+
+def test_parallel_branches_are_the_sum_of_their_filters():
+    generator = torch.Generator().manual_seed(0)
+    own, shared = (torch.randn(rows, 200 * 80, generator=generator) for rows in (3, 1))
+    first, second = 0.1 * torch.randn(2, 3, 200, 25, generator=generator)
+    apart = ops.mlsa(own, first) + ops.mlsa(shared.expand(3, -1), second)
+    together = parallel_mlsa([(own, first), (shared, second)], 0.42, 80)
+    assert_close(together, apart, atol=1e-4, rtol=0)

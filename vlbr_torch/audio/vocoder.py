@@ -8,6 +8,7 @@ from vlbr_torch.audio.features import ALPHA, Features, concatenate
 from vlbr_torch.audio.warping import bands_to_mcep
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.excitation import is_voiced, pulse_phase, pulse_train, voicing_ramp
+from vlbr_torch.ops.mlsa import parallel_mlsa
 from vlbr_torch.ops.modes import eager, widened
 
 _NOISE_PERIOD = 1 << 17
@@ -30,7 +31,7 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
 
     mcep, f0, hop = widened(features.mcep), widened(features.f0), features.hop
     time = torch.arange(start, start + f0.shape[1] * hop, device=f0.device)
-    noise = constant(mcep, _noise)[time % _NOISE_PERIOD].expand(len(f0), -1)
+    noise = constant(mcep, _noise)[time % _NOISE_PERIOD][None]
     pulses = pulse_train(f0, hop, phase=phase)
     if features.aperiodicity is None:
         hiss = noise * (1 - voicing_ramp(f0, hop))
@@ -40,8 +41,8 @@ def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> T
     log_noise = torch.where(voiced, features.aperiodicity.to(mcep).clamp_max(-0.01), 0)
     log_pulses = 0.5 * torch.log1p(-torch.where(voiced, 2 * log_noise, -1).exp())
     to_mcep = constant(mcep, bands_to_mcep, log_noise.shape[-1], mcep.shape[-1] - 1)
-    periodic = ops.mlsa(pulses, mcep + log_pulses @ to_mcep, alpha=ALPHA, hop=hop)
-    return periodic + ops.mlsa(noise, mcep + log_noise @ to_mcep, alpha=ALPHA, hop=hop)
+    periodic = pulses.to(mcep), mcep + log_pulses @ to_mcep
+    return parallel_mlsa([periodic, (noise, mcep + log_noise @ to_mcep)], ALPHA, hop)
 
 
 class Vocoder:

@@ -1,5 +1,8 @@
 """The mel log spectrum approximation filter, applied exactly."""
 
+from collections.abc import Iterator, Sequence
+from itertools import starmap
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -68,37 +71,55 @@ def mlsa(
             f"expected excitation (B, T * {hop}) and mcep (B, T, M + 1), "
             f"got {tuple(excitation.shape)} and {tuple(mcep.shape)}"
         )
-    batch, count, order = mcep.shape[0], mcep.shape[1], mcep.shape[2] - 1
+    count, order = mcep.shape[1], mcep.shape[2] - 1
+    check_warping(order, alpha)
     size = (fft_size or mlsa_fft_size(order, alpha, hop)) // 2 * 2
-    to_level, to_phase = constant(mcep, _log_response, order, alpha, size // 2 + 1)
     if size < 2 * hop:
         raise ValueError(f"fft_size must be at least two hops, got {fft_size}")
-    if excitation.numel() == 0:
-        return excitation.clone()
+    if lengths is None or excitation.numel() == 0:
+        return parallel_mlsa([(excitation, mcep)], alpha, hop, size)
 
     last = resolve_lengths(lengths, mcep)[:, None] - 1
-    mcep = frames_at(mcep, torch.arange(count + 1, device=mcep.device).minimum(last).clamp(min=0))
-    if lengths is not None:
-        inside = length_mask((last[:, 0] + 1) * hop, count * hop)
-        excitation, mcep = excitation.where(inside, 0), mcep.where(last[..., None] >= 0, 0)
-    segments = pad(excitation, (hop, hop)).unfold(1, 2 * hop, hop)
-    fade = 1 - torch.arange(-hop, hop, device=mcep.device, dtype=mcep.dtype).abs() / hop
+    mcep = frames_at(mcep, torch.arange(count, device=mcep.device).minimum(last).clamp(min=0))
+    inside = length_mask((last[:, 0] + 1) * hop, count * hop)
+    branch = excitation.where(inside, 0), mcep.where(last[..., None] >= 0, 0)
+    return parallel_mlsa([branch], alpha, hop, size).where(inside, 0)
 
+
+def parallel_mlsa(
+    branches: Sequence[tuple[Tensor, Tensor]], alpha: float, hop: int, fft_size: int | None = None
+) -> Tensor:
+    """The sum of :func:`mlsa` over pairs of excitation and mel-cepstra, by one inverse transform.
+
+    Nothing is checked or widened. An excitation of ``(1, T * hop)`` serves the whole batch.
+    """
+    excitation, mcep = branches[0]
+    if excitation.numel() == 0:
+        return excitation.clone()
+    batch, order = mcep.shape[0], mcep.shape[2] - 1
+    size = fft_size or mlsa_fft_size(order, alpha, hop)
+    to_level, to_phase = constant(mcep, _log_response, order, alpha, size // 2 + 1)
+    fade = 1 - torch.arange(-hop, hop, device=mcep.device, dtype=mcep.dtype).abs() / hop
     step = max(8, (_CPU_BLOCK if mcep.device.type == "cpu" else _DEVICE_BLOCK) // (batch * size))
+
+    def spectra(excitation: Tensor, mcep: Tensor) -> Iterator[Tensor]:
+        segments = pad(excitation, (hop, hop)).unfold(1, 2 * hop, hop)
+        held = torch.cat([mcep, mcep[:, -1:]], 1)
+        for segment, filters in zip(segments.split(step, 1), held.split(step, 1), strict=True):
+            filters = filters.contiguous()
+            level, phase = (filters @ to_level).exp_(), filters @ to_phase
+            response = torch.complex(level * phase.cos(), level * phase.sin())
+            yield torch.fft.rfft(segment * fade, size) * response
+
     pieces, tail = [], None
-    for segment, filters in zip(segments.split(step, 1), mcep.split(step, 1), strict=True):
-        filters = filters.contiguous()
-        level, phase = (filters @ to_level).exp_(), filters @ to_phase
-        response = torch.complex(level * phase.cos(), level * phase.sin())
-        spectrum = torch.fft.rfft(segment * fade, size) * response
-        block = _OverlapAdd.apply(torch.fft.irfft(spectrum, size), hop)
+    for first, *others in zip(*starmap(spectra, branches), strict=True):
+        block = _OverlapAdd.apply(torch.fft.irfft(sum(others, first), size), hop)
         if tail is not None:
             block = block + pad(tail, (0, block.shape[1] - tail.shape[1]))
-        done = filters.shape[1] * hop
+        done = first.shape[1] * hop
         pieces.append(block[:, :done])
         tail = block[:, done:]
-    output = torch.cat(pieces, 1)[:, hop:]
-    return output.contiguous() if lengths is None else output.where(inside, 0)
+    return torch.cat(pieces, 1)[:, hop:].contiguous()
 
 
 def _log_response(order: int, alpha: float, bins: int) -> Tensor:
