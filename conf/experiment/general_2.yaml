@@ -62,7 +62,7 @@ finish:
 # The teacher itself now hears the decoded speech, which takes twice as long a step, and a
 # discriminator sees its spectra.
 listen:
-  steps: 2300
+  steps: 1900
   cooldown: 0.7
   validations: 20
   seed_offset: 3
