@@ -1,9 +1,11 @@
 """Networks as a model stores them: their settings, and their weights in 6 or 8 bits."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.storage import Part
@@ -57,7 +59,7 @@ class StoredNetwork(nn.Module):
                 for name, value in part.tensors.items()
                 if not (name.endswith(".scale") or name in users)
             }
-            with torch.device("meta" if lazy else "cpu"), torch.random.fork_rng([]):
+            with torch.device("meta" if lazy else "cpu"), torch.random.fork_rng([]), _Unfilled():
                 network = cls(**options)
             network.load_state_dict(state | users, assign=lazy)
         except (RuntimeError, TypeError, KeyError) as error:
@@ -65,6 +67,24 @@ class StoredNetwork(nn.Module):
         if not all(value.sum().isfinite() for value in state.values()):
             raise VlbrError(f"the {cls.kind} network's weights are not finite")
         return network.eval()
+
+
+class _Unfilled(TorchFunctionMode):
+    """Skips ``nn.init`` for meta tensors. It does nothing there, but can import sympy to do it."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        if getattr(func, "__module__", None) == nn.init.__name__:
+            tensor = args[0] if args else kwargs["tensor"]
+            if tensor.is_meta:
+                return tensor
+        return func(*args, **kwargs)
 
 
 def _pack(values: Tensor) -> Tensor:
