@@ -79,6 +79,7 @@ def _rotated(x: Tensor, turn: Tensor) -> Tensor:
 
 def _weights(path: Path) -> dict[str, Tensor]:
     """The file's floats by their names in `MoonshineLayers`. It holds the matrices as bytes."""
+    # The first import puts onnxruntime's own copy of the second on the path.
     from onnxruntime.tools.ort_format_model import ort_flatbuffers_py  # noqa: F401
     from ort_flatbuffers_py.fbs.InferenceSession import InferenceSession
 
