@@ -59,3 +59,23 @@ def test_parallel_branches_are_the_sum_of_their_filters():
     apart = ops.mlsa(own, first) + ops.mlsa(shared.expand(3, -1), second)
     together = parallel_mlsa([(own, first), (shared, second)], 0.42, 80)
     assert_close(together, apart, atol=1e-4, rtol=0)
+
+
+@pytest.mark.usefixtures("with_and_without_kernels")
+@pytest.mark.parametrize("spread", [0.01, 1.0, 8.0])
+def test_single_precision_agrees_with_double_at_any_level_and_phase(spread):
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(3, 300 * 16, generator=generator)
+    mcep = torch.randn(3, 300, 3, generator=generator) * spread
+    mcep[:, :, 0] = torch.tensor([[-40.0], [0.0], [30.0]])
+    branches = [(noise, mcep), (noise[:1], mcep.flip(1))]
+    single = parallel_mlsa(branches, 0.42, 16).double()
+    double = parallel_mlsa([(x.double(), c.double()) for x, c in branches], 0.42, 16)
+    assert min(map(snr, double, single)) > 100
+
+
+@pytest.mark.usefixtures("with_and_without_kernels")
+def test_a_muted_filter_gives_zeros_and_a_broken_one_is_not_hidden():
+    gains = torch.tensor([-200.0, -1e30, torch.nan, 200.0])
+    result = ops.mlsa(torch.ones(4, 80), gains.view(4, 1, 1))
+    assert not result[:2].any() and not result[2:].isfinite().any()

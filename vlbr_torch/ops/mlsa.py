@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from vlbr_torch.ops import kernels
 from vlbr_torch.ops._batch import frames_at, length_mask, resolve_lengths
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import eager, full_precision
@@ -98,34 +99,55 @@ def parallel_mlsa(
         return excitation.clone()
     batch, order = mcep.shape[0], mcep.shape[2] - 1
     size = fft_size or mlsa_fft_size(order, alpha, hop)
-    to_level, to_phase = constant(mcep, _log_response, order, alpha, size // 2 + 1)
+    to_logs = constant(mcep, _log_response, order, alpha, size // 2 + 1)
     fade = 1 - torch.arange(-hop, hop, device=mcep.device, dtype=mcep.dtype).abs() / hop
     step = max(8, (_CPU_BLOCK if mcep.device.type == "cpu" else _DEVICE_BLOCK) // (batch * size))
 
-    def spectra(excitation: Tensor, mcep: Tensor) -> Iterator[Tensor]:
+    def spectra(excitation: Tensor, mcep: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         segments = pad(excitation, (hop, hop)).unfold(1, 2 * hop, hop)
         held = torch.cat([mcep, mcep[:, -1:]], 1)
         for segment, filters in zip(segments.split(step, 1), held.split(step, 1), strict=True):
-            filters = filters.contiguous()
-            level, phase = (filters @ to_level).exp_(), filters @ to_phase
-            response = torch.complex(level * phase.cos(), level * phase.sin())
-            yield torch.fft.rfft(segment * fade, size) * response
+            yield torch.fft.rfft(segment * fade, size), filters.contiguous() @ to_logs
 
     pieces, tail = [], None
-    for first, *others in zip(*starmap(spectra, branches), strict=True):
-        block = _OverlapAdd.apply(torch.fft.irfft(sum(others, first), size), hop)
+    for pairs in zip(*starmap(spectra, branches), strict=True):
+        filtered = _filtered(pairs)
+        block = _OverlapAdd.apply(torch.fft.irfft(filtered, size), hop)
         if tail is not None:
             block = block + pad(tail, (0, block.shape[1] - tail.shape[1]))
-        done = first.shape[1] * hop
+        done = filtered.shape[1] * hop
         pieces.append(block[:, :done])
         tail = block[:, done:]
     return torch.cat(pieces, 1)[:, hop:].contiguous()
 
 
 def _log_response(order: int, alpha: float, bins: int) -> Tensor:
-    """``(2, order + 1, bins)``: from mel-cepstra to log amplitudes, and to phases."""
+    """``(order + 1, 2 * bins)``: from mel-cepstra to log amplitudes, and then phases."""
     angles = warped_angles(order, alpha, bins)
-    return torch.stack([angles.cos(), -angles.sin()])
+    return torch.cat([angles.cos(), -angles.sin()], 1)
+
+
+def _filtered(pairs: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """The sum of ``(B or 1, T, bins)`` spectra, each times its ``(B, T, 2 * bins)`` response."""
+    plain = all(
+        (spectra.dtype, logs.dtype) == (torch.complex64, torch.float32)
+        and not (spectra.requires_grad or logs.requires_grad)
+        for spectra, logs in pairs
+    )
+    spectra, logs = pairs[0]
+    if plain and (kernel := kernels.find("mlsa", "add_filtered", logs)):
+        (batch, count, _), bins = logs.shape, spectra.shape[2]
+        total = spectra.new_zeros(batch, count, bins)
+        for spectra, logs in pairs:
+            kernel(batch * count, len(spectra) * count, bins, logs, spectra.contiguous(), total)
+        return total
+    first, *others = (spectra * _response(*logs.chunk(2, 2)) for spectra, logs in pairs)
+    return sum(others, first)
+
+
+def _response(level: Tensor, phase: Tensor) -> Tensor:
+    gain = level.exp()
+    return torch.complex(gain * phase.cos(), gain * phase.sin())
 
 
 class _OverlapAdd(torch.autograd.Function):

@@ -1,4 +1,4 @@
-"""The recursions over frames in C, for a CPU, where an operator call costs more than a frame.
+"""Inner loops in C, for a CPU, where an operator call or a pass over memory outweighs the work.
 
 Each file is compiled when it is first needed, in about a second, and kept in the user's cache.
 Without a compiler, `find` gives nothing, and the operations run in PyTorch.
