@@ -132,3 +132,12 @@ def test_on_a_gpu(gpu, codec, second_model, speech, message):
     packets = encoder.push(speech[:16000]) + encoder.flush()
     del packets[1]
     assert sum(len(decoder.push(each)) for each in packets) == 16000
+
+
+@pytest.mark.parametrize("lag", [1, 4])
+def test_a_block_gives_the_same_with_and_without_gradients(lag):
+    torch.manual_seed(0)
+    block, rows = Block(16, lag), torch.randn(3, 200, 16)
+    expected = block(rows, Memory(), None)
+    with torch.no_grad():
+        torch.testing.assert_close(block(rows, Memory(), None), expected)

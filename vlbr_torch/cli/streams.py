@@ -111,6 +111,8 @@ class StreamOpener:
         reader, data, chunks = pipe.PipeReader(self._identities), b"", _chunks(file, name)
         for chunk in chunks:
             data += chunk
+            if any(container.is_sealed(data, each) for each in self._identities.values()):
+                continue  # a whole file stream, which need not be searched for packets
             first = reader.push(chunk)
             if reader.model is not None:
                 packets = chain(first, _later_packets(reader, chunks, len(data), name))

@@ -1,22 +1,31 @@
 """Batches of similar length under a memory budget."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 
 #: Samples in a padded batch. A CPU is fastest on what fits its caches; a GPU wants to be filled.
 _CPU_BUDGET, _DEVICE_BUDGET = 1 << 19, 1 << 24
+#: A CPU starts another batch in about the time that it takes over this many samples of padding.
+_CPU_PADDING = 1 << 16
 #: What a shorter item counts as: it is padded to whole frames, and each frame to a transform.
 _LEAST = 2048
 
 
 def batches(lengths: Sequence[int], device: torch.device) -> list[list[int]]:
     """Positions in ``lengths``, grouped so that each group, padded, is within the budget."""
-    budget = _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
+    on_cpu = device.type == "cpu"
+    budget, most_padding = (_CPU_BUDGET, _CPU_PADDING) if on_cpu else (_DEVICE_BUDGET, math.inf)
     groups: list[list[int]] = []
+    held = 0
     for index in sorted(range(len(lengths)), key=lengths.__getitem__):
-        if groups and (len(groups[-1]) + 1) * max(lengths[index], _LEAST) <= budget:
+        length = max(lengths[index], _LEAST)
+        padded = (len(groups[-1]) + 1) * length if groups else math.inf
+        if padded <= budget and padded - held - length <= most_padding:
             groups[-1].append(index)
+            held += length
         else:
             groups.append([index])
+            held = length
     return groups

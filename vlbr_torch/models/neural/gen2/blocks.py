@@ -12,6 +12,9 @@ from vlbr_torch.models.neural.backbone import UserBackbone
 from vlbr_torch.models.neural.gen2.memory import Memory
 
 _MAX_WIDTH, _MAX_BLOCKS, _MAX_LAG = 4096, 64, 16
+#: From here on a convolution repays rearranging its weights. It runs in oneDNN, which on AMD's
+#: processors is faster than MKL's product of matrices.
+_CONVOLVED_ROWS = 256
 
 
 def normal(x: Tensor) -> Tensor:
@@ -31,10 +34,19 @@ class Block(nn.Module):
     def forward(self, x: Tensor, memory: Memory, gain: Tensor | None) -> Tensor:
         """``(B, R, width)`` to the same. ``gain`` scales the hidden units."""
         y = normal(x)
-        earlier = memory.with_past(self, y, self.lag)[:, : -self.lag]
-        gate, value = self.taps(torch.cat([y, earlier], 2)).chunk(2, 2)
+        gate, value = self._tapped(memory.with_past(self, y, self.lag)).chunk(2, 2)
         y = functional.silu(gate) * value
         return x + self.mix(y if gain is None else y * gain)
+
+    def _tapped(self, rows: Tensor) -> Tensor:
+        """``(B, lag + R, width)`` to ``(B, R, 2 * width)``."""
+        batch, count, width = rows.shape
+        if torch.is_grad_enabled() or not rows.is_cpu or batch * count < _CONVOLVED_ROWS:
+            return self.taps(torch.cat([rows[:, self.lag :], rows[:, : -self.lag]], 2))
+        weight = self.taps.weight.view(-1, 1, 2, width).flip(2).permute(0, 3, 1, 2)
+        image = rows[:, None].permute(0, 3, 1, 2)
+        y = functional.conv2d(image, weight, self.taps.bias, dilation=(1, self.lag))
+        return y.permute(0, 2, 3, 1).squeeze(1)
 
 
 class Trunk(nn.Module):
