@@ -20,6 +20,8 @@ LABELS = 8
 LEVELS = 48
 #: From the second generation on, rate control is given detail codes in so many steps to a unit.
 FINENESS = 32
+#: Of a step: how far it moves each code towards zero before rounding, which saves bits.
+DEAD_ZONE = 0.1
 
 
 class Resolution(NamedTuple):

@@ -117,6 +117,14 @@ def test_rounding_in_integers_is_the_generators(codec):
     assert np.abs(codec.coder.model.quantize(fine, depths) - wanted.numpy()).max() < 0.501
 
 
+def test_a_code_is_rounded_up_only_from_six_tenths_of_a_step(codec):
+    fine, depths = np.arange(-99, 100).repeat(MOST).reshape(-1, MOST), np.full(199, MOST)
+    steps = fine / 32 * codec.synthesizer.gains()[MOST].detach().numpy()
+    shortfall = abs(steps) - abs(codec.coder.model.quantize(fine, depths))
+    assert shortfall.min() == pytest.approx(-0.4, abs=0.01)
+    assert shortfall.max() == pytest.approx(0.6, abs=0.01)
+
+
 @pytest.mark.parametrize("limit", [130, 160, 200])
 def test_a_number_of_bytes_is_filled(codec, speech, limit):
     assert limit - 2 <= len(codec.encode(speech, 16000, max_bytes=limit)) <= limit

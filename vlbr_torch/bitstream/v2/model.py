@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from vlbr_torch.bitstream.v1.limits import DETAIL_HOP
 from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import FINENESS
+from vlbr_torch.message import DEAD_ZONE, FINENESS
 from vlbr_torch.phonetics.phones import PHONES
 
 #: The most codes in a row, and their bound.
@@ -77,7 +77,7 @@ class DetailModel:
     def quantize(self, fine: NDArray[np.int32], depths: Integers) -> Integers:
         """The ``(R, depth)`` codes at ``(R,)`` depths, for codes in steps of 1 / ``FINENESS``."""
         unit = FINENESS << FACTOR_BITS
-        codes = (abs(fine) * self.weights["gains"][depths] + unit // 2) // unit
+        codes = (abs(fine) * self.weights["gains"][depths] + int(unit * (0.5 - DEAD_ZONE))) // unit
         sent = np.arange(self.depth) < depths[:, None]
         return np.sign(fine) * codes.clip(None, DETAIL_LIMIT) * sent
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS, mcep_scale
+from vlbr_torch.message import DEAD_ZONE
 from vlbr_torch.models.neural.backbone import within
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
@@ -118,7 +119,8 @@ class RowGenerator(GeneratorNetwork):
         return along_rates(anchors, quality(depths, most)[:, None]).exp()
 
     def sent(self, codes: Tensor, depth: Tensor) -> Tensor:
-        return super().sent(codes * functional.embedding(depth, self.gains()), depth)
+        steps = codes * functional.embedding(depth, self.gains())
+        return super().sent(steps - DEAD_ZONE * (2 * steps).clamp(-1, 1), depth)
 
 
 def quality(depth: Tensor, most: int) -> Tensor:
