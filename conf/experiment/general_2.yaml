@@ -4,6 +4,7 @@ defaults:
   - /align: monophone
   - /synthesizer@finish: transform
   - /synthesizer@listen: transform
+  - /synthesizer@joint: transform
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
@@ -11,7 +12,7 @@ defaults:
   - override /coder: learned
 
 name: general-2
-stages: [align, recognizer, synthesizer, finish, listen, coder, average_voice]
+stages: [align, recognizer, synthesizer, finish, listen, joint, coder, average_voice]
 
 trainer:
   checkpoint_steps: 100
@@ -94,6 +95,32 @@ listen:
     listener:
       _target_: vlbr_torch.training.neural.gen2.moonshine_layers.MoonshineLayers
       layers: [2, 4, 6]
+
+# The recogniser learns with the codec, from the same damaged speech.
+joint:
+  steps: 950
+  cooldown: 0.7
+  validations: 6
+  seed_offset: 4
+  generator: ${synthesizer.generator}
+  encoder: ${synthesizer.encoder}
+  precision: ${listen.precision}
+  learning_rate: 0.0012
+  augmentation: ${listen.augmentation}
+  module: ${listen.module}
+  recipe:
+    batch_size: ${synthesizer.recipe.batch_size}
+    frames: ${synthesizer.recipe.frames}
+    dithered: 0.0
+    uncriticised: 0.0
+    criticised_order: ${listen.recipe.criticised_order}
+    log_prices: ${listen.recipe.log_prices}
+    weights:
+      features: ${listen.recipe.weights.features}
+      teacher: ${listen.recipe.weights.teacher}
+      listener: ${listen.recipe.weights.listener}
+      adversarial: ${listen.recipe.weights.adversarial}
+      recognizer: 0.3
 
 # For `--synthesizer hsmm`.
 average_voice:

@@ -41,3 +41,7 @@ listen:
   steps: 100000
   learning_rate: 0.0007
   precision: ${synthesizer.precision}
+
+joint:
+  steps: 50000
+  learning_rate: 0.0005

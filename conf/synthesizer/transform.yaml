@@ -34,6 +34,7 @@ recipe:
     phones: 0.1
     listener: 0.0  # see module.listener
     adversarial: 0.0  # above 0, a discriminator is trained too
+    recognizer: 0.0  # above 0, so is the sender's recogniser
 augmentation:
   damaged: 0.25
   band_limited: 0.14

@@ -51,9 +51,9 @@ def test_the_second_generation(gpu, steps, root):
     (root / "noises").mkdir(exist_ok=True)
     soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
     run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
-    for stage in ("finish", "listen"):
+    for stage in (later := ("finish", "listen", "joint")):
         steps[stage] = [steps["CodecTraining"].pop(2) for _ in range(2)]
-    stages = "BaumWelch", "RecognizerTraining", "CodecTraining", "finish", "listen"
+    stages = "BaumWelch", "RecognizerTraining", "CodecTraining", *later
     assert_few_waits(steps, dict.fromkeys(stages, 0))
 
 

@@ -6,6 +6,7 @@ import torch
 
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.bands import loudness
+from vlbr_torch.storage import load_model
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.data import distortion
 from vlbr_torch.training.data.spans import SpanDataset, speech_spans
@@ -53,7 +54,7 @@ def run_of(root, name, *others):
     own = "generator.width=16", "encoder.width=16", "entropy_width=8", "generator.detail_depth=9"
     words += [f"synthesizer.{each}" for each in (*own, "recipe.batch_size=2", "recipe.frames=32")]
     words += ["~listen.module.listener.layers", f"listen.module.listener._target_={LISTENER}"]
-    for stage in ("recognizer", "synthesizer", "finish", "listen"):
+    for stage in ("recognizer", "synthesizer", "finish", "listen", "joint"):
         words += [
             f"{stage}.steps=2",
             f"{stage}.validations=1",
@@ -148,6 +149,15 @@ def test_the_experiment_makes_a_codec(root, speech):
     assert message.generation == 2 and codec.unpack(codec.pack(message)) == message
     assert codec.recognizer.options["teacher"] == 2
     assert (root / "whole/samples/0-step-2.wav").is_file()
+
+
+def test_the_recogniser_learns_with_the_codec_only_if_the_recipe_weighs_it(root):
+    learned, kept = (
+        load_model(run_of(root, "whole", *overrides).execute()).parts["recognizer"].tensors
+        for overrides in ([], ["joint.recipe.weights.recognizer=0"])
+    )
+    changed = {name.split(".")[0] for name in kept if not torch.equal(kept[name], learned[name])}
+    assert changed == {"trunk", "head"}
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """Training the encoder, the generator and the entropy model together, for distortion plus rate."""
 
+from copy import deepcopy
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -49,14 +51,23 @@ _IN_PAUSES = 0.4  # the weight of the spectra there
 _VOICE_SECONDS = 8  # that a voice's bits are spread over
 _AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given the true ones
 _DISCRIMINATOR = 0.1  # the weight of its own loss, low so that it does not cause clipping
+_STUDENT = 0.5  # the factor on the recogniser's learning rate
 _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
+
+
+class _Heard(NamedTuple):
+    """What `RowRecognizer` gives."""
+
+    log_posterior: Tensor
+    layers: list[Tensor]
 
 
 class CodecTraining(SynthesisTraining):
     """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
 
     The recogniser is a critic of the spectra. So can be a ``listener``, for which see `Critic`,
-    and a `Discriminator`.
+    and a `Discriminator`. If the recipe weighs ``recognizer``, the sender's recogniser learns too,
+    as the student of a frozen copy that hears the clean speech and stays the critic.
     """
 
     recognizer: RowRecognizer
@@ -73,7 +84,11 @@ class CodecTraining(SynthesisTraining):
         samples: int = 2,
         listener: nn.Module | None = None,
     ) -> None:
-        super().__init__(recognizer, folder, schedule, samples)
+        learns = bool(recipe.weights.recognizer)
+        super().__init__(deepcopy(recognizer) if learns else recognizer, folder, schedule, samples)
+        self.student = recognizer if learns else None
+        if learns and recognizer.options["teacher"]:
+            nn.ModuleList([recognizer.hindsight, recognizer.imitation]).requires_grad_(False)
         self.encoder, self.generator, self.entropy = encoder, generator, entropy
         self.recipe = recipe
         if bool(listener) != bool(recipe.weights.listener):
@@ -82,8 +97,13 @@ class CodecTraining(SynthesisTraining):
         self.discriminator = Discriminator() if recipe.weights.adversarial else None
 
     def optimizer(self) -> torch.optim.Optimizer:
-        weights = (each for each in self.parameters() if each.requires_grad)
-        return Soap(weights, self.schedule.learning_rate, self.schedule.weight_decay)
+        rate, slow = self.schedule.learning_rate, self.student or nn.Module()
+        later = dict.fromkeys(each for each in slow.parameters() if each.requires_grad)
+        weights = (each for each in self.parameters() if each.requires_grad and each not in later)
+        optimizer = Soap(weights, rate, self.schedule.weight_decay)
+        if later:
+            optimizer.add_param_group({"params": list(later), "lr": _STUDENT * rate})
+        return optimizer
 
     def audio(self, batch: Batch) -> tuple[Tensor, Tensor]:
         real = Features(to_mcep(batch["clean"]), batch["f0"], batch["aperiodicity"], FEATURE_HOP)
@@ -91,12 +111,13 @@ class CodecTraining(SynthesisTraining):
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """The terms that the recipe weighs, their sum with the rate, and the detail's bit/s."""
-        given, unrounded, voice_bits = self._send(batch)
+        given, unrounded, voice_bits, heard = self._send(batch)
         noisy = unrounded + batch["dither"] * (unrounded != 0)
         rate, bits = self._rate(given, noisy, batch["age"])
         if self._in_first(self.recipe.dithered):
             given = given._replace(detail=noisy)
-        terms = self._distortions(batch, given._replace(depth=given.depth + LOST * batch["lost"]))
+        given = given._replace(depth=given.depth + LOST * batch["lost"])
+        terms = self._distortions(batch, given, heard)
 
         weights = asdict(self.recipe.weights) | {"discriminator": _DISCRIMINATOR}
         at = batch["quality"]
@@ -115,12 +136,15 @@ class CodecTraining(SynthesisTraining):
     def _in_first(self, share: float) -> bool:
         return self.training and self.global_step < share * self.schedule.steps
 
-    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor]:
-        """What a receiver would have, the codes before rounding, and the voice's ``(B,)`` bits."""
+    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor, _Heard]:
+        """What arrives, the unrounded codes, the voice's ``(B,)`` bits, and what was heard."""
         bands, f0 = batch["heard"], batch["heard_f0"]
+        heard = _Heard(*(self.student or self.recognizer)(bands))
         with torch.no_grad():
-            log_posterior, layers = self.recognizer(bands)
-            path, true = self.recognizer.search(log_posterior), batch["states"][:, 1::2]
+            path, true = (
+                self.recognizer.search(heard.log_posterior.detach()),
+                batch["states"][:, 1::2],
+            )
             path = torch.where(batch["as_text"][:, None] & (true >= 0), true, path) // STATES
             phones = functional.one_hot(path, len(PHONES)).to(bands.dtype)
             voiced = phones @ constant(phones, torch.tensor, tuple(IS_VOICED))
@@ -129,8 +153,8 @@ class CodecTraining(SynthesisTraining):
             chosen = batch["resolution"][:, None, None]
             cents = torch.stack(lines, 1).take_along_dim(chosen, 1)[:, 0]
 
-        heard = torch.arange(phones.shape[1] // PHONES_PER_ROW, device=self.device)
-        speech = speech_rows(phones)[:, None] * (heard < batch["pooled"][..., None])
+        row = torch.arange(phones.shape[1] // PHONES_PER_ROW, device=self.device)
+        speech = speech_rows(phones)[:, None] * (row < batch["pooled"][..., None])
         traits = self.encoder.traits(bands, lines[1], phones)
         level, voice = pool_voice(traits[:, None], row_levels(bands)[:, None], speech)
         level = level_of(quantize_level(level + batch["level_error"][:, None]))
@@ -139,8 +163,8 @@ class CodecTraining(SynthesisTraining):
 
         labels = torch.zeros_like(phones[..., :2], dtype=torch.long)
         given = Conditions(phones, labels, cents, level, voice, batch["dither"], batch["depth"])
-        codes = self.generator.sent(self.encoder(bands, f0, layers[-1], given), given.depth)
-        return given._replace(detail=straight_round(codes)), codes, bits.sum(1)
+        codes = self.generator.sent(self.encoder(bands, f0, heard.layers[-1], given), given.depth)
+        return given._replace(detail=straight_round(codes)), codes, bits.sum(1), heard
 
     def _rate(self, given: Conditions, noisy: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
         """``(B,)`` bit/s: what is charged for, and what the integers really take."""
@@ -151,7 +175,7 @@ class CodecTraining(SynthesisTraining):
         taken = (logistic_bits(given.detail.detach(), *whole) * sent).sum(2).mean(1)
         return _ROWS_A_SECOND * (charged + 0.3 * taken), _ROWS_A_SECOND * taken
 
-    def _distortions(self, batch: Batch, given: Conditions) -> dict[str, Tensor]:
+    def _distortions(self, batch: Batch, given: Conditions, heard: _Heard) -> dict[str, Tensor]:
         """Each ``(B,)``."""
         predicted = self.generator(given)
         level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)[..., None]
@@ -166,6 +190,10 @@ class CodecTraining(SynthesisTraining):
             judged = (speech * arrived)[:, ::FRAMES_PER_ROW]
             both = self.discriminator.losses(made, real, judged)
             terms["adversarial"], terms["discriminator"] = both
+        with torch.no_grad():
+            clean = _Heard(*self.recognizer(real))
+        if self.student:
+            terms["recognizer"] = _student_error(heard, clean, batch["states"])
         if self._in_first(self.recipe.uncriticised):
             return terms
         # The critics would ask for words where a packet is lost.
@@ -175,28 +203,42 @@ class CodecTraining(SynthesisTraining):
             terms["listener"] = self.critic(made, target)
         weights = self.recipe.weights
         if weights.features or weights.teacher or weights.phones:
-            terms |= self._criticism(made, real, batch)
+            terms |= self._criticism(made, real, clean, batch)
         return terms
 
-    def _criticism(self, made: Tensor, real: Tensor, batch: Batch) -> dict[str, Tensor]:
+    def _criticism(
+        self, made: Tensor, real: Tensor, clean: _Heard, batch: Batch
+    ) -> dict[str, Tensor]:
         if (order := self.recipe.criticised_order) < BANDS - 1:
             judged = torch.arange(BANDS, device=self.device) <= order
             made = real + to_bands(to_mcep(made - real) * judged)
         with torch.no_grad():
-            heard, wanted = self._view(real)
+            heard, wanted = self._view(clean)
             posterior = wanted_phones(heard, batch["states"])
-        log_posterior, found = self._view(made)
+        log_posterior, found = self._view(_Heard(*self.recognizer(made)))
         terms = {name: (found[name] - wanted[name]).square().mean((1, 2)) for name in found}
         divergence = functional.kl_div(log_posterior, posterior, reduction="none").sum(2).mean(1)
         return terms | {"phones": divergence * torch.where(batch["as_text"], _AS_TEXT, 1.0)}
 
-    def _view(self, bands: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    def _view(self, heard: _Heard) -> tuple[Tensor, dict[str, Tensor]]:
         """The critic's log posteriors of phones, and its features by the name of their term."""
-        log_posterior, layers = self.recognizer(bands)
+        log_posterior, layers = heard
         found = {"features": torch.cat([normal(each) for each in layers[::-3]], 2).float()}
         if self.recognizer.options["teacher"]:
             found["teacher"] = self.recognizer.imitate(layers[-1]).float()
         return log_posterior.logsumexp(3), found
+
+
+def _student_error(heard: _Heard, clean: _Heard, states: Tensor) -> Tensor:
+    """``(B,)``: from the last layer for the clean speech, and from an even mix of its posteriors
+    with the ``(B, T)`` aligned states, where there are any.
+    """
+    posterior, true = clean.log_posterior.flatten(2).exp(), states[:, 1::2, None]
+    aligned = true == torch.arange(posterior.shape[2], device=states.device)
+    wanted = torch.where(true < 0, posterior, (posterior + aligned) / 2)
+    divergence = functional.kl_div(heard.log_posterior.flatten(2), wanted, reduction="none")
+    distance = (heard.layers[-1] - clean.layers[-1]).float().square().mean((1, 2))
+    return divergence.sum(2).mean(1) + 2 * distance
 
 
 def _source_errors(

@@ -25,7 +25,7 @@ _VALIDATED_QUALITY = 0.55
 
 @dataclass(frozen=True)
 class LossWeights:
-    """Of the terms of `CodecTraining`. The last five are its critics'."""
+    """Of the terms of `CodecTraining`. From ``features`` to ``adversarial``, its critics'."""
 
     spectrum: float
     voicing: float
@@ -36,6 +36,7 @@ class LossWeights:
     phones: float
     listener: float = 0.0
     adversarial: float = 0.0
+    recognizer: float = 0.0
 
 
 @dataclass(frozen=True)

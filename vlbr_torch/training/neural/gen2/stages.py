@@ -124,6 +124,7 @@ def train(
     networks.freeze(training, frozen)
     training.fit(run, "generator", data)
     trained = {"generator": receiver, "encoder": sender, "entropy": entropy}
+    trained |= {"recognizer": recognizer} if recipe.weights.recognizer else {}
     run.parts |= {name: each.to_part() for name, each in trained.items()}
     run.parts["sizes"] = sizes.to_part()
     if "coder" in run.parts:  # it rounds the codes, so it must follow the generator's gains
