@@ -12,6 +12,9 @@ from vlbr_torch.evaluation.metrics.extras import import_extra
 #: A recogniser: from ``(N,)`` at 16 kHz, and about how many words that holds, to its text.
 Transcriber = Callable[[Tensor, int], str]
 
+#: Whisper's rules know only the typewriter's.
+_APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`＇′", "'"))
+
 
 class WordErrors(NamedTuple):
     """One recording's errors. ``alignment`` pairs what was said and heard, run by run."""
@@ -31,8 +34,10 @@ def normalise(text: str) -> list[str]:
 
     >>> normalise("Mr. Grey's twenty-one colours!")
     ['mister', 'gray', 'is', '21', 'colors']
+    >>> normalise("I don’t")
+    ['i', 'do', 'not']
     """
-    return _normaliser()(text).split()
+    return _normaliser()(text.translate(_APOSTROPHES)).split()
 
 
 def compare_words(said: Sequence[str], heard: Sequence[str]) -> WordErrors:
