@@ -4,6 +4,7 @@ import random
 from pathlib import Path
 
 import pytest
+import soundfile
 import torch
 
 from vlbr_torch.errors import VlbrError
@@ -19,7 +20,8 @@ from vlbr_torch.phonetics.trees import Forest
 from vlbr_torch.prosody.emphasis.table import Category, categorize
 from vlbr_torch.storage import Part
 from vlbr_torch.training.data.corpora import Utterance
-from vlbr_torch.training.prosody.emphasis import fit_hierarchical
+from vlbr_torch.training.main import open_run
+from vlbr_torch.training.prosody.emphasis import emphasis_corpus, fit_hierarchical
 from vlbr_torch.training.prosody.emphasis_corpus import Observations, Recording, mark_prominent
 from vlbr_torch.training.prosody.emphasis_rivals import fit_adapted, fit_two_pass
 
@@ -116,3 +118,18 @@ def test_labelled_words_are_marked_and_partly_labelled_utterances_left_out(tmp_p
     table.write_text("not compressed")
     with pytest.raises(VlbrError, match=r"labels\.tsv\.xz"):
         list(mark_prominent(utterances, [table]))
+
+
+def test_a_runs_recordings_are_marked_from_a_table(voice, speech, tmp_path):
+    (tmp_path / "speech").mkdir()
+    soundfile.write(tmp_path / "speech/a.wav", speech[3200:21600].numpy(), 16000)
+    (tmp_path / "speech/a.txt").write_text("And you always")
+    (tmp_path / "labels.xz").write_bytes(lzma.compress(b"utt\tprominence\na\t0\na\t0\na\t2\n"))
+    paths = f"data.root={tmp_path}", f"cache={tmp_path}/cache", f"output={tmp_path}/run"
+    data = "data.corpora=[speech]", "data.validation=[]", "data.validation_share=0"
+    align = "stages=[align]", "align.flat_start=1", "align.mixtures=[1]", "data.workers=0"
+    run = open_run(["experiment=general", *paths, *data, *align])
+    run.execute()
+    found = emphasis_corpus(run, voice, ["labels.xz"], None)
+    wanted = categorize(Script.from_words(words("And you *always*")))
+    assert found.categories.tolist() == wanted[1:-1].tolist()  # without the pauses at the ends

@@ -126,23 +126,23 @@ class Corpus:
 
     def features(self, utterance: Utterance) -> Features:
         """The analysis of one of the `utterances`."""
-        return self._shards.features(self._entries[utterance].key)
+        return self._shards.features(self._entry(utterance).key)
 
     def waveform(self, utterance: Utterance) -> Tensor:
         """Its ``(N,)`` samples at 16 kHz."""
-        return self._shards.waveform(self._entries[utterance].key)
+        return self._shards.waveform(self._entry(utterance).key)
 
     def place(self, utterance: Utterance) -> Place:
         """Where its frames lie on disk."""
-        return self._shards.places[self._entries[utterance].key]
+        return self._shards.places[self._entry(utterance).key]
 
     def key(self, utterance: Utterance) -> str:
         """A hash of its audio."""
-        return self._entries[utterance].key
+        return self._entry(utterance).key
 
     def source(self, utterance: Utterance) -> Source:
         """The corpus that it comes from."""
-        return self._entries[utterance].source
+        return self._entry(utterance).source
 
     def fingerprint(self) -> str:
         """A hash of every recording's name, text and content, wherever the root is."""
@@ -161,6 +161,14 @@ class Corpus:
         return min(
             max(0, (cores or 1) // ranks - busy), 2 if device.type == "cpu" else _MOST_WORKERS
         )
+
+    def _entry(self, utterance: Utterance) -> _Entry:
+        """By name alone, since a stage may have marked words in the text."""
+        return self._named[utterance.speaker, utterance.id]
+
+    @cached_property
+    def _named(self) -> dict[tuple[str, str], _Entry]:
+        return {(each.speaker, each.id): entry for each, entry in self._entries.items()}
 
     @cached_property
     def _entries(self) -> dict[Utterance, _Entry]:
