@@ -6,6 +6,12 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define WIDENED __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDENED
+#endif
+
 typedef int64_t whole;
 
 enum { LIMIT = 127, FACTOR_BITS = 12, VALUE_BITS = 8, MEMORY_BITS = 3, MEMORY = 1 << MEMORY_BITS };
@@ -18,13 +24,17 @@ typedef struct {
 
 static whole clip(whole x, whole low, whole high) { return x < low ? low : x > high ? high : x; }
 
-/* y = (x matrix >> FACTOR_BITS) + bias, for the first `used` of the matrix's `width` columns. */
+/* y = (x matrix >> FACTOR_BITS) + bias, for the first `used` of the matrix's `width` columns.
+ * Both factors fit in 32 bits, which lets vector instructions multiply them. */
+WIDENED
 static void layer(whole inputs, whole width, whole used, const whole *restrict x,
-                  const whole *restrict matrix, const whole *restrict bias, whole *restrict y) {
+                  const int32_t *restrict matrix, const whole *restrict bias, whole *restrict y) {
     memset(y, 0, used * sizeof *y);
-    for (whole i = 0; i < inputs; i++)
-        if (x[i])
-            for (whole o = 0; o < used; o++) y[o] += x[i] * matrix[i * width + o];
+    for (whole i = 0; i < inputs; i++) {
+        const int32_t factor = x[i];
+        if (factor)
+            for (whole o = 0; o < used; o++) y[o] += (whole)factor * matrix[i * width + o];
+    }
     for (whole o = 0; o < used; o++) y[o] = (y[o] >> FACTOR_BITS) + bias[o];
 }
 
@@ -57,8 +67,8 @@ static whole next(Decoder *d, const whole *bounds, whole total, const uint8_t *d
  * `known` is (R, W), `depths` (R,), and `bounds` (SCALES, OFFSETS, ESCAPE + 2). */
 void read_rows(whole R, whole D, whole W, whole end, const uint8_t *data, Decoder *decoder,
                const whole *bounds, const whole *known, const whole *depths, whole *recent,
-               whole *codes, const whole *past, const whole *hidden, const whole *hidden_bias,
-               const whole *output, const whole *output_bias, const whole *carry,
+               whole *codes, const int32_t *past, const int32_t *hidden, const int32_t *output,
+               const whole *hidden_bias, const whole *output_bias, const whole *carry,
                const whole *gains, const whole *steps, const whole *log_gains) {
     whole seen[4 * DEEPEST], first[WIDEST], second[WIDEST], means[DEEPEST], scales[DEEPEST];
     for (whole r = 0; r < R && !decoder->failed; r++, codes += D) {

@@ -12,7 +12,8 @@ from vlbr_torch.bitstream.v2.model import MEMORY, DetailModel
 from vlbr_torch.ops import kernels
 
 _SOURCE = Path(__file__).with_suffix(".c")
-_WEIGHTS = "past hidden hidden_bias output output_bias carry gains steps log_gains"
+_MATRICES = "past", "hidden", "output"
+_OTHERS = "hidden_bias", "output_bias", "carry", "gains", "steps", "log_gains"
 
 
 def read_rows(
@@ -33,7 +34,8 @@ def read_rows(
         np.array([*decoder.state, 0], np.int64),
     )
     depths, recent = np.array(depths, np.int64), np.zeros((model.depth, MEMORY), np.int64)
-    weights = [model.weights[name] for name in _WEIGHTS.split()]
+    weights = [np.array(model.arrays[name], order="C") for name in _MATRICES]
+    weights += [model.weights[name] for name in _OTHERS]
     rows: list[tuple[int, ...]] = []
     for first in range(0, len(depths), detail.BLOCK):
         block = depths[first : first + detail.BLOCK]

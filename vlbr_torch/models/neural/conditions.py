@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -120,8 +121,8 @@ def _fields(message: Message, rows: int, voice_size: int, most: int) -> tuple[Te
     # Rows joined from live packets can differ in depth.
     depth = torch.tensor([*map(len, message.detail), *[0] * (rows - len(message.detail))])
     detail = torch.zeros(rows, most)
-    codes = torch.tensor(list(chain.from_iterable(message.detail)), dtype=detail.dtype)
-    detail[torch.arange(most) < depth[:, None]] = codes
+    codes = np.fromiter(chain.from_iterable(message.detail), np.float32)
+    detail[torch.arange(most) < depth[:, None]] = torch.from_numpy(codes).to(detail)
     return phones[frame], labels[frame], cents, level, voice, detail, depth
 
 
