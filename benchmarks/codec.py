@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import math
+import multiprocessing
 import shutil
 import subprocess
 import sys
@@ -85,7 +86,10 @@ def _code(words: list[str]) -> None:
 
 
 def workers(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Iterator[Row]:
-    """Elapsed time with one thread in each process. Each worker loads the model for itself."""
+    """Elapsed time with one thread in each process. Each worker loads the model for itself.
+
+    The last row tells whether the machine's cores are whole, or share their arithmetic units.
+    """
     copies = speech * math.ceil(args.minutes * 60 * SAMPLE_RATE / sum(map(len, speech)))
     for index, waveform in enumerate(copies):
         write_wav(work / "workers" / f"{index}.wav", waveform)
@@ -94,7 +98,25 @@ def workers(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Itera
     for name, words in coding_commands(work / "workers", args.model).items():
         one, two = best_times([partial(_code, [*words, "--jobs", jobs]) for jobs in "12"])
         yield [f"`vlbr {name}`", one, two, one / two]
+    one, two = best_times([partial(_share_products, count) for count in (1, 2)])
+    yield ["Matrix products alone", one, two, one / two]
     torch.set_num_threads(threads)
+
+
+def _share_products(count: int) -> None:
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    started = [context.Process(target=_products, args=(600 // count,)) for _ in range(count)]
+    for each in started:
+        each.start()
+    for each in started:
+        each.join()
+
+
+def _products(count: int) -> None:
+    torch.set_num_threads(1)
+    matrix = torch.randn(512, 512)
+    for _ in range(count):
+        torch.mm(matrix, matrix)
 
 
 def many_streams(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Iterator[Row]:
