@@ -98,13 +98,13 @@ listen:
 
 # The recogniser learns with the codec, from the same damaged speech.
 joint:
-  steps: 950
-  cooldown: 0.7
-  validations: 6
+  steps: 4800
+  cooldown: 0.66
+  validations: 20
   seed_offset: 4
   generator: ${synthesizer.generator}
   encoder: ${synthesizer.encoder}
-  precision: ${listen.precision}
+  precision: ${synthesizer.precision}
   learning_rate: 0.0012
   augmentation: ${listen.augmentation}
   module: ${listen.module}
