@@ -34,14 +34,14 @@ def read_rows(
         np.array([*decoder.state, 0], np.int64),
     )
     depths, recent = np.array(depths, np.int64), np.zeros((model.depth, MEMORY), np.int64)
-    weights = [np.array(model.arrays[name], order="C") for name in _MATRICES]
-    weights += [model.weights[name] for name in _OTHERS]
+    matrices = [np.array(model.arrays[name], order="C") for name in _MATRICES]
+    others = [model.weights[name] for name in _OTHERS]
     rows: list[tuple[int, ...]] = []
     for first in range(0, len(depths), detail.BLOCK):
         block = depths[first : first + detail.BLOCK]
         known = model.known(timeline, block, first)
         codes = np.zeros((len(block), model.depth), np.int64)
-        arrays = data, state, bounds, known, block, recent, codes, *weights
+        arrays = data, state, bounds, known, block, recent, codes, *matrices, *others
         kernel(*codes.shape, known.shape[1], len(data), *map(torch.from_numpy, arrays))
         if state[-1]:
             return None
