@@ -3,7 +3,10 @@
 import io
 import json
 import os
+import signal
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +17,7 @@ import torch
 
 from vlbr_torch import Codec
 from vlbr_torch.audio.files import read_audio, write_wav
-from vlbr_torch.cli import encoding, streams
+from vlbr_torch.cli import encoding, folders, streams
 from vlbr_torch.cli.main import main
 from vlbr_torch.coding.sender import BLOCK
 
@@ -261,6 +264,42 @@ def test_what_stops_a_worker_is_one_line(vlbr, five_streams, monkeypatch):
         monkeypatch.setattr(Codec, "synthesize", lambda *_: os.kill(os.getpid(), 9))
         status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
         assert status == 1 and "a worker ended with status -9" in line
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_a_worker_that_is_stopped_as_it_forks_ends_as_a_worker(vlbr, five_streams, monkeypatch):
+    def fork(real=os.fork):
+        if not (child := real()):
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            except SystemExit:
+                os._exit(99)
+        return child
+
+    monkeypatch.setattr(os, "fork", fork)
+    status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
+    assert status == 1 and "a worker ended with status 143" in line
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
+def test_a_worker_that_misses_a_stop_gets_another(vlbr, five_streams, monkeypatch):
+    def synthesize(_, messages):
+        try:
+            Path("first").mkdir()
+        except FileExistsError:
+            while not Path("first/waiting").exists():
+                time.sleep(0.01)
+            os._exit(3)
+        with suppress(SystemExit):
+            Path("first/waiting").touch()
+            time.sleep(60)
+        time.sleep(60)
+        Path("outlived").touch()
+
+    monkeypatch.setattr(Codec, "synthesize", synthesize)
+    monkeypatch.setattr(folders, "_PATIENCE", 0.2)
+    status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
+    assert status == 1 and "ended with status 3" in line and not Path("outlived").exists()
 
 
 @pytest.mark.parametrize("first", [0, 1])

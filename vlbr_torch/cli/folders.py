@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 _POOL = 1 << 24
 #: What a shorter file counts as, for all that is held beside its samples.
 _LEAST = 1 << 14
+#: Seconds that a worker has to clean up and end, before it is asked again.
+_PATIENCE = 5.0
 
 Item = TypeVar("Item")
 
@@ -164,8 +166,9 @@ def _in_workers(prepare: Prepare, args: argparse.Namespace, jobs: list[Job], tal
             reader, writer = context.Pipe(duplex=False)
             given = prepare, args, jobs[index::count], writer
             worker = context.Process(target=_work, args=given)
-            worker.start()
-            workers[reader] = worker
+            with _stops_held():
+                worker.start()
+                workers[reader] = worker
             writer.close()
         while workers:
             for ready in wait(list(workers)):
@@ -179,10 +182,28 @@ def _in_workers(prepare: Prepare, args: argparse.Namespace, jobs: list[Job], tal
                             "--skip-existing goes on from here"
                         )
     finally:
-        for worker in workers.values():
-            worker.terminate()
-        for worker in workers.values():
-            worker.join()
+        # The exception that a signal raises is lost if it meets a finaliser, so it may take two.
+        while alive := [worker for worker in workers.values() if worker.is_alive()]:
+            for worker in alive:
+                worker.terminate()
+            for worker in alive:
+                worker.join(_PATIENCE)
+
+
+@contextmanager
+def _stops_held() -> Iterator[None]:
+    """Or a worker that is stopped just after its fork would unwind its parent's stack."""
+    _hold_stops(True)
+    try:
+        yield
+    finally:
+        _hold_stops(False)
+
+
+def _hold_stops(held: bool) -> None:
+    if sys.platform != "win32":
+        how = signal.SIG_BLOCK if held else signal.SIG_UNBLOCK
+        signal.pthread_sigmask(how, {signal.SIGINT, signal.SIGTERM})
 
 
 def _relay(reader: Connection, tally: Tally) -> bool:
@@ -210,6 +231,7 @@ def _work(prepare: Prepare, args: argparse.Namespace, jobs: list[Job], writer: C
     parent = multiprocessing.parent_process()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and ends this one
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    _hold_stops(False)
     torch.set_num_threads(1)
     queue: Any = SimpleNamespace(put_nowait=report)
     package = logging.getLogger("vlbr_torch")
