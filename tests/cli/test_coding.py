@@ -146,11 +146,11 @@ def test_odd_audio_keeps_its_length_through_a_folder(vlbr, speech):
         "deep/noise": noise / 4,
         "long": speech.repeat(BLOCK // len(speech) + 1),
     }
-    for name, signal in signals.items():
-        write_wav(f"in/{name}.flac", signal)
+    for name, samples in signals.items():
+        write_wav(f"in/{name}.flac", samples)
     assert vlbr("encode", "in", "coded") == vlbr("decode", "coded", "out") == (0, b"", [])
-    for name, signal in signals.items():
-        assert soundfile.info(f"out/{name}.wav").frames == len(signal)
+    for name, samples in signals.items():
+        assert soundfile.info(f"out/{name}.wav").frames == len(samples)
     assert not read_audio("out/silence.wav").any()
 
 
