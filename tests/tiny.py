@@ -13,6 +13,7 @@ from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
 from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
 from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.gen2.encoder import RowEncoder
+from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
 from vlbr_torch.models.neural.gen2.generator import RowGenerator
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
 from vlbr_torch.parts import Parts
@@ -85,3 +86,13 @@ def second_parts(speech, seed=0, backbone=None):
     plain = Coder.fit(replace(each, detail=(), sizes=FIRST) for each in choices)
     model = entropy.in_integers(generator.gains())
     return parts | {"coder": LearnedCoder.extend(plain, model, logistic_rows(), [], 6).to_part()}
+
+
+def fused(recognizer, seed=0):
+    """The recogniser with a small transformer, whose correction counts."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        made = FusedRecognizer({"layers": 2, "width": 20, "heads": 2}, [1, 2], **recognizer.options)
+        made.load_state_dict(recognizer.state_dict(), strict=False)
+        torch.nn.init.normal_(made.correction.weight, std=0.2)
+    return made

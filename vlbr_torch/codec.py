@@ -252,7 +252,7 @@ class Codec:
         sender, depth = self._sender, self.sizes.detail_depth if depth is None else depth
         speech = sender.features([to_mono_16k(waveform, sample_rate)])
         with naming(self.model.name):
-            return sender.encoder.relax(speech.features, sender.recognizer, depth)
+            return sender.encoder.relax(speech, sender.recognizer, depth)
 
     @ordinary
     def compose(self, text: str, **options: Any) -> Message:

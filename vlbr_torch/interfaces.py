@@ -63,8 +63,13 @@ class Follower:
         """Take the next ``(1, T, ...)`` frames, in whole rows. ``last`` says that none follow."""
         raise NotImplementedError
 
-    def piece(self, samples: int, resolution: int, known: Callable[[Voice], Voice]) -> Message:
-        """The next piece; see `PieceSender`. ``known`` gives a voice as the receiver has it."""
+    def piece(
+        self, waveform: Tensor, span: range, resolution: int, known: Callable[[Voice], Voice]
+    ) -> Message:
+        """The next piece, for a ``span`` of the latest ``(1, N)`` samples; see `PieceSender`.
+
+        ``known`` gives a voice as the receiver has it.
+        """
         raise NotImplementedError
 
 
@@ -98,7 +103,7 @@ class Encoder(nn.Module):
         """Each message's detail layer at full depth, given its other layers."""
         return [()] * len(messages)
 
-    def relax(self, features: Features, recognizer: Recognizer, depth: int) -> Any:
+    def relax(self, speech: Speech, recognizer: Recognizer, depth: int) -> Any:
         """The synthesiser's input for a batch, as tensors with gradients."""
         raise VlbrError("relax needs a model with a neural generator")
 

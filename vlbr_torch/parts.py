@@ -25,6 +25,7 @@ _KINDS = {
     "custom": "models.custom.Custom",
     "encoder": "models.neural.gen1.encoder.NeuralEncoder",
     "encoder-2": "models.neural.gen2.encoder.RowEncoder",
+    "fused-2": "models.neural.gen2.fused.FusedRecognizer",
     "generator": "models.neural.gen1.generator.NeuralGenerator",
     "generator-2": "models.neural.gen2.generator.RowGenerator",
     "gmm": "models.gmm.recognizer.GmmRecognizer",

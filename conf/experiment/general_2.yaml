@@ -5,6 +5,7 @@ defaults:
   - /synthesizer@finish: transform
   - /synthesizer@listen: transform
   - /synthesizer@joint: transform
+  - /synthesizer@fuse: transform
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
@@ -12,7 +13,7 @@ defaults:
   - override /coder: learned
 
 name: general-2
-stages: [align, recognizer, synthesizer, finish, listen, joint, coder, average_voice]
+stages: [align, recognizer, synthesizer, finish, listen, joint, transformer, fuse, coder, average_voice]
 
 trainer:
   checkpoint_steps: 100
@@ -121,6 +122,45 @@ joint:
       listener: ${listen.recipe.weights.listener}
       adversarial: ${listen.recipe.weights.adversarial}
       recognizer: 0.3
+
+# The sender gets the teacher's own layers, and learns with the codec to use what they find.
+transformer:
+  _target_: vlbr_torch.training.neural.gen2.stages.add_transformer
+  transformer:
+    _target_: vlbr_torch.training.neural.gen2.moonshine_layers.pretrained
+    layers: 6
+  taken: [2, 4, 6]
+
+fuse:
+  steps: 5000
+  cooldown: 0.6
+  validations: 20
+  seed_offset: 5
+  generator: ${synthesizer.generator}
+  encoder: ${synthesizer.encoder}
+  precision: ${synthesizer.precision}
+  learning_rate: 0.0012
+  augmentation:
+    damaged: 0.27
+    band_limited: 0.14
+    higher: 0.1
+    no_speech: 0.01
+    widened: true
+    reverberant: 0.33
+    clipped: 0.22
+    slopes: ${listen.augmentation.slopes}
+    noises: ${recognizer.augmentation.noises}
+    rooms: ${recognizer.augmentation.rooms}
+    held_out: ${recognizer.augmentation.held_out}
+  module: ${listen.module}
+  recipe:
+    batch_size: ${synthesizer.recipe.batch_size}
+    frames: ${synthesizer.recipe.frames}
+    dithered: 0.0
+    uncriticised: 0.0
+    criticised_order: ${listen.recipe.criticised_order}
+    log_prices: ${listen.recipe.log_prices}
+    weights: ${joint.recipe.weights}
 
 # For `--synthesizer hsmm`.
 average_voice:

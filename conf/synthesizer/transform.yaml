@@ -47,6 +47,8 @@ augmentation:
   held_out: []
   widened: false
   slopes: [24]
+  reverberant: 0.25
+  clipped: 0.12
 transcribed: true
 frozen: []
 precision: 32-true

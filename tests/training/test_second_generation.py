@@ -18,6 +18,7 @@ from vlbr_torch.training.neural.soap import Soap
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 TEACHER = {"_target_": "tests.training.toy.TimeTeller"}
+TRANSFORMER = "vlbr_torch.models.neural.gen2.transformer.Transformer"
 LISTENER = "tests.training.toy.Listener"
 
 
@@ -54,7 +55,9 @@ def run_of(root, name, *others):
     own = "generator.width=16", "encoder.width=16", "entropy_width=8", "generator.detail_depth=9"
     words += [f"synthesizer.{each}" for each in (*own, "recipe.batch_size=2", "recipe.frames=32")]
     words += ["~listen.module.listener.layers", f"listen.module.listener._target_={LISTENER}"]
-    for stage in ("recognizer", "synthesizer", "finish", "listen", "joint"):
+    own = f"_target_={TRANSFORMER}", "width=16", "heads=2"
+    words += [f"++transformer.transformer.{each}" for each in own]
+    for stage in ("recognizer", "synthesizer", "finish", "listen", "joint", "fuse"):
         words += [
             f"{stage}.steps=2",
             f"{stage}.validations=1",
@@ -157,7 +160,7 @@ def test_the_recogniser_learns_with_the_codec_only_if_the_recipe_weighs_it(root)
         for overrides in ([], ["joint.recipe.weights.recognizer=0"])
     )
     changed = {name.split(".")[0] for name in kept if not torch.equal(kept[name], learned[name])}
-    assert changed == {"trunk", "head"}
+    assert changed == {"trunk", "head", "summary", "fusion", "correction"}
 
 
 @pytest.mark.parametrize(

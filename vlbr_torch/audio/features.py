@@ -41,6 +41,7 @@ class Speech(NamedTuple):
 
     samples: list[int]
     features: Features
+    waveform: Tensor | None = None  # (B, N) at 16 kHz, padded with silence
 
     def utterances(self) -> list[Features]:
         """Each recording's own frames."""

@@ -112,8 +112,8 @@ class Sender:
         """Analyse ``(N,)`` recordings at 16 kHz together, without tones, in whole rows."""
         samples = [len(waveform) for waveform in waveforms]
         batch = pad_sequence(list(waveforms), batch_first=True).to(self.device, torch.float32)
-        batch = functional.pad(batch, (0, -max(samples) % self.sizes.detail_hop))
-        return Speech(samples, self.analyzer(mute_tones(batch)))
+        batch = mute_tones(functional.pad(batch, (0, -max(samples) % self.sizes.detail_hop)))
+        return Speech(samples, self.analyzer(batch), batch)
 
     def _phones(self, samples: int, found: Alignment) -> Message:
         hop = found.hop

@@ -70,15 +70,16 @@ class StatefulSender(_BlockSender):
         self._follower, self._ahead = follower, 0  # frames given beyond the last piece
 
     def _piece(self, window: Window) -> Message:
-        features = self._sender.features([window.samples]).features
+        _, features, waveform = self._sender.features([window.samples])
+        assert waveform is not None
         hop, frames = features.hop, features.f0.shape[1]
         first = window.start // hop + self._ahead
         end = min(frames, frame_count(window.end + self._follower.look_ahead, hop))
         if first < end:
             self._follower.hear(features.select(slice(None), slice(first, end)), end == frames)
         self._ahead = end - window.end // hop
-        samples = window.end - window.start
-        return self._follower.piece(samples, self._resolution, self._known.update)
+        heard, span = waveform[:, : len(window.samples)], range(window.start, window.end)
+        return self._follower.piece(heard, span, self._resolution, self._known.update)
 
 
 class WindowedSender(_BlockSender):

@@ -117,25 +117,28 @@ class EncoderNetwork(StoredNetwork, Encoder):
         pairs = zip((codes * self.fineness).round().long().cpu(), messages, strict=True)
         return [tuple(map(tuple, rows[: message.rows].tolist())) for rows, message in pairs]
 
-    def relax(self, features: Features, recognizer: Recognizer, depth: int) -> Conditions:
+    def relax(self, speech: Speech, recognizer: Recognizer, depth: int) -> Conditions:
         """Conditions with soft phones, and gradients through every rounding."""
-        bands, phones = to_bands(features.mcep), recognizer.posteriors(features)
-        cents, speech = self._cents(features), speech_rows(phones)
+        own, features = self._peers.recognizer, speech.features
+        whole = [features.f0.shape[1] * features.hop] * len(features.f0)
+        scores, hidden, _ = own.hear(speech._replace(samples=whole))
+        phones = own.smoothed(scores) if recognizer is own else recognizer.posteriors(features)
+        bands, cents, spoken = to_bands(features.mcep), self._cents(features), speech_rows(phones)
         traits = self.traits(bands, cents, phones)
-        level, voice = pool_voice(traits, row_levels(bands), speech)
+        level, voice = pool_voice(traits, row_levels(bands), spoken)
         usual = self._peers.generator.usual_voice[None]
         given = Conditions(
             phones,
             torch.zeros_like(phones[..., :2], dtype=torch.long),
             cents,
-            level[:, None].expand_as(speech),
+            level[:, None].expand_as(spoken),
             (usual if self.options["personal"] else straight_round(voice))[:, None].expand_as(
                 traits
             ),
-            speech.new_zeros(*speech.shape, self.options["detail_depth"]),
-            torch.full_like(speech, depth, dtype=torch.long),
+            spoken.new_zeros(*spoken.shape, self.options["detail_depth"]),
+            torch.full_like(spoken, depth, dtype=torch.long),
         )
-        codes = self(bands, features.f0, self._peers.recognizer(bands)[1][-1], given)
+        codes = self(bands, features.f0, hidden, given)
         return given._replace(detail=straight_round(self._peers.generator.sent(codes, given.depth)))
 
     def _cents(self, features: Features) -> Tensor:

@@ -101,8 +101,11 @@ class Hybrid(StoredNetwork, Recognizer):
         return self.listen(Speech(samples, stack(features, frames))).alignments
 
     def posteriors(self, features: Features) -> Tensor:
-        """By forward-backward through the phone loop."""
-        emission = self.likelihoods(self(to_bands(features.mcep.to(self.log_prior)))[0])
+        return self.smoothed(self(to_bands(features.mcep.to(self.log_prior)))[0])
+
+    def smoothed(self, log_posterior: Tensor) -> Tensor:
+        """``(B, T, phones)`` probabilities, by forward-backward through the phone loop."""
+        emission = self.likelihoods(log_posterior)
         return ops.loop_forward_backward(emission, *self.transitions())[1].sum(3)
 
 

@@ -16,11 +16,15 @@ _COVARIANCE_DECAY = 0.93
 class Soap(torch.optim.Optimizer):
     """Unlike Muon, it spreads the cubic work over many steps, which suits small batches.
 
-    Anything but a matrix gets Adam without weight decay.
+    Anything but a matrix gets Adam without weight decay. With ``bfloat16``, gradients and updates
+    are rotated in that type, which is faster wherever the networks are.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float) -> None:
+    def __init__(
+        self, params: Iterable[Tensor], lr: float, weight_decay: float, bfloat16: bool = False
+    ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        self._bfloat16 = bfloat16
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update every parameter that has a gradient."""
@@ -46,17 +50,18 @@ class Soap(torch.optim.Optimizer):
                 state["covariance"].addmm_(gradient.T, gradient, beta=_COVARIANCE_DECAY)
             if count in _EARLY or count % _REFRESH == 0:
                 _refresh(state)
-            gradient = gradient @ state["basis"]
+            gradient = self._times(gradient, state["basis"])
         first, second = _BETAS
         state["mean"].lerp_(gradient, 1 - first)
         state["square"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
         update = state["mean"] / state["square"].sqrt().add_(1e-9)
         size = lr * (1 - second**count) ** 0.5 / (1 - first**count)
         kept = 1 - lr * weight_decay * (weight.dim() == 2)
-        if "basis" in state:
-            weight.addmm_(update, state["basis"].T, beta=kept, alpha=-size)
-        else:
-            weight.mul_(kept).sub_(update, alpha=size)
+        update = self._times(update, state["basis"].T) if "basis" in state else update
+        weight.mul_(kept).sub_(update, alpha=size)
+
+    def _times(self, x: Tensor, basis: Tensor) -> Tensor:
+        return (x.bfloat16() @ basis.bfloat16()).to(x.dtype) if self._bfloat16 else x @ basis
 
 
 def _refresh(state: dict[str, Any]) -> None:

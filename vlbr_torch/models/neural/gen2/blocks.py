@@ -22,6 +22,26 @@ def normal(x: Tensor) -> Tensor:
     return functional.layer_norm(x, x.shape[-1:])
 
 
+class Linear(nn.Linear):
+    """Of ``(B, R, inputs)``. For many rows on a CPU, without gradients, it is a convolution."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.apply_to(x, self.weight, self.bias)
+
+    @staticmethod
+    def apply_to(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """As ``functional.linear``."""
+        if not _convolved(x):
+            return functional.linear(x, weight, bias)
+        image = x.contiguous()[:, None].permute(0, 3, 1, 2)
+        return functional.conv2d(image, weight[..., None, None], bias).permute(0, 2, 3, 1)[:, 0]
+
+
+def _convolved(rows: Tensor) -> bool:
+    plain = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+    return plain and rows.is_cpu and rows.shape[0] * rows.shape[1] >= _CONVOLVED_ROWS
+
+
 class Block(nn.Module):
     """A residual gated layer over each row and the one ``lag`` before it."""
 
@@ -40,10 +60,9 @@ class Block(nn.Module):
 
     def _tapped(self, rows: Tensor) -> Tensor:
         """``(B, lag + R, width)`` to ``(B, R, 2 * width)``."""
-        batch, count, width = rows.shape
-        if torch.is_grad_enabled() or not rows.is_cpu or batch * count < _CONVOLVED_ROWS:
+        if not _convolved(rows):
             return self.taps(torch.cat([rows[:, self.lag :], rows[:, : -self.lag]], 2))
-        weight = self.taps.weight.view(-1, 1, 2, width).flip(2).permute(0, 3, 1, 2)
+        weight = self.taps.weight.view(-1, 1, 2, rows.shape[2]).flip(2).permute(0, 3, 1, 2)
         image = rows[:, None].permute(0, 3, 1, 2)
         y = functional.conv2d(image, weight, self.taps.bias, dilation=(1, self.lag))
         return y.permute(0, 2, 3, 1).squeeze(1)

@@ -13,7 +13,7 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import Follower
 from vlbr_torch.message import Knots, Message, Sizes, Voice
-from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_ROW, PHONES_PER_ROW
+from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_ROW
 from vlbr_torch.models.neural.gen2.generator import RowGenerator
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
@@ -35,16 +35,15 @@ class RowFollower(Follower):
         self._sizes, self.look_ahead = sizes, int(recognizer.look_ahead)
         self._memory, self._tracker = Memory(last=False), VoiceTracker(encoder.options["personal"])
         self._waiting: dict[str, Tensor] = {}  # each (1, R, ...), from the next piece's start
+        self._correct = recognizer.follow_waveform()
         self._state: Tensor | None = None
         self._spoken = torch.zeros(_PITCH_PAST)
 
     @torch.no_grad()
     def hear(self, features: Features, last: bool) -> None:
         bands, self._memory.last = to_bands(features.mcep), last
-        log_posterior, layers = self._recognizer(bands, memory=self._memory)
         found = {
-            "scores": log_posterior.unflatten(1, (-1, PHONES_PER_ROW)),
-            "heard": layers[-1],
+            "heard": self._recognizer(bands, memory=self._memory).layers[-1],
             "paired": self._encoder.paired(bands, features.f0, self._memory),
             "bands": bands.unflatten(1, (-1, FRAMES_PER_ROW)),
             "f0": features.f0.cpu().unflatten(1, (-1, FRAMES_PER_ROW)),
@@ -55,18 +54,22 @@ class RowFollower(Follower):
         }
 
     @torch.no_grad()
-    def piece(self, samples: int, resolution: int, known: Callable[[Voice], Voice]) -> Message:
+    def piece(
+        self, waveform: Tensor, span: range, resolution: int, known: Callable[[Voice], Voice]
+    ) -> Message:
+        samples = len(span)
         count, f0 = frame_count(samples, DETAIL_HOP), self._waiting["f0"].flatten()
         rows = {name: x[:, :count] for name, x in self._waiting.items()}
         self._waiting = {name: x[:, count:] for name, x in self._waiting.items()}
 
-        path = self._path(rows["scores"].flatten(1, 2))
+        heard = self._correct(rows["heard"], waveform, span.start)
+        path = self._path(self._recognizer.log_posterior(heard))
         found = path_alignment(path[: frame_count(samples, PHONE_HOP)])
         pitch = self._knots(f0, path // STATES, samples, resolution)
         piece = Message(samples, PHONE_HOP, found.phones, found.durations, pitch, sizes=self._sizes)
         piece = replace(piece, voices=(known(self._voice(rows["bands"].flatten(1, 2), piece)),))
         given = self._generator.conditions([piece])
-        codes = self._encoder.encode(rows["paired"], rows["heard"], given, self._memory)
+        codes = self._encoder.encode(rows["paired"], heard, given, self._memory)
         return replace(piece, detail=self._encoder.rows(codes, [piece])[0])
 
     def _path(self, scores: Tensor) -> Tensor:

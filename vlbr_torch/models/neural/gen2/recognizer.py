@@ -1,7 +1,7 @@
 """The second generation's recogniser, which also learns to imitate a teacher."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -19,6 +19,13 @@ _AHEAD = 2  # rows
 _PEAK_SPAN = 100  # frames
 _LOWEST_PEAK = -10.0
 _IMITATION_LAGS = (2, 4)
+
+
+class Heard(NamedTuple):
+    """Log posteriors ``(B, 2R, phones, STATES)``, and each block's ``(B, R, width)`` output."""
+
+    log_posterior: Tensor
+    layers: list[Tensor]
 
 
 class RowRecognizer(Hybrid):
@@ -58,23 +65,24 @@ class RowRecognizer(Hybrid):
 
     def forward(
         self, bands: Tensor, lengths: Tensor | None = None, memory: Memory | None = None
-    ) -> tuple[Tensor, list[Tensor]]:
-        """Log posteriors ``(B, 2R, phones, STATES)``, and each block's ``(B, R, width)`` output.
-
-        ``bands`` is ``(B, 4R, 40)``, and ``lengths`` counts 20 ms frames.
-        """
+    ) -> Heard:
+        """``bands`` is ``(B, 4R, 40)``, and ``lengths`` counts 20 ms frames."""
         memory = memory or Memory()
         levels = memory.with_past(self, loudness(bands.detach()), _PEAK_SPAN - 1, _LOWEST_PEAK)
         peak = levels.unfold(1, _PEAK_SPAN, 1).amax(2).clamp_min(_LOWEST_PEAK)
         rows = None if lengths is None else (lengths + PHONES_PER_ROW - 1) // PHONES_PER_ROW
         x = within(group_frames(network_input(bands - peak[..., None] + 1), FRAMES_PER_ROW), rows)
         layers = self.trunk(memory.with_future(self.trunk, x, _AHEAD), memory, rows)
-        return self.log_posterior(layers[-1]), layers
+        return Heard(self.log_posterior(layers[-1]), layers)
 
     def log_posterior(self, hidden: Tensor) -> Tensor:
         """``(B, 2R, phones, STATES)``, from the last layer."""
         scores = widened(self.head(hidden)).unflatten(2, (PHONES_PER_ROW, -1)).flatten(1, 2)
         return scores.log_softmax(2).unflatten(2, (len(PHONES), STATES))
+
+    def follow_waveform(self) -> Callable[[Tensor, Tensor, int], Tensor]:
+        """For one call: corrects each piece's last layer, by the samples and its start in them."""
+        return lambda hidden, waveform, start: hidden
 
     def imitate(self, hidden: Tensor) -> Tensor:
         """The teacher's standardised features ``(B, R, teacher)``, from the last layer.

@@ -2,8 +2,8 @@
 
 from copy import deepcopy
 from dataclasses import asdict
+from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,7 +29,7 @@ from vlbr_torch.models.neural.encoder import straight_round
 from vlbr_torch.models.neural.gen2.blocks import normal
 from vlbr_torch.models.neural.gen2.encoder import RowEncoder
 from vlbr_torch.models.neural.gen2.generator import RowGenerator, along_rates
-from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
+from vlbr_torch.models.neural.gen2.recognizer import Heard, RowRecognizer
 from vlbr_torch.models.neural.generator import Prediction
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
@@ -41,6 +41,7 @@ from vlbr_torch.training.neural.gen2.critic import Critic
 from vlbr_torch.training.neural.gen2.discriminator import Discriminator
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
 from vlbr_torch.training.neural.gen2.recipe import Recipe
+from vlbr_torch.training.neural.gen2.student import student_of
 from vlbr_torch.training.neural.losses import spectral_error, wanted_phones
 from vlbr_torch.training.neural.soap import Soap
 from vlbr_torch.training.neural.steps import Schedule
@@ -51,23 +52,15 @@ _IN_PAUSES = 0.4  # the weight of the spectra there
 _VOICE_SECONDS = 8  # that a voice's bits are spread over
 _AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given the true ones
 _DISCRIMINATOR = 0.1  # the weight of its own loss, low so that it does not cause clipping
-_STUDENT = 0.5  # the factor on the recogniser's learning rate
 _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
-
-
-class _Heard(NamedTuple):
-    """What `RowRecognizer` gives."""
-
-    log_posterior: Tensor
-    layers: list[Tensor]
 
 
 class CodecTraining(SynthesisTraining):
     """One model for every rate: each stretch has a depth, and a bit has a price at each depth.
 
     The recogniser is a critic of the spectra. So can be a ``listener``, for which see `Critic`,
-    and a `Discriminator`. If the recipe weighs ``recognizer``, the sender's recogniser learns too,
-    as the student of a frozen copy that hears the clean speech and stays the critic.
+    and a `Discriminator`. If the recipe weighs ``recognizer``, the sender's recogniser learns too;
+    see `vlbr_torch.training.neural.gen2.student`.
     """
 
     recognizer: RowRecognizer
@@ -84,11 +77,8 @@ class CodecTraining(SynthesisTraining):
         samples: int = 2,
         listener: nn.Module | None = None,
     ) -> None:
-        learns = bool(recipe.weights.recognizer)
-        super().__init__(deepcopy(recognizer) if learns else recognizer, folder, schedule, samples)
-        self.student = recognizer if learns else None
-        if learns and recognizer.options["teacher"]:
-            nn.ModuleList([recognizer.hindsight, recognizer.imitation]).requires_grad_(False)
+        super().__init__(deepcopy(recognizer), folder, schedule, samples)
+        self.student = student_of(recognizer, bool(recipe.weights.recognizer))
         self.encoder, self.generator, self.entropy = encoder, generator, entropy
         self.recipe = recipe
         if bool(listener) != bool(recipe.weights.listener):
@@ -97,12 +87,14 @@ class CodecTraining(SynthesisTraining):
         self.discriminator = Discriminator() if recipe.weights.adversarial else None
 
     def optimizer(self) -> torch.optim.Optimizer:
-        rate, slow = self.schedule.learning_rate, self.student or nn.Module()
-        later = dict.fromkeys(each for each in slow.parameters() if each.requires_grad)
+        rate = self.schedule.learning_rate
+        later = dict.fromkeys(each for each in self.student.parameters() if each.requires_grad)
         weights = (each for each in self.parameters() if each.requires_grad and each not in later)
-        optimizer = Soap(weights, rate, self.schedule.weight_decay)
+        optimizer = Soap(
+            weights, rate, self.schedule.weight_decay, "bf16" in self.trainer.precision
+        )
         if later:
-            optimizer.add_param_group({"params": list(later), "lr": _STUDENT * rate})
+            optimizer.add_param_group({"params": list(later), "lr": self.student.pace * rate})
         return optimizer
 
     def audio(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -136,10 +128,10 @@ class CodecTraining(SynthesisTraining):
     def _in_first(self, share: float) -> bool:
         return self.training and self.global_step < share * self.schedule.steps
 
-    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor, _Heard]:
+    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor, Heard]:
         """What arrives, the unrounded codes, the voice's ``(B,)`` bits, and what was heard."""
         bands, f0 = batch["heard"], batch["heard_f0"]
-        heard = _Heard(*(self.student or self.recognizer)(bands))
+        heard = self.student(batch, self.global_step)
         with torch.no_grad():
             path, true = (
                 self.recognizer.search(heard.log_posterior.detach()),
@@ -175,7 +167,7 @@ class CodecTraining(SynthesisTraining):
         taken = (logistic_bits(given.detail.detach(), *whole) * sent).sum(2).mean(1)
         return _ROWS_A_SECOND * (charged + 0.3 * taken), _ROWS_A_SECOND * taken
 
-    def _distortions(self, batch: Batch, given: Conditions, heard: _Heard) -> dict[str, Tensor]:
+    def _distortions(self, batch: Batch, given: Conditions, heard: Heard) -> dict[str, Tensor]:
         """Each ``(B,)``."""
         predicted = self.generator(given)
         level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)[..., None]
@@ -190,10 +182,9 @@ class CodecTraining(SynthesisTraining):
             judged = (speech * arrived)[:, ::FRAMES_PER_ROW]
             both = self.discriminator.losses(made, real, judged)
             terms["adversarial"], terms["discriminator"] = both
-        with torch.no_grad():
-            clean = _Heard(*self.recognizer(real))
-        if self.student:
-            terms["recognizer"] = _student_error(heard, clean, batch["states"])
+        clean = cache(partial(self.recognizer, real))
+        if self.recipe.weights.recognizer:
+            terms["recognizer"] = self.student.error(heard, clean, batch["states"])
         if self._in_first(self.recipe.uncriticised):
             return terms
         # The critics would ask for words where a packet is lost.
@@ -203,11 +194,11 @@ class CodecTraining(SynthesisTraining):
             terms["listener"] = self.critic(made, target)
         weights = self.recipe.weights
         if weights.features or weights.teacher or weights.phones:
-            terms |= self._criticism(made, real, clean, batch)
+            terms |= self._criticism(made, real, clean(), batch)
         return terms
 
     def _criticism(
-        self, made: Tensor, real: Tensor, clean: _Heard, batch: Batch
+        self, made: Tensor, real: Tensor, clean: Heard, batch: Batch
     ) -> dict[str, Tensor]:
         if (order := self.recipe.criticised_order) < BANDS - 1:
             judged = torch.arange(BANDS, device=self.device) <= order
@@ -215,30 +206,18 @@ class CodecTraining(SynthesisTraining):
         with torch.no_grad():
             heard, wanted = self._view(clean)
             posterior = wanted_phones(heard, batch["states"])
-        log_posterior, found = self._view(_Heard(*self.recognizer(made)))
+        log_posterior, found = self._view(self.recognizer(made))
         terms = {name: (found[name] - wanted[name]).square().mean((1, 2)) for name in found}
         divergence = functional.kl_div(log_posterior, posterior, reduction="none").sum(2).mean(1)
         return terms | {"phones": divergence * torch.where(batch["as_text"], _AS_TEXT, 1.0)}
 
-    def _view(self, heard: _Heard) -> tuple[Tensor, dict[str, Tensor]]:
+    def _view(self, heard: Heard) -> tuple[Tensor, dict[str, Tensor]]:
         """The critic's log posteriors of phones, and its features by the name of their term."""
         log_posterior, layers = heard
         found = {"features": torch.cat([normal(each) for each in layers[::-3]], 2).float()}
         if self.recognizer.options["teacher"]:
             found["teacher"] = self.recognizer.imitate(layers[-1]).float()
         return log_posterior.logsumexp(3), found
-
-
-def _student_error(heard: _Heard, clean: _Heard, states: Tensor) -> Tensor:
-    """``(B,)``: from the last layer for the clean speech, and from an even mix of its posteriors
-    with the ``(B, T)`` aligned states, where there are any.
-    """
-    posterior, true = clean.log_posterior.flatten(2).exp(), states[:, 1::2, None]
-    aligned = true == torch.arange(posterior.shape[2], device=states.device)
-    wanted = torch.where(true < 0, posterior, (posterior + aligned) / 2)
-    divergence = functional.kl_div(heard.log_posterior.flatten(2), wanted, reduction="none")
-    distance = (heard.layers[-1] - clean.layers[-1]).float().square().mean((1, 2))
-    return divergence.sum(2).mean(1) + 2 * distance
 
 
 def _source_errors(

@@ -1,4 +1,4 @@
-"""The encoder of Moonshine tiny in PyTorch, so that gradients pass through it to the waveform."""
+"""The weights of Moonshine tiny's encoder in a `Transformer`, so that gradients pass through it."""
 
 from pathlib import Path
 
@@ -8,10 +8,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.models.neural.gen2.transformer import Transformer
 from vlbr_torch.training.neural.gen2.moonshine import model_path
 
-_WIDTH, _HEADS, _LAYERS = 288, 8, 6
-_ROTATED = 32  # of a head's 36 values
+_LAYERS, _FIRST_HOP = 6, 64
+_NAMES = {
+    "norms.0": "input_layernorm",
+    "norms.1": "post_attention_layernorm",
+    "mix": "self_attn.o_proj",
+    "expand": "mlp.fc1",
+    "reduce": "mlp.fc2",
+}
 
 
 class MoonshineLayers(nn.Module):
@@ -27,58 +34,45 @@ class MoonshineLayers(nn.Module):
         if not layers or not set(layers) <= set(range(1, 1 + _LAYERS)):
             raise VlbrError(f"Moonshine has the layers 1 to {_LAYERS}, not {list(layers)}")
         self.taken = sorted(layers)
-        self.conv1 = nn.Linear(127, _WIDTH, bias=False)
-        self.norm = nn.GroupNorm(1, _WIDTH)
-        self.conv2 = nn.Conv1d(_WIDTH, 2 * _WIDTH, 7, 3)
-        self.conv3 = nn.Conv1d(2 * _WIDTH, _WIDTH, 3, 2)
-        self.layers = nn.ModuleList(_Layer() for _ in range(self.taken[-1]))
-        stored = _weights(model_path(model))
-        self.load_state_dict({name: stored[name] for name in self.state_dict()})
+        self.transformer = pretrained(self.taken[-1], model)
 
     def forward(self, waveform: Tensor) -> list[Tensor]:
-        """``(B, N)`` samples at 16 kHz, with peaks near 0.5, give ``(B, N / 384, 288)`` each."""
-        x = self.norm(self.conv1(waveform.unfold(1, 127, 64)).tanh().mT)
-        x = functional.gelu(self.conv3(functional.gelu(self.conv2(x)))).mT.contiguous()
-        rates = 10000 ** -(torch.arange(0, _ROTATED, 2, device=x.device) / _ROTATED)
-        rates = functional.pad(rates, (0, (_WIDTH // _HEADS - _ROTATED) // 2))
-        angles = torch.arange(x.shape[1], device=x.device)[:, None] * rates
-        turn = torch.polar(torch.ones_like(angles), angles)[:, None]
-        outputs = [x := layer(x, turn) for layer in self.layers]
+        """``(B, N)`` samples at 16 kHz give ``(B, N / 384, 288)`` each."""
+        outputs = self.transformer(waveform)
         return [outputs[each - 1] for each in self.taken]
 
 
-class _Layer(nn.Module):
-    """A transformer layer with rotary positions, under the names that the stored model uses."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.input_layernorm = nn.LayerNorm(_WIDTH, bias=False)
-        self.post_attention_layernorm = nn.LayerNorm(_WIDTH, bias=False)
-        self.self_attn = nn.ModuleDict(
-            {f"{each}_proj": nn.Linear(_WIDTH, _WIDTH, bias=False) for each in "qkvo"}
-        )
-        self.mlp = nn.ModuleDict(
-            {"fc1": nn.Linear(_WIDTH, 4 * _WIDTH), "fc2": nn.Linear(4 * _WIDTH, _WIDTH)}
-        )
-
-    def forward(self, x: Tensor, turn: Tensor) -> Tensor:
-        y = self.input_layernorm(x)
-        q, k, v = (self.self_attn[f"{each}_proj"](y).unflatten(2, (_HEADS, -1)) for each in "qkv")
-        q, k, v = (each.transpose(1, 2) for each in (_rotated(q, turn), _rotated(k, turn), v))
-        # For a few seconds of speech this is faster than the fused attention.
-        y = ((q @ k.mT * q.shape[3] ** -0.5).softmax(3) @ v).transpose(1, 2).flatten(2)
-        x = x + self.self_attn["o_proj"](y)
-        y = functional.gelu(self.mlp["fc1"](self.post_attention_layernorm(x)))
-        return x + self.mlp["fc2"](y)
+def pretrained(layers: int = _LAYERS, model: str | None = None) -> Transformer:
+    """The first ``layers`` of Moonshine tiny. For ``model``, see `Moonshine`."""
+    if not 0 < layers <= _LAYERS:
+        raise VlbrError(f"Moonshine has the layers 1 to {_LAYERS}, not {layers}")
+    stored, transformer = _weights(model_path(model)), Transformer(layers)
+    state = _front(stored)
+    for name in transformer.layers.state_dict():
+        index, *inner, kind = name.split(".")
+        own = _NAMES.get(".".join(inner))
+        sources = [own] if own else [f"self_attn.{each}_proj" for each in "qkv"]
+        state[f"layers.{name}"] = torch.cat([stored[f"layers.{index}.{x}.{kind}"] for x in sources])
+    transformer.load_state_dict(state)
+    return transformer
 
 
-def _rotated(x: Tensor, turn: Tensor) -> Tensor:
-    pairs = torch.view_as_complex(x.float().unflatten(3, (-1, 2)))
-    return torch.view_as_real(pairs * turn).flatten(3).to(x.dtype)
+def _front(stored: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The convolutions. The group norm between the first two divides by the first's power."""
+    first, second = stored["conv1.weight"], stored["conv2.weight"]
+    scaled = stored["norm.weight"][:, None, None] * first[:, None]
+    shift = second.sum(2) @ stored["norm.bias"]
+    return {
+        "weighting.weight": torch.linalg.qr(first / len(first) ** 0.5).R[:, None],
+        "filters.weight": functional.conv_transpose1d(second, scaled, stride=_FIRST_HOP),
+        "filters.bias": stored["conv2.bias"] + shift,
+        "project.weight": stored["conv3.weight"].mT.flatten(1),
+        "project.bias": stored["conv3.bias"],
+    }
 
 
 def _weights(path: Path) -> dict[str, Tensor]:
-    """The file's floats by their names in `MoonshineLayers`. It holds the matrices as bytes."""
+    """The file's floats by their names in Moonshine. It holds the matrices as bytes."""
     # The first import puts onnxruntime's own copy of the second on the path.
     from onnxruntime.tools.ort_format_model import ort_flatbuffers_py  # noqa: F401
     from ort_flatbuffers_py.fbs.InferenceSession import InferenceSession

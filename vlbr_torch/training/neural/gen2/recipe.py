@@ -116,6 +116,7 @@ class Recipe:
         chances = _ALONE if plain else _IN_CALLS if live else _IN_FILES
         return {
             "quality": torch.tensor(0.0 if plain else float(quality)),
+            "live": torch.tensor(live),
             "depth": depth[packet],
             "lost": (fate < self.lost / 2)[packet],
             "age": row % size,

@@ -54,6 +54,7 @@ class Augmentation:
         held_out: Patterns for the names of files in those folders that are not to be used.
         widened: Whether the target of band-limited speech has the whole band.
         slopes: dB an octave, of which one is drawn for the lower edge of such speech.
+        reverberant, clipped: The chances of a room and of clipping, in speech that is damaged.
     """
 
     damaged: float
@@ -67,10 +68,14 @@ class Augmentation:
     held_out: Sequence[str] = ()
     widened: bool = False
     slopes: Sequence[float] = (24,)
+    reverberant: float = 0.25
+    clipped: float = 0.12
 
     def __post_init__(self) -> None:
         if min(*self.shares, self.perturbation) < 0 or max(sum(self.shares), self.perturbation) > 1:
             raise VlbrError("augmentation: the shares, together, and perturbation go from 0 to 1")
+        if not (0 <= self.reverberant <= 1 and 0 <= self.clipped <= 1):
+            raise VlbrError("augmentation: reverberant and clipped go from 0 to 1")
         if min(self.slopes, default=0) <= 0:
             raise VlbrError("augmentation.slopes needs one or more values, all above 0")
 
@@ -88,6 +93,7 @@ class Scene(NamedTuple):
         frames: ``(T,)`` the frame of the span that each stands for.
         heard, heard_f0: ``(T, 40)`` bands and ``(T,)`` Hz, as the sender finds them.
         clean, f0, aperiodicity: The targets.
+        waveform: ``(160 T,)`` as it reaches the sender, but without the ``perturbation``.
     """
 
     span: Span | None
@@ -97,6 +103,7 @@ class Scene(NamedTuple):
     clean: Tensor
     f0: Tensor
     aperiodicity: Tensor
+    waveform: Tensor
 
     def states(self, find: Callable[[Utterance], Alignment | None] | None) -> Tensor:
         """``(T,)`` true states, or ``UNKNOWN``. ``find`` gives an alignment if there is one."""
@@ -129,21 +136,21 @@ class Scenes:
         heard = clean = Features(stored["mcep"], stored["f0"], stored["aperiodicity"], FEATURE_HOP)
 
         if damaged:
-            heard = analyzer(self._damage(waveform))
+            heard = analyzer(waveform := self._damage(waveform))
         elif band_limited:
-            heard, clean = self._band_limited(waveform, clean, analyzer)
+            waveform, heard, clean = self._band_limited(waveform, clean, analyzer)
         elif higher:
             chosen = torch.arange(length) * taken // length
-            heard = analyzer(distortion.stretched(waveform, length * FEATURE_HOP))
+            heard = analyzer(waveform := distortion.stretched(waveform, length * FEATURE_HOP))
             index, clean = (
                 index[chosen],
                 replace(heard, aperiodicity=stored["aperiodicity"][chosen]),
             )
         elif whispered:
-            heard = analyzer(_whisper(clean))
+            heard = analyzer(waveform := _whisper(clean))
             clean = replace(clean, mcep=heard.mcep, f0=torch.zeros(length))
         elif no_speech:
-            heard = analyzer(self._sound_alone(waveform))
+            heard = analyzer(waveform := self._sound_alone(waveform))
             silence = functional.pad(torch.full((length, 1), _SILENT), (0, BANDS - 1))
             clean = replace(clean, mcep=silence, f0=torch.zeros(length))
 
@@ -154,29 +161,33 @@ class Scenes:
             bands = to_bands(mcep)
         assert clean.aperiodicity is not None
         found = bands[0], f0[0], bands[1], f0[1], clean.aperiodicity
-        return Scene(None if no_speech else span, index, *found)
+        return Scene(None if no_speech else span, index, *found, waveform)
 
     def _damage(self, waveform: Tensor) -> Tensor:
-        around = {self._room: 0.25, self._noisy: 0.72}
-        electrical = {distortion.hum: 0.05, distortion.gain_control: 0.1, distortion.clip: 0.12}
-        return distortion.some_of(waveform, {**around, **electrical})
+        around = {self._room: self.augmentation.reverberant, self._noisy: 0.72}
+        electrical = {distortion.hum: 0.05, distortion.gain_control: 0.1}
+        clipped = {distortion.clip: self.augmentation.clipped}
+        return distortion.some_of(waveform, {**around, **electrical, **clipped})
 
     def _band_limited(
         self, waveform: Tensor, clean: Features, analyzer: Analyzer
-    ) -> tuple[Features, Features]:
+    ) -> tuple[Tensor, Features, Features]:
+        """What arrives, its analysis, and the target."""
         noisy, narrow, coded = (torch.rand(3) < torch.tensor([1 / 3, 0.8, 0.6])).tolist()
         top = torch.empty(()).uniform_(*((3300, 3900) if narrow else (3900, 7000))).item()
         both = torch.stack([self._damage(waveform) if noisy else waveform, waveform])
         slopes = self.augmentation.slopes
         slope = slopes[int(torch.randint(len(slopes), ())) if len(slopes) > 1 else 0]
         arrived, wanted = distortion.band_limit(both, top, slope)
-        heard = analyzer(distortion.telephone_codec(arrived) if narrow and coded else arrived)
+        arrived = distortion.telephone_codec(arrived) if narrow and coded else arrived
+        heard = analyzer(arrived)
         if self.augmentation.widened:
-            return heard, clean
-        if not (noisy or (narrow and coded)):
-            return heard, replace(clean, mcep=heard.mcep)
-        segments = frames(wanted, envelope.FRAME, FEATURE_HOP)
-        return heard, replace(clean, mcep=envelope.envelope(segments, clean.f0, analyzer.order))
+            return arrived, heard, clean
+        mcep = heard.mcep
+        if noisy or (narrow and coded):
+            segments = frames(wanted, envelope.FRAME, FEATURE_HOP)
+            mcep = envelope.envelope(segments, clean.f0, analyzer.order)
+        return arrived, heard, replace(clean, mcep=mcep)
 
     def _room(self, waveform: Tensor) -> Tensor:
         return distortion.room(waveform, _one_of(self._rooms, 0.4))
