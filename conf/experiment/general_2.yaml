@@ -5,7 +5,7 @@ defaults:
   - /synthesizer@finish: transform
   - /synthesizer@listen: transform
   - /synthesizer@joint: transform
-  - /synthesizer@fuse: transform
+  - /synthesizer@final: transform
   - override /data: everyday
   - override /features: neural
   - override /recognizer: taught
@@ -13,7 +13,7 @@ defaults:
   - override /coder: learned
 
 name: general-2
-stages: [align, recognizer, synthesizer, finish, listen, joint, transformer, fuse, coder, average_voice]
+stages: [align, recognizer, synthesizer, finish, listen, joint, fusion, final, coder, average_voice]
 
 trainer:
   checkpoint_steps: 100
@@ -123,28 +123,30 @@ joint:
       adversarial: ${listen.recipe.weights.adversarial}
       recognizer: 0.3
 
-# The sender gets the teacher's own layers, and learns with the codec to use what they find.
-transformer:
-  _target_: vlbr_torch.training.neural.gen2.stages.add_transformer
+# The sender gets the teacher's own layers, and learns to find phones in them.
+fusion:
+  _target_: vlbr_torch.training.neural.gen2.fusion.train
   transformer:
     _target_: vlbr_torch.training.neural.gen2.moonshine_layers.pretrained
     layers: 6
   taken: [2, 4, 6]
-
-fuse:
-  steps: 5000
-  cooldown: 0.6
-  validations: 20
-  seed_offset: 5
-  generator: ${synthesizer.generator}
-  encoder: ${synthesizer.encoder}
+  live: 0.35
   precision: ${synthesizer.precision}
-  learning_rate: 0.0012
+  steps: 1200
+  learning_rate: 0.003
+  weight_decay: 0.02
+  cooldown: 0.7
+  batch_size: ${recognizer.batch_size}
+  frames: ${recognizer.frames}
+  seed_offset: 5
+  validations: 12
   augmentation:
     damaged: 0.27
     band_limited: 0.14
     higher: 0.1
+    whispered: 0.03
     no_speech: 0.01
+    perturbation: 0.4
     widened: true
     reverberant: 0.33
     clipped: 0.22
@@ -152,6 +154,19 @@ fuse:
     noises: ${recognizer.augmentation.noises}
     rooms: ${recognizer.augmentation.rooms}
     held_out: ${recognizer.augmentation.held_out}
+  datamodule: ${recognizer.datamodule}
+
+# The codec learns to trust those phones. A lower weight on them lets its gradients spoil them.
+final:
+  steps: 3400
+  cooldown: 0.75
+  validations: 20
+  seed_offset: 6
+  generator: ${synthesizer.generator}
+  encoder: ${synthesizer.encoder}
+  precision: ${synthesizer.precision}
+  learning_rate: 0.0008
+  augmentation: ${fusion.augmentation}
   module: ${listen.module}
   recipe:
     batch_size: ${synthesizer.recipe.batch_size}
@@ -160,7 +175,12 @@ fuse:
     uncriticised: 0.0
     criticised_order: ${listen.recipe.criticised_order}
     log_prices: ${listen.recipe.log_prices}
-    weights: ${joint.recipe.weights}
+    weights:
+      features: ${listen.recipe.weights.features}
+      teacher: ${listen.recipe.weights.teacher}
+      listener: ${listen.recipe.weights.listener}
+      adversarial: ${listen.recipe.weights.adversarial}
+      recognizer: 3.0
 
 # For `--synthesizer hsmm`.
 average_voice:

@@ -56,8 +56,8 @@ def run_of(root, name, *others):
     words += [f"synthesizer.{each}" for each in (*own, "recipe.batch_size=2", "recipe.frames=32")]
     words += ["~listen.module.listener.layers", f"listen.module.listener._target_={LISTENER}"]
     own = f"_target_={TRANSFORMER}", "width=16", "heads=2"
-    words += [f"++transformer.transformer.{each}" for each in own]
-    for stage in ("recognizer", "synthesizer", "finish", "listen", "joint", "fuse"):
+    words += [f"++fusion.transformer.{each}" for each in own]
+    for stage in ("recognizer", "synthesizer", "finish", "listen", "joint", "fusion", "final"):
         words += [
             f"{stage}.steps=2",
             f"{stage}.validations=1",
@@ -157,7 +157,7 @@ def test_the_experiment_makes_a_codec(root, speech):
 def test_the_recogniser_learns_with_the_codec_only_if_the_recipe_weighs_it(root):
     learned, kept = (
         load_model(run_of(root, "whole", *overrides).execute()).parts["recognizer"].tensors
-        for overrides in ([], ["joint.recipe.weights.recognizer=0"])
+        for overrides in ([], [f"{x}.recipe.weights.recognizer=0" for x in ("joint", "final")])
     )
     changed = {name.split(".")[0] for name in kept if not torch.equal(kept[name], learned[name])}
     assert changed == {"trunk", "head", "summary", "fusion", "correction"}

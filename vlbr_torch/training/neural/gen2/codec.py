@@ -52,6 +52,7 @@ _IN_PAUSES = 0.4  # the weight of the spectra there
 _VOICE_SECONDS = 8  # that a voice's bits are spread over
 _AS_TEXT = 4.0  # the factor on the phones' loss where the generator is given the true ones
 _DISCRIMINATOR = 0.1  # the weight of its own loss, low so that it does not cause clipping
+_STUDENT = 0.5  # the factor on the recogniser's learning rate
 _ROWS_A_SECOND = SAMPLE_RATE / DETAIL_HOP
 
 
@@ -94,7 +95,7 @@ class CodecTraining(SynthesisTraining):
             weights, rate, self.schedule.weight_decay, "bf16" in self.trainer.precision
         )
         if later:
-            optimizer.add_param_group({"params": list(later), "lr": self.student.pace * rate})
+            optimizer.add_param_group({"params": list(later), "lr": _STUDENT * rate})
         return optimizer
 
     def audio(self, batch: Batch) -> tuple[Tensor, Tensor]:

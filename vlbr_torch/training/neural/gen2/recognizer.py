@@ -21,6 +21,7 @@ from vlbr_torch.training.data.module import Batch, SpeechDataModule
 from vlbr_torch.training.data.spans import Span, SpanDataset, speech_spans
 from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
+from vlbr_torch.training.neural.gen2.student import state_error
 from vlbr_torch.training.neural.gen2.teacher import TeacherFeatures
 from vlbr_torch.training.neural.recognizer import count_transitions
 from vlbr_torch.training.neural.soap import Soap
@@ -91,7 +92,7 @@ class RecognizerTraining(StepModule):
         states = batch["states"].unflatten(1, (-1, 2))  # both 10 ms frames of each output frame
         known = states != UNKNOWN
         # Means over the whole batch, so that the ranks' gradients add up to one rank's.
-        loss = -(log_posterior.flatten(2).gather(2, states.clamp_min(0)) * known).mean()
+        loss = state_error(log_posterior, batch["states"]).mean()
         right = log_posterior.logsumexp(3).argmax(2, keepdim=True) == states // STATES
         share = known.float().mean().clamp_min(1e-6)
         figures = {"frame_loss": loss / share, "accuracy": right.float().mean() / share}

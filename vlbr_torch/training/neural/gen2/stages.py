@@ -15,10 +15,7 @@ from vlbr_torch.coding.rate import Rates
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.gen2.encoder import RowEncoder
-from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
 from vlbr_torch.models.neural.gen2.generator import RowGenerator
-from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
-from vlbr_torch.models.neural.gen2.transformer import Transformer
 from vlbr_torch.parts import Parts
 from vlbr_torch.training.align.aligner import alignment_finder
 from vlbr_torch.training.coder import sent_messages
@@ -31,6 +28,7 @@ from vlbr_torch.training.neural.gen2.codec import CodecTraining
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
 from vlbr_torch.training.neural.gen2.recipe import Recipe
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
+from vlbr_torch.training.neural.gen2.student import stored_recognizer
 from vlbr_torch.training.neural.steps import Schedule, built
 from vlbr_torch.training.run import Run
 
@@ -95,7 +93,7 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
     check_features(run.analyzer)
-    recognizer = _recognizer(run, "synthesizer=transform")
+    recognizer = stored_recognizer(run, "synthesizer=transform")
     chosen = networks.chosen_under(run, "generator") | {"sharpening", "periodicity"}
     receiver = networks.network(run, "generator", RowGenerator, asdict(generator), chosen)
     shared = {name: receiver.options[name] for name in ("detail_depth", "voice_size")}
@@ -129,25 +127,6 @@ def train(
         run.parts["coder"] = LearnedCoder(coder.priors, coder.tables, _in_integers(run)).to_part()
 
 
-@Traits(recordings=False, trainer=False)
-def add_transformer(run: Run, transformer: Mapping[str, Any], taken: Sequence[int]) -> None:
-    """Make the run's recogniser a `FusedRecognizer`, which hears as before until it is trained.
-
-    Args:
-        run: Must have a recogniser of the second generation.
-        transformer: For ``instantiate``: gives a `Transformer` with its weights.
-        taken: See `FusedRecognizer`.
-    """
-    plain = _recognizer(run, "a transformer")
-    if isinstance(plain, FusedRecognizer):
-        raise VlbrError("the recogniser has a transformer already")
-    pretrained = built(transformer, Transformer)
-    fused = FusedRecognizer(pretrained.options, taken, **plain.options)
-    fused.load_state_dict(plain.state_dict(), strict=False)
-    fused.transformer.load_state_dict(pretrained.state_dict())
-    run.parts["recognizer"] = fused.to_part()
-
-
 @Traits(trainer=False)
 def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_depth: int) -> None:
     """Add the parts ``coder`` and ``rates``, with the entropy model in integers.
@@ -168,13 +147,6 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
     sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in messages)
     coder = LearnedCoder.extend(plain, model, logistic_rows(), sent, live_depth)
     run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
-
-
-def _recognizer(run: Run, needing: str) -> RowRecognizer:
-    recognizer = Parts(run.parts)["recognizer"] if "recognizer" in run.parts else None
-    if not isinstance(recognizer, RowRecognizer):
-        raise VlbrError(f"{needing} needs recognizer=taught as an earlier stage")
-    return recognizer
 
 
 def _in_integers(run: Run) -> DetailModel:

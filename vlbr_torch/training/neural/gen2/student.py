@@ -8,12 +8,15 @@ from torch.nn import functional
 
 from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.neural.conditions import DETAIL_HOP
 from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.gen2.recognizer import Heard, RowRecognizer
 from vlbr_torch.models.neural.gen2.transformer import Past
+from vlbr_torch.parts import Parts
 from vlbr_torch.training.data.module import Batch
+from vlbr_torch.training.run import Run
 
 #: The transformer hears the calls of each step in pieces of one of these lengths, in turn.
 _PIECE_ROWS = (8, 4, 8)
@@ -21,9 +24,6 @@ _PIECE_ROWS = (8, 4, 8)
 
 class Student(nn.Module):
     """Learns from a frozen copy of itself, which hears the clean speech."""
-
-    #: The factor on its learning rate.
-    pace = 0.5
 
     def __init__(self, recognizer: RowRecognizer, learns: bool) -> None:
         super().__init__()
@@ -54,7 +54,6 @@ class Student(nn.Module):
 class FusedStudent(Student):
     """Only its additions learn, and from the aligned states, since it surpasses the copy."""
 
-    pace = 2.0
     recognizer: FusedRecognizer
 
     def learners(self) -> nn.Module:
@@ -73,9 +72,7 @@ class FusedStudent(Student):
         return Heard(self.recognizer.log_posterior(hidden), [hidden])
 
     def error(self, heard: Heard, clean: Callable[[], Heard], states: Tensor) -> Tensor:
-        states = states.unflatten(1, (-1, 2))  # both 10 ms frames of each output frame
-        chosen = heard.log_posterior.flatten(2).gather(2, states.clamp_min(0))
-        return -(chosen * (states >= 0)).mean((1, 2))
+        return state_error(heard.log_posterior, states)
 
     def _in_pieces(self, waveform: Tensor, rows: int, size: int) -> Tensor:
         ahead, past = int(self.recognizer.look_ahead) + pitch.LOOK_AHEAD - FEATURE_HOP, Past()
@@ -85,6 +82,21 @@ class FusedStudent(Student):
             known = waveform[:, : start + count * DETAIL_HOP + ahead]
             pieces.append(self.recognizer.piece(known, start, count, done, past))
         return torch.cat(pieces, 1)
+
+
+def state_error(log_posterior: Tensor, states: Tensor) -> Tensor:
+    """``(B,)`` cross-entropy with the ``(B, T)`` aligned states. Unknown ones count as 0."""
+    states = states.unflatten(1, (-1, 2))  # both 10 ms frames of each output frame
+    chosen = log_posterior.flatten(2).gather(2, states.clamp_min(0))
+    return -(chosen * (states >= 0)).mean((1, 2))
+
+
+def stored_recognizer(run: Run, needing: str) -> RowRecognizer:
+    """The run's, which must be of the second generation for the stage that is ``needing`` it."""
+    recognizer = Parts(run.parts)["recognizer"] if "recognizer" in run.parts else None
+    if not isinstance(recognizer, RowRecognizer):
+        raise VlbrError(f"{needing} needs recognizer=taught as an earlier stage")
+    return recognizer
 
 
 def student_of(recognizer: RowRecognizer, learns: bool) -> Student:
