@@ -82,7 +82,10 @@ def test_a_recording_reads_under_any_name_from_a_pipe_and_with_a_rate(
 
 @pytest.mark.parametrize(
     "names",
-    ["a.m4a alac.m4a", "a.aac 44.aac", "live.webm a.mka", "flac.oga v.ogv", "bare.mp3 a.mp3"],
+    [
+        *("a.m4a alac.m4a", "a.aac 44.aac", "live.webm a.mka", "flac.oga v.ogv", "bare.mp3 a.mp3"),
+        *("a.m4a in.wav", "fragments.m4a a.webm a.mp3", "live.webm a.m4a a.aac", "v.mkv flac.oga"),
+    ],
 )
 def test_joined_recordings_are_read_to_the_end(caplog, made, names):
     parts = [made[name] for name in names.split()]

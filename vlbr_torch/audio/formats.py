@@ -19,6 +19,7 @@ from vlbr_torch.audio.signatures import (
     OPENINGS,
     OTHER_HEADER,
     TAG,
+    element_size,
     format_of,
     tag_size,
 )
@@ -98,8 +99,20 @@ def _spans(descriptor: int, size: int) -> Iterator[tuple[int, int]]:
             if found := opening.search(_read(descriptor, at, _CHUNK + HEAD)):
                 end = at + found.start()
                 break
+        end = _container_end(descriptor, kind, first, end)
         yield start, end
         start = end
+
+
+def _container_end(descriptor: int, kind: str, at: int, end: int) -> int:
+    """Where a file of another format follows an MP4's or a Matroska file's elements, or ``end``."""
+    head = _read(descriptor, at, HEAD)
+    while (size := element_size(kind, head)) and (at := at + size) < end:
+        head = _read(descriptor, at, HEAD)
+        is_frame = head[0] == 0xFF and FRAME.match(head)
+        if format_of(head) or tag_size(head) or is_frame:
+            return at
+    return end
 
 
 def _decode_file(descriptor: int, warn: Callable[[str], None]) -> Iterator[tuple[int, np.ndarray]]:

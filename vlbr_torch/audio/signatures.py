@@ -39,3 +39,27 @@ def tag_size(head: bytes) -> int:
     if not re.match(TAG, head, re.DOTALL):
         return 0
     return 10 + sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
+
+
+def element_size(kind: str, head: bytes) -> int:
+    """Bytes to the next box of an MP4, or element of a Matroska file; 0 if that cannot be told.
+
+    An element of open length, as a browser records, is entered.
+
+    >>> element_size("mov", b"\\0\\0\\0\\x20ftyp"), element_size("matroska", b"\\xa3\\x40\\x05")
+    (32, 8)
+    """
+    if kind == "mov":
+        size = int.from_bytes(head[:4])
+        size = int.from_bytes(head[8:16]) if size == 1 else size
+        return size if size >= 8 else 0
+    if (
+        kind != "matroska"
+        or not head
+        or (start := 9 - head[0].bit_length()) > min(4, len(head) - 1)
+    ):
+        return 0
+    width = 9 - head[start].bit_length()
+    unknown = (1 << 7 * width) - 1
+    size = int.from_bytes(head[start : start + width]) & unknown
+    return start + width + (0 if size == unknown else size)
