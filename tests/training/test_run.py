@@ -205,3 +205,15 @@ def test_a_run_that_changes_only_the_sender_keeps_the_identity_of_its_base(tmp_p
     assert toy.identity(tmp_path) == load_model(base).identity
     execute(tmp_path, stage, ("note", {"part": "coder"}))
     assert toy.identity(tmp_path) != load_model(base).identity
+
+
+@pytest.mark.parametrize("module", ["inner/__init__.py", "inner/loop.py"])
+def test_a_module_s_digest_covers_its_c(tmp_path, monkeypatch, module):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "inner").mkdir()
+    (tmp_path / module).touch()
+    name, digests = module[:-3].replace("/", ".").removesuffix(".__init__"), set()
+    for text in ("int a;", "int b;", "int a;"):
+        (tmp_path / "inner/loop.c").write_text(text)
+        digests.add(sources([name])[name].digest)
+    assert len(digests) == 2

@@ -39,10 +39,19 @@ def sources(modules: Iterable[str]) -> dict[str, Source]:
         own = name.partition(".")[0] == "vlbr_torch" or not _is_installed(path)
         if own or named:
             stat = path.stat()
-            found[name] = _read(name, path, stat.st_size, stat.st_mtime_ns)
+            found[name] = _with_kernels(_read(name, path, stat.st_size, stat.st_mtime_ns), path)
         if own:
             waiting += [(_module(each), False) for each in found[name].imports]
     return dict(sorted(found.items()))
+
+
+def _with_kernels(source: Source, path: Path) -> Source:
+    """A package's digest covers the C files in it, and a module's the one of its name."""
+    files = sorted(path.parent.glob("*.c" if path.stem == "__init__" else f"{path.stem}.c"))
+    if not files:
+        return source
+    texts = b"".join([source.digest.encode(), *map(Path.read_bytes, files)])
+    return source._replace(digest=hashlib.sha256(texts).hexdigest()[:16])
 
 
 def _module(name: str) -> str:
