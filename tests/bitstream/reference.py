@@ -11,6 +11,7 @@ FIXED = {
     "live_place": [192, 47, 8, 6, 2, 1],
     "live_resolution": [32, 208, 16],
 }
+LEARNED = {"live_resolution": [240, 12, 4]}
 
 
 def ceil(a, b):
@@ -53,7 +54,7 @@ class Parser:
                 arrays[f"{name}.contexts"], arrays[f"{name}.frequencies"], strict=True
             )
         }
-        for name, shares in FIXED.items():
+        for name, shares in (FIXED | (LEARNED if self.model else {})).items():
             self.tables[name,] = [128 * share for share in shares]
 
     def file(self, data):

@@ -74,7 +74,9 @@ def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
         ours, theirs = RangeDecoder(data), RangeDecoder(data)
         layer = coder.model, Timeline.of(message), depths
         try:
-            wanted = detail.read_rows(Reader(coder.tables, theirs), *layer)
+            with monkeypatch.context() as patch:
+                patch.setattr(compiled.kernels, "compiled", lambda *_: None)
+                wanted = detail.read_rows(Reader(coder.tables, theirs), *layer)
         except VlbrError:
             wanted, theirs = None, RangeDecoder(data)
         assert compiled.read_rows(ours, coder._bounds, *layer) == wanted
@@ -84,9 +86,10 @@ def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
 
 
 def test_rows_come_back_without_a_compiler(codec, monkeypatch):
+    streams = {each: codec.pack(each) for each in map(random_message, range(10))}
     monkeypatch.setattr(compiled.kernels, "compiled", lambda *_: None)
-    for message in map(random_message, range(10)):
-        assert codec.unpack(codec.pack(message)) == message
+    for message, data in streams.items():
+        assert codec.pack(message) == data and codec.unpack(data) == message
 
 
 def test_a_second_parser_reads_files_and_packets(codec, second_model, speech):

@@ -1,4 +1,4 @@
-/* Reading the detail layer: `DetailModel.forecast` and the range decoder, row by row.
+/* The products of `DetailModel.forecast`, and all of it with the range decoder, row by row.
  * model.py and ../entropy/rangecoder.py explain the constants and the arithmetic.
  */
 
@@ -36,6 +36,13 @@ static void layer(whole inputs, whole width, whole used, const whole *restrict x
             for (whole o = 0; o < used; o++) y[o] += (whole)factor * matrix[i * width + o];
     }
     for (whole o = 0; o < used; o++) y[o] = (y[o] >> FACTOR_BITS) + bias[o];
+}
+
+/* `layer` without a bias, for each of the R rows of `x`. */
+void times(whole R, whole inputs, whole width, const whole *x, const int32_t *matrix, whole *y) {
+    static const whole none[WIDEST];
+    for (whole r = 0; r < R; r++)
+        layer(inputs, width, width, x + r * inputs, matrix, none, y + r * width);
 }
 
 static void rectify(whole width, whole *x) {

@@ -1,17 +1,14 @@
 """Reading the detail layer in C. Each row waits for the one before, so NumPy cannot batch them."""
 
-from pathlib import Path
-
 import numpy as np
 import torch
 
 from vlbr_torch.bitstream.entropy.rangecoder import RangeDecoder
 from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
 from vlbr_torch.bitstream.v2 import detail
-from vlbr_torch.bitstream.v2.model import MEMORY, DetailModel
+from vlbr_torch.bitstream.v2.model import MEMORY, SOURCE, DetailModel
 from vlbr_torch.ops import kernels
 
-_SOURCE = Path(__file__).with_suffix(".c")
 _MATRICES = "past", "hidden", "output"
 _OTHERS = "hidden_bias", "output_bias", "carry", "gains", "steps", "log_gains"
 
@@ -27,14 +24,14 @@ def read_rows(
 
     Without a compiler, or for a damaged stream, it gives None and leaves the decoder where it was.
     """
-    if not (kernel := kernels.compiled(_SOURCE, "read_rows")):
+    if not (kernel := kernels.compiled(SOURCE, "read_rows")):
         return None
     data, state = (
         np.frombuffer(decoder.data, np.uint8).copy(),
         np.array([*decoder.state, 0], np.int64),
     )
     depths, recent = np.array(depths, np.int64), np.zeros((model.depth, MEMORY), np.int64)
-    matrices = [np.array(model.arrays[name], order="C") for name in _MATRICES]
+    matrices = [model.arrays[name] for name in _MATRICES]
     others = [model.weights[name] for name in _OTHERS]
     rows: list[tuple[int, ...]] = []
     for first in range(0, len(depths), detail.BLOCK):

@@ -6,15 +6,18 @@ and asks for them at once; a receiver goes row by row, and gets the same numbers
 """
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from vlbr_torch.bitstream.v1.limits import DETAIL_HOP
 from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import DEAD_ZONE, FINENESS
+from vlbr_torch.ops import kernels
 from vlbr_torch.phonetics.phones import PHONES
 
 #: The most codes in a row, and their bound.
@@ -28,6 +31,9 @@ SCALES, SCALES_A_NAT, FIRST_SCALE, OFFSETS = 52, 8, -36, 16
 #: A symbol is a code's distance from the centre plus this, or else the escape after those.
 REACH = 15
 ESCAPE = 2 * REACH + 1
+
+#: Its inner loops.
+SOURCE = Path(__file__).with_name("compiled.c")
 
 _WIDEST, _LARGEST = 1024, 1 << 20  # so that no sum can overflow
 _CEILING = 1 << 16  # of a value and of a hidden unit
@@ -64,8 +70,8 @@ class DetailModel:
             "carry": (depth,),
             **dict.fromkeys(("gains", "steps", "log_gains"), (1 + depth, depth)),
         }
-        self.depth, self.arrays = depth, {name: arrays[name] for name in shapes}
-        self.weights = {name: each.astype(np.int64, "C") for name, each in self.arrays.items()}
+        self.depth, self.arrays = depth, {name: arrays[name].copy("C") for name in shapes}
+        self.weights = {name: each.astype(np.int64) for name, each in self.arrays.items()}
         fitting = (
             (each.dtype, each.shape) == (np.int32, shapes[name])
             and abs(self.weights[name]).max() < _LARGEST
@@ -101,9 +107,9 @@ class DetailModel:
         """``(R, depth)`` each. ``recent`` is ``(R, depth, MEMORY)`` `values`, the latest last."""
         weights, last = self.weights, recent[..., -1]
         means = recent.sum(2) // MEMORY, abs(recent).sum(2) // MEMORY
-        x = _times(np.concatenate([last, recent[..., -2], *means], 1), weights["past"]) + known
-        x = _times(_rectified(x), weights["hidden"]) + weights["hidden_bias"]
-        x = _times(_rectified(x), weights["output"]) + weights["output_bias"]
+        x = _times(np.concatenate([last, recent[..., -2], *means], 1), self.arrays["past"]) + known
+        x = _times(_rectified(x), self.arrays["hidden"]) + weights["hidden_bias"]
+        x = _times(_rectified(x), self.arrays["output"]) + weights["output_bias"]
         mean = x[:, : self.depth] + (last * weights["carry"] >> FACTOR_BITS)
         mean = (mean * weights["gains"][depths] >> FACTOR_BITS) + (1 << VALUE_BITS - 1)
         scale = (x[:, self.depth :] + weights["log_gains"][depths]) * SCALES_A_NAT >> VALUE_BITS
@@ -114,8 +120,12 @@ class DetailModel:
         )
 
 
-def _times(x: Integers, matrix: Integers) -> Integers:
-    return np.einsum("ri,io->ro", x, matrix) >> FACTOR_BITS
+def _times(x: Integers, matrix: NDArray[np.int32]) -> Integers:
+    if not (kernel := kernels.compiled(SOURCE, "times")):
+        return np.einsum("ri,io->ro", x, matrix) >> FACTOR_BITS
+    y = np.empty((len(x), matrix.shape[1]), np.int64)
+    kernel(len(x), *matrix.shape, *map(torch.from_numpy, (np.ascontiguousarray(x), matrix, y)))
+    return y
 
 
 def _rectified(x: Integers) -> Integers:

@@ -22,6 +22,7 @@ from vlbr_torch.bitstream.v1.priors import Layout
 from vlbr_torch.bitstream.v1.segments import code_cut_phones
 from vlbr_torch.bitstream.v1.speaker import code_vector
 from vlbr_torch.bitstream.v1.timeline import Timeline
+from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Sizes, Voice
 from vlbr_torch.phonetics.phones import is_vowel
@@ -48,6 +49,8 @@ _TABLES = {
     "live_place": _fixed(192, 47, 8, 6, 2, 1),
     "live_resolution": _fixed(32, 208, 16),
 }
+#: Where the detail codes refine the pitch, its coarsest knots are the usual ones.
+_LEARNED_TABLES = {"live_resolution": _fixed(240, 12, 4)}
 #: What ``live_place`` stands for: whether a packet is first, is last, and holds a copy.
 _PLACES = (
     (False, False, False),
@@ -123,6 +126,7 @@ class PacketCoder:
     def __init__(self, coder: Coder, identity: bytes, sizes: Sizes) -> None:
         self.coder, self.identity, self.sizes = coder, identity, sizes
         self._tables = coder.tables | _TABLES
+        self._tables |= _LEARNED_TABLES if isinstance(coder, LearnedCoder) else {}
 
     def pack(self, packet: Packet) -> bytes:
         """The number, the payload and the check."""
