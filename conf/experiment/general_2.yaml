@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `everyday`, from scratch.
+# The shipped `general-2`, from scratch.
 defaults:
   - /align: monophone
   - /synthesizer@finish: transform
@@ -130,6 +130,8 @@ fusion:
     _target_: vlbr_torch.training.neural.gen2.moonshine_layers.pretrained
     layers: 6
   taken: [2, 4, 6]
+  bigram_weight: 0.7
+  insertion_cost: -1.0
   live: 0.35
   precision: ${synthesizer.precision}
   steps: 1200

@@ -46,6 +46,8 @@ def train(
     run: Run,
     transformer: Mapping[str, Any],
     taken: Sequence[int],
+    bigram_weight: float,
+    insertion_cost: float,
     augmentation: Augmentation,
     live: float,
     precision: str,
@@ -66,6 +68,7 @@ def train(
         run: Must have alignments, and a recogniser of the second generation.
         transformer: For ``instantiate``: gives a `Transformer` with its weights.
         taken: See `FusedRecognizer`.
+        bigram_weight, insertion_cost: See `Hybrid`. Surer posteriors need less of both.
         augmentation: What happens to the speech.
         live: The share of the stretches that the transformer hears as in a call.
         precision, steps, learning_rate, weight_decay, cooldown, validations: See `Schedule`.
@@ -81,7 +84,8 @@ def train(
     if isinstance(plain, FusedRecognizer):
         raise VlbrError("fusion: the recogniser has a transformer already")
     pretrained = built(transformer, Transformer)
-    fused = FusedRecognizer(pretrained.options, taken, **plain.options)
+    search = {"bigram_weight": bigram_weight, "insertion_cost": insertion_cost}
+    fused = FusedRecognizer(pretrained.options, taken, **plain.options | search)
     fused.load_state_dict(plain.state_dict(), strict=False)
     fused.transformer.load_state_dict(pretrained.state_dict())
 
