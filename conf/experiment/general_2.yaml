@@ -160,7 +160,7 @@ fusion:
 
 # The codec learns to trust those phones. A lower weight on them lets its gradients spoil them.
 final:
-  steps: 3400
+  steps: 2600
   cooldown: 0.75
   validations: 20
   seed_offset: 6
