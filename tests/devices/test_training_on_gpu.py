@@ -51,10 +51,11 @@ def test_the_second_generation(gpu, steps, root):
     (root / "noises").mkdir(exist_ok=True)
     soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
     run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
-    for stage in (later := ("finish", "listen", "joint")):
+    for stage in (later := ("finish", "listen", "joint", "final")):
         steps[stage] = [steps["CodecTraining"].pop(2) for _ in range(2)]
     stages = "BaumWelch", "RecognizerTraining", "CodecTraining", *later
-    assert_few_waits(steps, dict.fromkeys(stages, 0))
+    counting_calls = {"FusionTraining": 1, "final": 1}
+    assert_few_waits(steps, dict.fromkeys(stages, 0) | counting_calls)
 
 
 def test_adapting(gpu, steps, root, tiny_model, tmp_path):
