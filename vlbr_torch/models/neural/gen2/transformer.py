@@ -99,12 +99,14 @@ class _Layer(nn.Module):
         query, pairs = found[:, :, 0], found[:, :, 1:]
         key, value = (past.before(self, pairs) if past else pairs).unbind(2)
         turn = turn[: key.shape[1]]
-        heads = _rotated(query, turn[-x.shape[1] :]), _rotated(key, turn), value
-        x = x + self.mix(_attention(*(each.transpose(1, 2) for each in heads), own))
+        query, key = _rotated(query, turn[-x.shape[1] :]), _rotated(key, turn)
+        x = x + self.mix(_attention(query, key, value, own))
         return x + self.reduce(functional.gelu(self.expand(self.norms[1](x))))
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, own: Tensor | None) -> Tensor:
+    """``(B, F, heads, size)`` each give ``(B, F, heads * size)``."""
+    query, key, value = (each.transpose(1, 2) for each in (query, key, value))
     if own is None and query.requires_grad:  # for a few seconds, this has the faster gradient
         found = (query @ key.mT * query.shape[3] ** -0.5).softmax(3) @ value
     else:
