@@ -20,6 +20,7 @@ from vlbr_torch.audio.features import Features
 LENGTHS = torch.tensor([cases.FRAMES, cases.SHORT])
 WITHOUT_LOOPS = ("deltas", "excitation", "gaussian_log_likelihood", "mixture_log_likelihood")
 GMM = Path(__file__).parent / "release" / "models" / "gmm"
+GENERATIONS = ("general-2", "general-1")
 
 
 def operation(name, speech):
@@ -121,9 +122,9 @@ TABLE = {
     **{f"Codec/{model}": partial(with_codec, coded, model) for model in MODELS},
     "Codec/gmm": partial(with_codec, in_stages, GMM),
     "Codec/hsmm": partial(with_codec, spoken, "slt", synthesizer="hsmm"),
-    "Codec/stages": partial(with_codec, in_stages, "general"),
-    "Codec/live": partial(with_codec, live, "general"),
-    "Codec.relax": partial(with_codec, relaxed, "general"),
+    **{f"Codec/stages/{model}": partial(with_codec, in_stages, model) for model in GENERATIONS},
+    **{f"Codec/live/{model}": partial(with_codec, live, model) for model in GENERATIONS},
+    **{f"Codec.relax/{model}": partial(with_codec, relaxed, model) for model in GENERATIONS},
 }
 
 

@@ -23,7 +23,7 @@ def test_every_codec_has_golden_streams_and_all_fit_in_45_mb():
     identities = {load(model).model.identity[:4].hex() for model in MODELS}
     assert {path.stem.rpartition("-")[2] for path in GOLDEN} >= identities
     assert sum(path.stat().st_size for path in bundled("checkpoints").rglob("*")) < 45e6
-    assert sum(path.stat().st_size for path in bundled("checkpoints").glob("everyday/*")) < 20e6
+    assert sum(path.stat().st_size for path in bundled("checkpoints").glob("general-2/*")) < 20e6
 
 
 @pytest.mark.parametrize("path", GOLDEN, ids=lambda path: path.stem)

@@ -14,7 +14,7 @@ data:
 
 base:
   _target_: vlbr_torch.training.run.include
-  model: everyday
+  model: general-2
 
 synthesizer:
   transcribed: false
@@ -33,6 +33,7 @@ synthesizer:
     batch_size: 8
     dithered: 0.0
     uncriticised: 0.0
+    criticised_order: 23
   augmentation:
     damaged: 0.0
     band_limited: 0.0

@@ -160,8 +160,8 @@ fusion:
 
 # The codec learns to trust those phones. A lower weight on them lets its gradients spoil them.
 final:
-  steps: 2600
-  cooldown: 0.75
+  steps: 1800
+  cooldown: 0.625
   validations: 20
   seed_offset: 6
   generator: ${synthesizer.generator}

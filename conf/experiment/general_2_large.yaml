@@ -45,3 +45,11 @@ listen:
 joint:
   steps: 50000
   learning_rate: 0.0005
+
+fusion:
+  steps: 20000
+  learning_rate: 0.001
+
+final:
+  steps: 50000
+  learning_rate: 0.0004

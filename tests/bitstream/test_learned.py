@@ -65,7 +65,7 @@ def test_rows_come_back_across_blocks(codec, monkeypatch):
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("shipped", [False, True])
 def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
-    coder, outcomes = (Codec.load("everyday") if shipped else codec).coder, set()
+    coder, outcomes = (Codec.load("general-2") if shipped else codec).coder, set()
     monkeypatch.setattr(detail, "BLOCK", 7)
     for seed in range(60):
         lots, message = random.Random(seed), random_message(seed, phones=12)

@@ -28,7 +28,7 @@ TONES = {
 }
 
 
-@pytest.fixture(scope="module", params=["general", "everyday"])
+@pytest.fixture(scope="module", params=["general-1", "general-2"])
 def codec(request):
     return Codec.load(request.param)
 

@@ -52,8 +52,8 @@ def test_blocks_resampling_live_coding_and_gradients(gpu, speech, tiny_model):
 
 @pytest.mark.parametrize(
     ("model", "synthesizer", "most"),
-    [("general", None, 0), ("slt", None, 0), ("slt", "hsmm", 3), (GMM, None, 3)],
-    ids=["general", "slt", "hsmm", "hmm"],
+    [*((name, None, 0) for name in MODELS), ("slt", "hsmm", 3), (GMM, None, 3)],
+    ids=[*MODELS, "hsmm", "hmm"],
 )
 def test_decoding_waits_no_more_for_more_and_longer_streams(model, synthesizer, most, gpu, speech):
     here, there = (Codec.load(model, device, synthesizer) for device in ("cpu", gpu.device))

@@ -13,7 +13,7 @@ import torch
 
 from vlbr_torch import Codec
 
-MODELS = ("general", "everyday", "bdl", "slt")
+MODELS = ("general-1", "general-2", "bdl", "slt")
 
 
 def plain(message):
@@ -29,9 +29,10 @@ def envelope(waveform):
 
 def write(model):
     codec = Codec.load(model)
-    path = Path(__file__).parent / f"{model}-{codec.model.identity[:4].hex()}.vlbr"
-    if path.exists():
+    folder, identity = Path(__file__).parent, codec.model.identity[:4].hex()
+    if any(folder.glob(f"*-{identity}.vlbr")):
         return
+    path = folder / f"{model}-{identity}.vlbr"
     speech, rate = soundfile.read(pysptk.util.example_audio_file())
     data, packets = codec.encode(speech, rate), codec.encoder().push(speech)
     golden = {
