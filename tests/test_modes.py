@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 from tests.golden.write import MODELS
 from tests.ops import cases
+from tests.tolerances import assert_same_speech
 from vlbr_torch import Codec, change_tempo, emphasize, ops, shift_pitch, vocode
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
@@ -102,7 +103,8 @@ def live(codec, waveform):
 
 
 def relaxed(codec, waveform):
-    return (vocode(codec.synthesizer.trajectories(codec.relax(waveform, 16000))),)
+    features = codec.synthesizer.trajectories(codec.relax(waveform, 16000))
+    return features.mcep, features.f0, features.aperiodicity, vocode(features)
 
 
 def spoken(codec, waveform):
@@ -185,7 +187,12 @@ def test_a_mode_changes_no_result_then_or_afterwards(name, mode, speech):
     forget_cached_tensors()
     torch.manual_seed(0)
     function, inputs = TABLE[name](speech)
-    if mode == "inference_mode":
+    if mode == "inference_mode" and name.startswith("Codec.relax"):
+        # Attention adds in another order when it keeps no gradient, which moves F0's last bit.
+        *parameters, waveform = MODES[mode](function)(*inputs)
+        assert_close(parameters, expected[0][:-1])
+        assert_same_speech(waveform, expected[0][-1])
+    elif mode == "inference_mode":
         assert_close(MODES[mode](function)(*inputs), expected[0])
     else:
         options = {"fullgraph": name in WITHOUT_LOOPS} if mode == "compile" else {}
