@@ -5,12 +5,14 @@
 PYTHON ?= $(shell for python in python3.11 python3.12 python3.13 python3 python; do \
 	$$python -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
 	&& echo $$python && break; done)
+NEWEST_PYTHON ?= python3.13
 FLOORS ?= build/floors
+NEWEST ?= build/newest
 VENV ?= .venv
 DEVICE ?= cuda
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint floors gpu-check
+.PHONY: demo test lint newest floors gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/vlbr demo
@@ -29,6 +31,13 @@ lint: $(VENV)/.installed-dev
 # Every operation and shipped codec on a GPU against the CPU, and then the speed of both.
 gpu-check: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.gpu_check --device $(DEVICE)
+
+# Installs the wheel on the newest supported Python, which gets newer dependencies, and codes a WAV
+# and an M4A with it.
+newest:
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --disable-pip-version-check --quiet .
+	$(NEWEST)/bin/python -I tests/installed.py
 
 # The tests, in an environment of its own with every lower bound of pyproject.toml as the version.
 floors:

@@ -198,3 +198,19 @@ def test_wav_and_flac_do_not_wait_for_pyav_to_load(tmp_path, monkeypatch):
     for name in "a.wav", "a.flac":
         write_wav(tmp_path / name, torch.zeros(9))
         assert len(read_audio(tmp_path / name)) == 9
+
+
+def test_a_title_that_is_not_utf_8_changes_nothing(made, tmp_path):
+    (tmp_path / "in.m4a").write_bytes(made["a.m4a"])
+    command = [
+        b"ffmpeg",
+        b"-i",
+        b"in.m4a",
+        b"-c",
+        b"copy",
+        b"-metadata",
+        b"title=caf\xe9",
+        b"a.m4a",
+    ]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert len(read_audio(tmp_path / "a.m4a")) == len(read(made["a.m4a"]))

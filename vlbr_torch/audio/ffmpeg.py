@@ -41,12 +41,7 @@ def _is_frames(head: bytes) -> bool:
 
     options = {"format_whitelist": _HEADERLESS, "protocol_whitelist": "none"}
     try:
-        with (
-            _messages(),
-            av.open(
-                io.BytesIO(head), "r", container_options=options, metadata_errors="replace"
-            ) as file,
-        ):
+        with _messages(), _open(io.BytesIO(head), options) as file:
             if file.format.name == "mpegts":  # whose sound may start after the head
                 return head.count(b"G@\0") > 0
             packets = [packet for packet in file.demux(file.streams.audio[0]) if packet.size]
@@ -66,7 +61,7 @@ def decode(descriptor: int, warn: Callable[[str], None]) -> Iterator[tuple[int, 
     options = {"fd": str(descriptor), "protocol_whitelist": "fd", "format_whitelist": _DEMUXERS}
     try:
         with _messages() as messages:
-            file = av.open("fd:", container_options=options, metadata_errors="replace")
+            file = _open("fd:", options)
     except av.FFmpegError:
         if any("moov atom not found" in text for *_, text in messages):
             raise VlbrError("is cut off, and lacks the index that was at its end") from None
@@ -81,6 +76,16 @@ def decode(descriptor: int, warn: Callable[[str], None]) -> Iterator[tuple[int, 
             warn(f"has {count} sound tracks; using only track {number}")
         if track.is_damaged or track.seconds < track.stated - _SLACK:
             warn(f"cut off or damaged; using the {track.seconds:.2f} s that could be read")
+
+
+def _open(source: Any, options: dict[str, str]) -> Any:
+    """Open a container, whatever the encoding of its tags."""
+    import av
+
+    # PyAV 18, the last for Python 3.11, must be told to pass over such tags. 19 has no such option.
+    if int(av.__version__.split(".")[0]) < 19:
+        return av.open(source, "r", container_options=options, metadata_errors="replace")
+    return av.open(source, "r", container_options=options)
 
 
 class _Track:
