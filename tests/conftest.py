@@ -59,7 +59,7 @@ def speech():
 def tiny_model(tmp_path_factory, speech):
     """The folder of a whole model with small untrained networks."""
     from tests.tiny import tiny_parts
-    from vlbr_torch.storage import save_model
+    from vlbr_torch.io.storage import save_model
 
     folder = tmp_path_factory.mktemp("models") / "tiny"
     save_model(folder, "tiny", tiny_parts(speech))
@@ -70,7 +70,7 @@ def tiny_model(tmp_path_factory, speech):
 def second_model(tmp_path_factory, speech):
     """The same for the second generation."""
     from tests.tiny import second_parts
-    from vlbr_torch.storage import save_model
+    from vlbr_torch.io.storage import save_model
 
     folder = tmp_path_factory.mktemp("models") / "second"
     save_model(folder, "second", second_parts(speech))

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from tests.tiny import tiny_parts
-from vlbr_torch import Codec, VlbrError, change_tempo, shift_pitch, storage
+from vlbr_torch import Codec, VlbrError, change_tempo, shift_pitch
+from vlbr_torch.io import storage
+from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.message import Sizes
-from vlbr_torch.storage import load_model, save_model
 
 SECOND = Sizes(generation=2, detail_depth=8, voice_size=12)
 

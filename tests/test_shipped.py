@@ -13,7 +13,7 @@ from tests.golden.write import MODELS, envelope, plain
 from vlbr_torch import Codec, ops, vocode
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.evaluation.metrics.phones import set_phone_error
-from vlbr_torch.storage import bundled
+from vlbr_torch.io.storage import bundled
 
 load = cache(Codec.load)
 GOLDEN = sorted((Path(__file__).parent / "golden").glob("*.json"))

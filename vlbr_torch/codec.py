@@ -23,15 +23,14 @@ from vlbr_torch.coding.live.sending import start_sending
 from vlbr_torch.coding.rate import RateControl, Rates, check_rate
 from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.coding.sender import Sender
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import naming
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.interfaces import Recognizer, Synthesizer
+from vlbr_torch.io.storage import StoredModel, load_model, shipped_models
 from vlbr_torch.message import Message, Sizes
 from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.ops.modes import lasting, ordinary
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.pitch.contour import with_sizes
-from vlbr_torch.storage import StoredModel, load_model, shipped_models
 
 Waveform = Tensor | np.ndarray
 

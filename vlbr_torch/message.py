@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE, frame_count
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.phonetics.phones import PHONES
-from vlbr_torch.storage import Part
 
 #: Pitch values count steps upwards from this frequency, in Hz, over ``PITCH_RANGE`` cents.
 PITCH_BASE = 50.0

@@ -10,9 +10,9 @@ from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Sizes
 from vlbr_torch.ops.modes import lasting
-from vlbr_torch.storage import Part
 
 #: The parts that can synthesise, the preferred first.
 SYNTHESIZERS = ("custom", "generator", "hsmm", "hmm")

@@ -8,9 +8,9 @@ import torch
 from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import MAX_SAMPLES, Accent, Knots, Message, Voice
 from vlbr_torch.phonetics.phones import PAUSE, is_vowel
-from vlbr_torch.storage import Part
 
 
 def truncated(message, depth, full=None):

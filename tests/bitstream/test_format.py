@@ -15,8 +15,8 @@ from vlbr_torch.bitstream.v1.layers import code_message
 from vlbr_torch.bitstream.v1.packets import code_packet
 from vlbr_torch.bitstream.v1.prediction import Predictor
 from vlbr_torch.bitstream.v2.packets import PacketCoder
+from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.message import Message, Sizes
-from vlbr_torch.storage import load_model, save_model
 
 LONG = Message(16 * 200_000 - 3, 16, (0,), (200_000,), ())
 

@@ -19,8 +19,8 @@ from vlbr_torch.bitstream.v1.container import seal
 from vlbr_torch.bitstream.v1.timeline import Timeline
 from vlbr_torch.bitstream.v2 import compiled, detail
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
+from vlbr_torch.io.storage import Part, load_model
 from vlbr_torch.message import Message
-from vlbr_torch.storage import Part, load_model
 from vlbr_torch.training.neural.gen2.entropy import logistic_bits
 
 MOST = SECOND.detail_depth

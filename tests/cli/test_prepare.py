@@ -16,7 +16,7 @@ import soundfile
 
 from vlbr_torch.cli.main import main
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import walk
+from vlbr_torch.io.folders import walk
 from vlbr_torch.training.data.corpora import read_corpus
 from vlbr_torch.training.data.download import files_digest
 from vlbr_torch.training.data.releases import RELEASES, find_release

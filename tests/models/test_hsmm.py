@@ -17,6 +17,7 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.cli.main import main
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part, save_model
 from vlbr_torch.message import Message
 from vlbr_torch.models.hsmm.gaussians import Gaussians
 from vlbr_torch.models.hsmm.global_variance import MAX_GAIN, restore_variance, sharpen
@@ -30,7 +31,6 @@ from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.questions import answer
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.phonetics.trees import Forest
-from vlbr_torch.storage import Part, save_model
 from vlbr_torch.training.clustering import gaussian_score, grow_tree
 
 FESTIVAL = read_labels(example_label_file(phone_level=True))

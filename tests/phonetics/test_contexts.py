@@ -6,6 +6,7 @@ import yaml
 from nnmnkwii.util import example_label_file, example_question_file
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import bundled
 from vlbr_torch.phonetics.classes import PHONE_CLASSES
 from vlbr_torch.phonetics.contexts import FACTORS, ContextSet
 from vlbr_torch.phonetics.full_context import add_syllable_labels, full_context_labels
@@ -14,7 +15,6 @@ from vlbr_torch.phonetics.questions import answer
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.phonetics.text import words
-from vlbr_torch.storage import bundled
 
 PHONES = ["second_previous_phone", "previous_phone", "phone", "next_phone", "second_next_phone"]
 BASELINE = {*PHONES, "previous_syllable_phones", "syllable_phones", "syllable_vowel"}

@@ -8,9 +8,9 @@ import torch
 from vlbr_torch.audio.energy import log_energy
 from vlbr_torch.audio.features import ALPHA, Features
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.phonetics.phones import INDEX
 from vlbr_torch.prosody.labels import SyllableCodebook, syllable_averages
-from vlbr_torch.storage import Part
 
 PHONES = [INDEX[name] for name in ("pau", "s", "iy", "t", "ax")]
 

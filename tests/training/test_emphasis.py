@@ -8,6 +8,7 @@ import soundfile
 import torch
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.models.hsmm.emphasis import HierarchicalModel
 from vlbr_torch.models.hsmm.gaussians import Gaussians
 from vlbr_torch.models.hsmm.streams import Stream
@@ -18,7 +19,6 @@ from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import Word, words
 from vlbr_torch.phonetics.trees import Forest
 from vlbr_torch.prosody.emphasis.table import Category, categorize
-from vlbr_torch.storage import Part
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.emphasis import emphasis_corpus, fit_hierarchical

@@ -11,6 +11,7 @@ from vlbr_torch.evaluation.papers.accent_groups import (
     compare_coders,
     compare_units,
 )
+from vlbr_torch.io.storage import Part
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import Word
 from vlbr_torch.prosody.intonation import descriptors
@@ -18,7 +19,6 @@ from vlbr_torch.prosody.intonation.descriptors import Description
 from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel, event_vector
 from vlbr_torch.prosody.pitch import tilt
 from vlbr_torch.prosody.pitch.accent_groups import groups_from_ends
-from vlbr_torch.storage import Part
 from vlbr_torch.training.prosody import intonation
 from vlbr_torch.training.prosody.intonation import Example, fit_intonation, grow_regression_tree
 

@@ -14,10 +14,10 @@ from tests.training.processes import execute_on_two_ranks
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.evaluation.papers import cernak_neural
+from vlbr_torch.io.storage import bundled, load_model, save_model
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.syllables import syllabify
-from vlbr_torch.storage import bundled, load_model, save_model
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.data import module as data_module
 from vlbr_torch.training.main import open_run

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.training import toy
 from vlbr_torch import VlbrError
-from vlbr_torch.storage import Part, bundled, load_model, save_model
+from vlbr_torch.io.storage import Part, bundled, load_model, save_model
 from vlbr_torch.training.config.sources import sources
 from vlbr_torch.training.run import Run
 from vlbr_torch.training.runtime.stops import Stopped

@@ -15,7 +15,7 @@ from tests.training import toy
 from tests.training.processes import finish, fork, loopback
 from vlbr_torch import VlbrError
 from vlbr_torch.cli import main as cli
-from vlbr_torch.storage import bundled, load_model
+from vlbr_torch.io.storage import bundled, load_model
 from vlbr_torch.training.config.loader import Loader
 from vlbr_torch.training.config.sweep import Sweep
 from vlbr_torch.training.run import Run

@@ -6,7 +6,7 @@ import torch
 
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.bands import loudness
-from vlbr_torch.storage import load_model
+from vlbr_torch.io.storage import load_model
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.data import distortion
 from vlbr_torch.training.data.spans import SpanDataset, speech_spans

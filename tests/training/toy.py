@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
 
-from vlbr_torch.storage import Part, load_model
+from vlbr_torch.io.storage import Part, load_model
 from vlbr_torch.training.config.stage import Housekeeping
 
 #: What the stages of this process have done.

@@ -13,8 +13,8 @@ from vlbr_torch.audio.framing import frames
 from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.audio.rapt import rapt
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.ops.modes import eager, full_precision
-from vlbr_torch.storage import Part
 
 _WINDOW, _FFT = 400, 512
 _CPU_BLOCK = 256  # frames analysed at a time on a CPU, so that they stay in its cache

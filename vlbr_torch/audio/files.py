@@ -17,16 +17,10 @@ from vlbr_torch.audio import formats, wav
 from vlbr_torch.audio.convert import check_rate, convert_blocks
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.audio.signatures import HEAD, format_of
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.folders import AUDIO_SUFFIXES
+from vlbr_torch.io.outputs import atomic_write
 
-#: What recordings are called. Reading goes by content alone.
-AUDIO_SUFFIXES = (
-    ".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aiff", ".aif",
-    ".aifc", ".sph", ".nist", ".au", ".caf", ".m4a", ".aac", ".webm", ".wma", ".amr", ".awb",
-    ".3gp", ".3gpp", ".3g2", ".3ga", ".m4b", ".m4r", ".mp4", ".m4v", ".mov", ".mka", ".mkv",
-    ".weba", ".spx", ".ogv", ".mp2", ".ac3", ".wv", ".ape", ".avi", ".wmv", ".flv",
-)  # fmt: skip
 RAW_SUFFIXES = (".raw", ".pcm")
 
 _EMPTY = "holds no samples; record or export it again"

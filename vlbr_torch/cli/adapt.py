@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from vlbr_torch.files import check_output_folder
+    from vlbr_torch.io.outputs import check_output_folder
 
     check_output_folder(args.output, args.force)
 

@@ -19,8 +19,7 @@ from vlbr_torch.cli.pacing import Arrivals, Pace
 from vlbr_torch.cli.streams import LiveStream, Stream, StreamOpener
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.receiver import BLOCK
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import naming
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.message import Message
 
 

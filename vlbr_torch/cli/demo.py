@@ -11,7 +11,7 @@ from pathlib import Path
 
 from vlbr_torch.cli import info, options
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_folder, check_output_folder
+from vlbr_torch.io.outputs import atomic_folder, check_output_folder
 
 _ORIGINAL, _STREAM, _DECODED = "original.wav", "coded.vlbr", "decoded.wav"
 _PICTURE = "spectrograms.png"
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     codec, original = Codec.load(args.model, args.device, trust=args.trust), read_audio(recording)
     data = codec.encode(original, SAMPLE_RATE)
     stream, decoded = Stream(codec, data, codec.unpack(data)), codec.decode(data)
-    with atomic_folder(folder, args.force or is_rerun) as draft:
+    with atomic_folder(folder, args.force or is_rerun, "demo") as draft:
         shutil.copyfile(recording, draft / _ORIGINAL)
         (draft / _STREAM).write_bytes(data)
         write_wav(draft / _DECODED, decoded)

@@ -24,8 +24,8 @@ from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, packet_length
 from vlbr_torch.coding.rate import check_rate
 from vlbr_torch.coding.sender import BLOCK
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.outputs import atomic_write
 
 log = logging.getLogger(__name__)
 

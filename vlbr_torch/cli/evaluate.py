@@ -11,7 +11,7 @@ from typing import Any
 
 from vlbr_torch.cli import options
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import check_output_folder
+from vlbr_torch.io.outputs import check_output_folder
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -3,8 +3,8 @@
 import argparse
 
 from vlbr_torch.cli.options import add_force, add_trust
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, check_output, naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.outputs import atomic_write, check_output
 
 #: The voice made for text suits standard labels best.
 _VOICES = ("speak.hsmm", "hsmm")
@@ -21,9 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the voice."""
+    from vlbr_torch.io.storage import load_model
     from vlbr_torch.models.hsmm.htsvoice import to_htsvoice
     from vlbr_torch.models.hsmm.voice import HsmmVoice
-    from vlbr_torch.storage import load_model
 
     check_output(args.output, args.force)
     parts = load_model(args.model, args.trust).parts

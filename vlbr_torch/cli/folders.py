@@ -17,8 +17,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 
 from vlbr_torch.cli.paths import STANDARD, check_target, is_folder
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import some_of, walk, warn_passed_over
+from vlbr_torch.errors import VlbrError, some_of
+from vlbr_torch.io.folders import walk, warn_passed_over
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from vlbr_torch.cli.options import one_line
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import describe
+from vlbr_torch.errors import VlbrError, describe
 
 COMMANDS = (
     "encode", "decode", "info", "demo", "train", "adapt", "speak", "stress", "export", "evaluate",

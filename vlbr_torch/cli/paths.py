@@ -7,13 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import (
-    atomic_write,
-    check_output,
-    naming,
-    writing,
-)
+from vlbr_torch.errors import VlbrError, naming, writing
+from vlbr_torch.io.outputs import atomic_write, check_output
 
 STANDARD = "-"
 STREAM_SUFFIX = ".vlbr"

@@ -9,7 +9,7 @@ A *word* between asterisks is emphasised.
 import argparse
 
 from vlbr_torch.cli import options, paths
-from vlbr_torch.files import read_text
+from vlbr_torch.io.text import read_text
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

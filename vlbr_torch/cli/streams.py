@@ -15,10 +15,9 @@ from vlbr_torch.cli.pacing import Arrivals
 from vlbr_torch.codec import Codec, usable_device
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.sequencer import Sequencer, Step
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.storage import shipped_models
 from vlbr_torch.message import Message
-from vlbr_torch.storage import shipped_models
 
 log = logging.getLogger(__name__)
 

@@ -16,10 +16,10 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v2.coder import Ladder, LearnedCoder
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.contour import with_accents
-from vlbr_torch.storage import Part
 
 LOWEST_BITRATE = 100
 

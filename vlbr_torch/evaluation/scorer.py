@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, describe
-from vlbr_torch.tables import locate, read_table
+from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.tables import locate, read_table
 
 
 def read_set(path: str | Path) -> list[tuple[Path, str]]:

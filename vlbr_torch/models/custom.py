@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from vlbr_torch import plugins
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.storage import Part
+from vlbr_torch.io import plugins
+from vlbr_torch.io.storage import Part
 
 
 class Custom:

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.phonetics.phones import INDEX, PHONES
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, read_text
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.text import read_text
 from vlbr_torch.phonetics.phones import INDEX
 
 #: Label times count units of 100 ns.

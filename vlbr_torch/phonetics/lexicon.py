@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text
+from vlbr_torch.io.text import read_text
 from vlbr_torch.phonetics.characters import fold
 from vlbr_torch.phonetics.letter_to_sound import LetterToSound
 from vlbr_torch.phonetics.phones import INDEX, VOICELESS, VOWELS

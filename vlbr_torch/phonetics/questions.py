@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, read_text
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.text import read_text
 
 #: Visible ASCII but for the quotes, commas and braces that question files are made of.
 _TOKEN = r"[!#-&(-+\--z|~]+"

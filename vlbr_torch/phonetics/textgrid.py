@@ -5,7 +5,7 @@ from itertools import accumulate
 from pathlib import Path
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.files import atomic_write
+from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.syllables import syllabify
 

@@ -11,10 +11,10 @@ from vlbr_torch.audio.energy import log_energy
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import rescale_durations
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import LABELS
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.syllables import syllabify
-from vlbr_torch.storage import Part
 
 #: The cells cover three standard deviations on each side of the mean.
 _STEP = 6 / LABELS

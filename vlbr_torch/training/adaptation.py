@@ -9,7 +9,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.storage import save_model
+from vlbr_torch.io.storage import save_model
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.run import Run
 from vlbr_torch.training.runtime.fitting import quieten

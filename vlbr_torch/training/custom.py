@@ -7,10 +7,9 @@ from typing import Any
 import safetensors
 import safetensors.torch
 
-from vlbr_torch import plugins
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import naming
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.interfaces import Recognizer, Synthesizer
+from vlbr_torch.io import plugins
 from vlbr_torch.models.custom import Custom, load_weights
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.run import Run

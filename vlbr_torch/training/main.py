@@ -15,9 +15,8 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, errors
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import describe
-from vlbr_torch.storage import bundled
+from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.io.storage import bundled
 from vlbr_torch.training.config.loader import Loader, compose
 from vlbr_torch.training.run import Run
 from vlbr_torch.training.runtime.fitting import quieten

@@ -14,9 +14,9 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write
-from vlbr_torch.plugins import named_modules
-from vlbr_torch.storage import Part, StoredModel, fingerprint, load_model, save_model
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.plugins import named_modules
+from vlbr_torch.io.storage import Part, StoredModel, fingerprint, load_model, save_model
 from vlbr_torch.training.config.schema import convert
 from vlbr_torch.training.config.stage import ALIGNMENTS, Stage, Traits, listed_stages
 from vlbr_torch.training.data.corpora import Utterance

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.features import Features
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import naming
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.storage import StoredModel, load_model
 from vlbr_torch.message import MAX_SAMPLES, Message, Sizes
 from vlbr_torch.models.hsmm.emphasis import EmphasisModel, HierarchicalModel
 from vlbr_torch.models.hsmm.voice import HsmmVoice, state_durations
@@ -27,7 +27,6 @@ from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel
 from vlbr_torch.prosody.labels import SyllableCodebook, stress_labels
 from vlbr_torch.prosody.pitch import tilt
 from vlbr_torch.prosody.pitch.knots import fit_knots
-from vlbr_torch.storage import StoredModel, load_model
 from vlbr_torch.tts.articulation import lengthen_edges, mark_vowel_onsets
 from vlbr_torch.tts.sentences import is_yes_no_question, sentences
 

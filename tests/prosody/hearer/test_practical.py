@@ -4,11 +4,11 @@ import torch
 from sklearn.linear_model import LinearRegression
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.hearer.model import Hearer, load_hearer, stress_levels
 from vlbr_torch.prosody.hearer.ngram import NGram
 from vlbr_torch.prosody.hearer.practical import Regression
-from vlbr_torch.storage import Part
 
 
 def test_a_word_with_likelier_rivals_ranks_below_them_as_in_figure_1():

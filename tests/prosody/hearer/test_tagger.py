@@ -6,11 +6,11 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part, bundled
 from vlbr_torch.prosody.hearer import english
 from vlbr_torch.prosody.hearer.model import load_hearer
 from vlbr_torch.prosody.hearer.ngram import NGram
 from vlbr_torch.prosody.hearer.tagger import Tagger
-from vlbr_torch.storage import Part, bundled
 
 RELEASED = {
     "format": 1,

@@ -24,8 +24,8 @@ from vlbr_torch.bitstream.v1.segments import MAX_ORDER
 from vlbr_torch.bitstream.v1.timeline import Timeline
 from vlbr_torch.bitstream.v1.validation import validate
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import MAX_SAMPLES, Message
-from vlbr_torch.storage import Part
 
 DURATION_METHODS = ("state", "phone", "codebook")
 MAX_CODEWORDS = 4096

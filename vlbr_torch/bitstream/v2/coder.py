@@ -21,8 +21,8 @@ from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
 from vlbr_torch.bitstream.v2 import compiled, detail
 from vlbr_torch.bitstream.v2.model import DETAIL_LIMIT, ESCAPE, OFFSETS, SCALES, DetailModel
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
-from vlbr_torch.storage import Part
 
 _WEIGHTS = "model."
 #: A row of the table of codes counts its prior as this many codes seen.

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from vlbr_torch.audio.files import check_audio
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, describe
 from vlbr_torch.evaluation.benchmark.scores import OTHER_FIGURES, Scorer
 from vlbr_torch.evaluation.benchmark.sets import SOURCES, build_set, read_list
 from vlbr_torch.evaluation.benchmark.table import AUDIOBOOKS, EVERYDAY, PEERS, render_tables
@@ -24,7 +24,7 @@ from vlbr_torch.evaluation.metrics.whisper import load_whisper
 from vlbr_torch.evaluation.metrics.words import normalise
 from vlbr_torch.evaluation.report.measure import Recording, find_recordings
 from vlbr_torch.evaluation.report.page import ORIGINAL
-from vlbr_torch.files import atomic_write, describe
+from vlbr_torch.io.outputs import atomic_write
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
+from vlbr_torch.errors import naming
 from vlbr_torch.evaluation.conditions import transmit
 from vlbr_torch.evaluation.metrics.distances import Interval, bootstrap
 from vlbr_torch.evaluation.metrics.estoi import estoi
@@ -20,8 +21,8 @@ from vlbr_torch.evaluation.metrics.words import Transcriber, compare_words, norm
 from vlbr_torch.evaluation.report.intelligibility import ESTOI, RHYME, WORD_ERROR
 from vlbr_torch.evaluation.report.measure import Recording
 from vlbr_torch.evaluation.report.page import ORIGINAL
-from vlbr_torch.files import atomic_write, naming
-from vlbr_torch.storage import fingerprint
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.storage import fingerprint
 
 #: The sets that word error does not judge, and what does.
 OTHER_FIGURES = {"languages": ESTOI, "rhymes": RHYME}

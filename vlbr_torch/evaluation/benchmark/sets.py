@@ -14,8 +14,9 @@ from torch import Tensor
 
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.files import read_audio, write_wav
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write, naming, read_text, some_of
+from vlbr_torch.errors import VlbrError, naming, some_of
+from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.text import read_text
 
 log = logging.getLogger(__name__)
 

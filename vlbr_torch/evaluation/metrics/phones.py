@@ -11,10 +11,9 @@ from pathlib import Path
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics.distances import phone_error
 from vlbr_torch.evaluation.scorer import read_set
-from vlbr_torch.files import naming
 from vlbr_torch.phonetics.lexicon import pronounce
 from vlbr_torch.training.align.transcripts import Transcript
 

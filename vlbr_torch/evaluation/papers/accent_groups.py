@@ -14,13 +14,13 @@ from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.rate import LOWEST_BITRATE, RateControl
 from vlbr_torch.evaluation.metrics.distances import pitch_error
+from vlbr_torch.io.storage import load_model
 from vlbr_torch.message import Knots, Message
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.intonation.descriptors import HOP
 from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel
 from vlbr_torch.prosody.pitch.accents import LEAN_EPSILON
 from vlbr_torch.prosody.pitch.contour import contour, with_accents
-from vlbr_torch.storage import load_model
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.intonation import Example, read_examples
 from vlbr_torch.training.run import Run

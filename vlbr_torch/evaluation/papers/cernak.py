@@ -25,13 +25,13 @@ from vlbr_torch.evaluation.metrics.information import (
     shuffled_floor,
 )
 from vlbr_torch.evaluation.scorer import run_scorer, write_set
-from vlbr_torch.files import read_text
+from vlbr_torch.io.storage import load_model
+from vlbr_torch.io.text import read_text
 from vlbr_torch.message import LABELS
 from vlbr_torch.models.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.hts_labels import read_labels
 from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.prosody.labels import SyllableCodebook
-from vlbr_torch.storage import load_model
 from vlbr_torch.training.hsmm.segments import label_examples
 from vlbr_torch.training.prosody.syllables import Aligned, spoken_by
 from vlbr_torch.training.run import Run

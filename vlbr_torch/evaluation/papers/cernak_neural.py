@@ -11,18 +11,18 @@ from pathlib import Path
 import torch
 
 from vlbr_torch.audio.features import Speech
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.papers.cernak import comparison_table
-from vlbr_torch.files import naming, read_text
 from vlbr_torch.interfaces import Recognition
+from vlbr_torch.io.storage import load_model
+from vlbr_torch.io.text import read_text
 from vlbr_torch.message import Message
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.labels import stress_labels
-from vlbr_torch.storage import load_model
 from vlbr_torch.training.align.aligner import aligned
 from vlbr_torch.training.run import Run
 

@@ -9,11 +9,11 @@ from typing import Any
 from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.errors import some_of
 from vlbr_torch.evaluation.metrics.estoi import estoi
 from vlbr_torch.evaluation.metrics.rhyme import rhyme_number, rhyme_percent
 from vlbr_torch.evaluation.metrics.words import Transcriber, compare_words, normalise
 from vlbr_torch.evaluation.report.page import ORIGINAL
-from vlbr_torch.files import some_of
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.files import check_audio, read_audio, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.metrics.words import Transcriber
 from vlbr_torch.evaluation.report.intelligibility import (
@@ -29,8 +29,8 @@ from vlbr_torch.evaluation.report.intelligibility import (
 )
 from vlbr_torch.evaluation.report.page import ORIGINAL, prepare_example, render_page
 from vlbr_torch.evaluation.scorer import read_set, run_scorer, write_set
-from vlbr_torch.files import atomic_folder, naming
-from vlbr_torch.tables import TABLE_SUFFIXES
+from vlbr_torch.io.outputs import atomic_folder
+from vlbr_torch.io.tables import TABLE_SUFFIXES
 from vlbr_torch.training.data.corpora import read_corpus
 
 #: The name of the system under test, beside any that it is compared with.
@@ -107,7 +107,7 @@ def evaluate(
     count = min(examples, len(recordings))
     chosen = {index * len(recordings) // count for index in range(count)}
     rows, shown = [], []
-    with atomic_folder(output, force) as folder:
+    with atomic_folder(output, force, "report") as folder:
         (folder / "streams").mkdir()
         for index, (name, path, text) in enumerate(tqdm(recordings, unit="file", disable=None)):
             original = read_audio(path)

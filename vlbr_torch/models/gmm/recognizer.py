@@ -12,6 +12,7 @@ from vlbr_torch import ops
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Recognizer
+from vlbr_torch.io.storage import Part
 from vlbr_torch.models.gmm.chains import Chain
 from vlbr_torch.models.gmm.search import TriphoneLoop
 from vlbr_torch.models.gmm.states import STATES, HmmStates
@@ -20,7 +21,6 @@ from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
 from vlbr_torch.phonetics.trees import Forest
-from vlbr_torch.storage import Part
 
 #: Utterances are searched together until frames × models reaches this; each takes 7 bytes.
 _BATCH_CELLS = 40_000_000

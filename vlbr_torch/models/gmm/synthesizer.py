@@ -13,6 +13,7 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count, rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
 from vlbr_torch.models.gmm.states import STATES
 from vlbr_torch.models.gmm.triphones import QUESTIONS, tied, triphones
@@ -23,7 +24,6 @@ from vlbr_torch.models.hsmm.voice import state_durations
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
-from vlbr_torch.storage import Part
 
 #: The HMMs know only whether a state is voiced. This stands for that, until pitch is put in.
 _VOICED_F0 = 120.0

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.models.hsmm.voice import STATES, HsmmVoice
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.prosody.emphasis.changes import Emphasis
 from vlbr_torch.prosody.emphasis.table import TYPES, Category, categorize, phone_types, select
-from vlbr_torch.storage import Part
 
 #: The streams that emphasis changes, and how many values a leaf of each holds.
 STREAMS = {"log_f0": 1, "duration": STATES}

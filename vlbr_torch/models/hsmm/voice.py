@@ -12,6 +12,7 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count, rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
 from vlbr_torch.models.hsmm.durations import STATES, state_durations
 from vlbr_torch.models.hsmm.gaussians import Gaussians
@@ -25,7 +26,6 @@ from vlbr_torch.phonetics.full_context import signal_labels
 from vlbr_torch.phonetics.hts_labels import centre_phone
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.questions import answer, format_questions, parse_questions
-from vlbr_torch.storage import Part
 
 #: The streams that states emit. Each holds statics, deltas and delta-deltas.
 EMITTED = ("mcep", "log_f0", "aperiodicity")

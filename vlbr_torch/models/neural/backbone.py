@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vlbr_torch import plugins
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io import plugins
 
 _MAX_WIDTH, _MAX_BLOCKS, _MAX_DILATION = 4096, 64, 8
 _PROBE_FRAMES = 24

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.storage import Part
+from vlbr_torch.io.storage import Part
 
 _MAX_SETTING = 10.0
 _USERS = ".user."  # in the names of a `UserBackbone`'s tensors, which are stored as they are

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text
+from vlbr_torch.io.text import read_text
 from vlbr_torch.prosody.hearer.language import Language, Sound
 from vlbr_torch.prosody.hearer.ngram import Floats, Ids
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part, load_model
 from vlbr_torch.phonetics.text import Word
 from vlbr_torch.prosody.hearer import english
 from vlbr_torch.prosody.hearer.confusion import Confusions, ConfusionTable
@@ -17,7 +18,6 @@ from vlbr_torch.prosody.hearer.language import PUNCTUATION, Language, Sound
 from vlbr_torch.prosody.hearer.ngram import BOUNDARY, UNKNOWN, Floats, NGram
 from vlbr_torch.prosody.hearer.practical import CANDIDATES, Ranking, Regression, rank
 from vlbr_torch.prosody.hearer.tagger import Tagger
-from vlbr_torch.storage import Part, load_model
 
 #: How many features `Hearer.features` adds to the paper's when it has ``priors``.
 ADDED_FEATURES = 9

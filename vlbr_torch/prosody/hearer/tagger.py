@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.prosody.hearer.ngram import BOUNDARY, NGram
-from vlbr_torch.storage import Part
 
 LEVELS = 3
 

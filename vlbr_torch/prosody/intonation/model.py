@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.prosody.intonation import descriptors
 from vlbr_torch.prosody.intonation.cart import RegressionTree
 from vlbr_torch.prosody.intonation.descriptors import Description
 from vlbr_torch.prosody.intonation.grammar import Grammar
 from vlbr_torch.prosody.pitch import tilt
 from vlbr_torch.prosody.pitch.accent_groups import groups_from_ends, smooth
-from vlbr_torch.storage import Part
 
 EVENT_UNITS = ("syllable", "word", "accent-group")
 UNITS = ("frame", *EVENT_UNITS)

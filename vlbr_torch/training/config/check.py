@@ -9,8 +9,8 @@ from omegaconf import MISSING
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.plugins import TARGET, named_modules
-from vlbr_torch.storage import bundled
+from vlbr_torch.io.plugins import TARGET, named_modules
+from vlbr_torch.io.storage import bundled
 from vlbr_torch.training.config import trainer
 from vlbr_torch.training.config.schema import convert
 from vlbr_torch.training.config.sources import sources

@@ -19,7 +19,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf, errors, open_dict
 from yaml import YAMLError
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.storage import bundled
+from vlbr_torch.io.storage import bundled
 from vlbr_torch.training.config import resources
 from vlbr_torch.training.config.check import Choice, check, references
 from vlbr_torch.training.config.composer import Composer, resolved, unresolved

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.plugins import TARGET
+from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.renamed import KEYS, current_target
 from vlbr_torch.training.config.tree import join, within
 

@@ -12,7 +12,7 @@ from hydra._internal.utils import _locate  # `get_object` would log the failure 
 from omegaconf import MISSING
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.plugins import TARGET
+from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.training.config.tree import join, suggest
 
 _WORDS = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.plugins import TARGET
+from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.training.config.schema import arguments, locate
 from vlbr_torch.training.config.tree import suggest
 

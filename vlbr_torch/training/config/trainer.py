@@ -8,7 +8,7 @@ import pytorch_lightning as pl
 from pytorch_lightning import callbacks
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.plugins import TARGET
+from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.training.config.schema import arguments, convert, locate
 from vlbr_torch.training.config.stage import Stage, trainer_precision
 from vlbr_torch.training.config.tree import suggest

@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from vlbr_torch.audio.files import check_audio, is_audio, read_audio, read_span
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import some_of, walk, warn_passed_over
+from vlbr_torch.errors import VlbrError, some_of
+from vlbr_torch.io.folders import walk, warn_passed_over
+from vlbr_torch.io.tables import TABLE_SUFFIXES, Row
 from vlbr_torch.phonetics.text import words
-from vlbr_torch.tables import TABLE_SUFFIXES, Row
 from vlbr_torch.training.data.kaldi import read_kaldi
 from vlbr_torch.training.data.listings import Listings, found_rows
 

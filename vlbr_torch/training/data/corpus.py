@@ -18,7 +18,7 @@ from torch import Tensor
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.tables import TABLE_SUFFIXES
+from vlbr_torch.io.tables import TABLE_SUFFIXES
 from vlbr_torch.training.data.corpora import Utterance, cernak_split, read_corpus
 from vlbr_torch.training.data.shards import Place, Shards, content_keys
 

@@ -15,8 +15,8 @@ from typing import IO, NamedTuple
 
 from tqdm import tqdm
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_folder, atomic_write, describe, some_of, writing
+from vlbr_torch.errors import VlbrError, describe, some_of, writing
+from vlbr_torch.io.outputs import atomic_folder, atomic_write
 
 log = logging.getLogger(__name__)
 

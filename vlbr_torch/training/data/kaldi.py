@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text
-from vlbr_torch.tables import Row
+from vlbr_torch.io.tables import Row
+from vlbr_torch.io.text import read_text
 
 #: Such as ``<unk>``, ``[noise]`` and Sphinx's ``<s>``.
 NOT_WORDS = re.compile(r"(?<!\S)(<\S*>|\[\S*\])(?!\S)")

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PureWindowsPath
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text, some_of
-from vlbr_torch.tables import Row, has_audio_suffix, locate, read_table
+from vlbr_torch.errors import VlbrError, some_of
+from vlbr_torch.io.tables import Row, has_audio_suffix, locate, read_table
+from vlbr_torch.io.text import read_text
 from vlbr_torch.training.data.kaldi import NOT_WORDS, lines
 
 log = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from tqdm import tqdm
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_write
+from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.training.data.corpora import Utterance
 
 #: Bytes of audio files that go into a shard: some five minutes of FLAC.

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Literal
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.models.hsmm.adaptation import cmllr, mllr, regression_classes
 from vlbr_torch.models.hsmm.gaussians import Gaussians, Moments, estimate
 from vlbr_torch.models.hsmm.voice import EMITTED, WINDOWS, HsmmVoice
 from vlbr_torch.phonetics.alignment import read_alignments, write_alignments
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.prosody.labels import SyllableCodebook
-from vlbr_torch.storage import Part
 from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
 from vlbr_torch.training.hsmm.annotations import ContextSettings
 from vlbr_torch.training.hsmm.reestimation import Reestimation

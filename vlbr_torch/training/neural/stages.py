@@ -12,6 +12,7 @@ from torch.utils.data import default_collate
 
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.conditions import quantize_level
 from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
@@ -23,7 +24,6 @@ from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour
-from vlbr_torch.storage import Part
 from vlbr_torch.training.align.aligner import alignment_finder
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.data.corpora import Utterance

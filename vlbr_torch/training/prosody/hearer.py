@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text
+from vlbr_torch.io.text import read_text
 from vlbr_torch.prosody.hearer import english
 from vlbr_torch.prosody.hearer.confusion import read_confusions
 from vlbr_torch.prosody.hearer.language import PUNCTUATION

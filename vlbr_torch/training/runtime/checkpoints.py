@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from vlbr_torch.files import atomic_write
+from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.training.runtime.stops import Stopped, Stops
 
 

@@ -18,8 +18,8 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.ops.devices import has_float64
-from vlbr_torch.plugins import TARGET
 from vlbr_torch.training.config import trainer as settings
 from vlbr_torch.training.config.schema import locate
 from vlbr_torch.training.runtime.checkpoints import AtomicIO, Resumable

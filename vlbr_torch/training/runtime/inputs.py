@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from vlbr_torch.files import naming, walk
-from vlbr_torch.plugins import TARGET, named_modules
+from vlbr_torch.errors import naming
+from vlbr_torch.io.folders import walk
+from vlbr_torch.io.plugins import TARGET, named_modules
 from vlbr_torch.training.config import trainer
 from vlbr_torch.training.config.schema import annotations, locate
 from vlbr_torch.training.config.sources import sources

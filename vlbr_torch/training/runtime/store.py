@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_folder, atomic_write
-from vlbr_torch.storage import Part, save_model
+from vlbr_torch.io.outputs import atomic_folder, atomic_write
+from vlbr_torch.io.storage import Part, save_model
 from vlbr_torch.training.runtime.inputs import Inputs
 
 _LEFT = "left"
@@ -57,7 +57,7 @@ class Store:
             path = self.folder / stored.name
             if stored.is_dir():
                 if not (current and path.is_dir()):
-                    with atomic_folder(path, force=True) as draft:
+                    with atomic_folder(path, force=True, kind="stage") as draft:
                         shutil.copytree(stored, draft, dirs_exist_ok=True)
             elif not (path.is_file() and filecmp.cmp(stored, path, shallow=False)):
                 with stored.open("rb") as source, atomic_write(path, force=True) as file:

@@ -24,7 +24,7 @@ from vlbr_torch.audio.files import is_audio, read_audio
 from vlbr_torch.audio.framing import frames
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import walk
+from vlbr_torch.io.folders import walk
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 from tqdm import tqdm
 
-from vlbr_torch import plugins
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
-from vlbr_torch.files import atomic_write
+from vlbr_torch.io import plugins
+from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.training.data.spans import Span
 from vlbr_torch.training.runtime.inputs import digest, module_inputs
 

@@ -9,9 +9,9 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from vlbr_torch.audio.files import AUDIO_SUFFIXES
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import read_text
+from vlbr_torch.io.folders import AUDIO_SUFFIXES
+from vlbr_torch.io.text import read_text
 
 log = logging.getLogger(__name__)
 

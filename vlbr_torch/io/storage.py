@@ -12,9 +12,9 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_folder, naming
-from vlbr_torch.plugins import check_trust
+from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.outputs import atomic_folder
+from vlbr_torch.io.plugins import check_trust
 from vlbr_torch.renamed import STORED
 
 FORMAT = 2
@@ -67,7 +67,7 @@ class StoredModel:
 
 def bundled(name: str) -> Path:
     """The folder ``conf`` or ``checkpoints``: inside an installed package, beside a checkout's."""
-    inside = Path(__file__).parent / name
+    inside = Path(__file__).parent.parent / name
     return inside if inside.is_dir() else inside.parent.parent / name
 
 
@@ -131,7 +131,7 @@ def save_model(
         identity = base.identity.hex()
     config = {"format": FORMAT, "name": name, "identity": identity, "parts": settings}
     config["checksum"] = _checksum(config, weights)
-    with atomic_folder(Path(folder), force=force) as temporary:
+    with atomic_folder(Path(folder), force, "model") as temporary:
         (temporary / _CONFIG).write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
         (temporary / _WEIGHTS).write_bytes(weights)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from vlbr_torch import Codec, VlbrError
-from vlbr_torch.storage import Part, load_model, save_model
+from vlbr_torch.io.storage import Part, load_model, save_model
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.tables import locate, read_table
+from vlbr_torch.io.tables import locate, read_table
 
 ROWS = [("a 1.wav", 'Well; "no", she said'), ("b.flac", "café")]
 

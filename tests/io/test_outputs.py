@@ -5,41 +5,8 @@ import threading
 import pytest
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.files import atomic_folder, atomic_write, read_text, walk
-
-TEXT = "“Don’t,” said Zoë — the café is £5.\nsecond line\n"
-
-
-@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
-@pytest.mark.parametrize(
-    "encoding",
-    ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac-roman"],
-)
-def test_text_reads_alike_however_it_was_saved(tmp_path, encoding, ending):
-    (tmp_path / "a").write_bytes(TEXT.replace("\n", ending).encode(encoding))
-    assert read_text(tmp_path / "a") == TEXT
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"), [("don’t", "mac-roman"), ("café", "mac-roman"), ("我 喜欢 你。", "gbk")]
-)
-def test_a_code_page_is_recognised_and_reported(tmp_path, caplog, text, encoding):
-    (tmp_path / "a").write_bytes(f"first\n{text}".encode(encoding))
-    assert read_text(tmp_path / "a") == f"first\n{text}"
-    assert "a, line 2: not UTF-8" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("data", "cause"),
-    [
-        (b"one\ntwo \x81\x8d\x8f\x90\n", "a, line 2: unknown text"),
-        (b"RIFF\0text....", "not a text"),
-    ],
-)
-def test_unreadable_text_is_refused(tmp_path, data, cause):
-    (tmp_path / "a").write_bytes(data)
-    with pytest.raises(VlbrError, match=cause):
-        read_text(tmp_path / "a")
+from vlbr_torch.io.folders import walk
+from vlbr_torch.io.outputs import atomic_folder, atomic_write
 
 
 def test_an_output_is_replaced_only_by_force_and_only_when_complete(tmp_path):
@@ -88,18 +55,48 @@ def test_links_and_named_pipes_are_written_through(tmp_path):
     assert (tmp_path / "link").is_symlink() and (tmp_path / "pipe").is_fifo()
 
 
-def test_forcing_a_folder_keeps_what_else_it_held(tmp_path):
+def contents(folder):
+    return {path.relative_to(folder).as_posix(): path.read_text() for path in walk(folder)}
+
+
+def write_folder(folder, kind, files):
+    with atomic_folder(folder, True, kind) as draft:
+        for name, text in files.items():
+            (draft / name).parent.mkdir(exist_ok=True)
+            (draft / name).write_text(text)
+
+
+def test_forcing_a_folder_keeps_all_that_it_did_not_write(tmp_path):
     (tmp_path / "sub").mkdir()
     for name in ("weights", "notes", "sub/old"):
-        (tmp_path / name).write_text("old")
+        (tmp_path / name).write_text("theirs")
     with pytest.raises(VlbrError, match="--force"), atomic_folder(tmp_path):
         pass
-    with atomic_folder(tmp_path, force=True) as draft:
-        (draft / "sub").mkdir()
-        (draft / "weights").write_text("new")
-        (draft / "sub/new").write_text("new")
-    found = {str(path.relative_to(tmp_path)): path.read_text() for path in walk(tmp_path)}
-    assert found == {"notes": "old", "sub/new": "new", "weights": "new"}
+    write_folder(tmp_path, "report", {"weights": "new", "sub/new": "new"})
+    theirs = dict.fromkeys(["notes", "sub/old", "weights.kept-1"], "theirs")
+    assert contents(tmp_path) == theirs | {"weights": "new", "sub/new": "new"}
+
+
+def test_a_folder_replaces_its_own_files_unless_they_were_edited(tmp_path):
+    write_folder(tmp_path, "demo", {"other": "demo"})
+    write_folder(tmp_path, "report", dict.fromkeys(["a.txt", "b.txt", "c.txt", "d.txt"], "first"))
+    (tmp_path / "b.txt").write_text("edited")
+    (tmp_path / "d.txt").write_text("edited")
+    write_folder(tmp_path, "report", dict.fromkeys(["a.txt", "b.txt"], "second"))
+    assert contents(tmp_path) == {
+        "a.txt": "second",
+        "b.txt": "second",
+        "b.kept-1.txt": "edited",
+        "d.txt": "edited",
+        "other": "demo",
+    }
+
+
+def test_outputs_in_a_subfolder_can_be_left_out_of_a_walk(tmp_path):
+    write_folder(tmp_path / "report", "report", {"decoded/a.wav": ""})
+    (tmp_path / "report/mine.wav").touch()
+    assert [path.name for path in walk(tmp_path, without_outputs=True)] == ["mine.wav"]
+    assert len(list(walk(tmp_path / "report", without_outputs=True))) == 2
 
 
 def test_walking_survives_a_loop_and_passes_over_hidden_files(tmp_path):

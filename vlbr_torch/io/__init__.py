@@ -1,0 +1,1 @@
+"""Text files, tables, folders, outputs, stored models and trust in users' classes."""
