@@ -13,7 +13,14 @@ import torch
 
 from vlbr_torch.audio import wav
 from vlbr_torch.audio.convert import to_mono_16k
-from vlbr_torch.audio.files import read_audio, read_blocks, read_span, stream_blocks, write_wav
+from vlbr_torch.audio.files import (
+    is_own_audio,
+    read_audio,
+    read_blocks,
+    read_span,
+    stream_blocks,
+    write_wav,
+)
 from vlbr_torch.errors import VlbrError
 
 PLAIN = ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW"]
@@ -236,3 +243,30 @@ def test_wav_written_to_a_pipe_reads_back():
         stream_blocks(file, torch.from_numpy(audio).split(500))
     with os.fdopen(source, "rb") as file:
         np.testing.assert_allclose(soundfile.read(io.BytesIO(file.read()))[0], audio, atol=2e-5)
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "ogg", "opus", "mp3", "aiff", "out"])
+def test_force_replaces_an_earlier_output_and_keeps_a_recording(tmp_path, suffix):
+    path, audio = tmp_path / f"a.{suffix}", torch.from_numpy(chirp(0.2))
+    write_wav(path, audio)
+    assert is_own_audio(path)
+    info = soundfile.info(path)
+    write_wav(path, audio[:1600], force=True)
+    assert list(tmp_path.iterdir()) == [path] and soundfile.info(path).frames == 1600
+
+    path.write_bytes(recording := saved(chirp(0.2), info.format, info.subtype))
+    write_wav(path, audio, force=True)
+    assert (tmp_path / f"a.kept-1.{suffix}").read_bytes() == recording
+
+
+def test_raw_pcm_has_no_tag_and_is_never_replaced(tmp_path):
+    write_wav(tmp_path / "a.raw", torch.zeros(5))
+    write_wav(tmp_path / "a.raw", torch.zeros(7), force=True)
+    assert [path.read_bytes() for path in sorted(tmp_path.iterdir())] == [bytes(10), bytes(14)]
+
+
+def test_the_tag_of_a_wav_is_a_standard_one(tmp_path):
+    write_wav(tmp_path / "a.wav", torch.zeros(5))
+    with soundfile.SoundFile(tmp_path / "a.wav") as sound:
+        assert (sound.software, sound.frames) == ("vlbr-torch", 5)
+    write_wav(os.devnull, torch.zeros(5))

@@ -86,7 +86,8 @@ def test_either_kind_of_stream_decodes_from_a_pipe_and_from_a_file(vlbr, source)
     assert sum(info["bits"].values()) == pytest.approx(8 * len(data), abs=9)
     assert vlbr("decode", "a.vlbr", "b.wav") == (0, b"", [])
     assert soundfile.info("b.wav").frames == 16000
-    assert vlbr("decode", "-", "-", "--raw", stdin=data).output == Path("b.wav").read_bytes()[44:]
+    samples = soundfile.read("b.wav", dtype="int16")[0].tobytes()
+    assert vlbr("decode", "-", "-", "--raw", stdin=data).output == samples
 
 
 def test_a_damaged_live_stream_keeps_its_timing_and_warns(vlbr):

@@ -17,6 +17,7 @@ from vlbr_torch.audio import formats, wav
 from vlbr_torch.audio.convert import check_rate, convert_blocks
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.audio.signatures import HEAD, format_of
+from vlbr_torch.audio.tags import MP3_TAG, SOFTWARE, WAV_TAG
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.folders import AUDIO_SUFFIXES
 from vlbr_torch.io.outputs import atomic_write
@@ -125,17 +126,47 @@ def write_blocks(path: str | Path, blocks: Iterable[Tensor], force: bool = False
     suffix = Path(path).suffix.lower()
     if suffix in AUDIO_SUFFIXES and suffix not in (".wav", ".wave", *_OUTPUT_FORMATS):
         raise VlbrError(f"{path}: cannot write {suffix}; use .wav, .flac, .ogg, .opus or .mp3")
-    with atomic_write(path, force) as file:
+    with atomic_write(path, force, is_own_audio) as file:
         if suffix not in _OUTPUT_FORMATS:
             stream_blocks(file, blocks, raw=suffix in RAW_SUFFIXES)
+            if suffix not in RAW_SUFFIXES and file.seekable():
+                _append_tag(file)
             return
         # Through memory, as libsndfile does not report a disk that fills while it closes a file.
         memory, (container, subtype) = io.BytesIO(), _OUTPUT_FORMATS[suffix]
         with soundfile.SoundFile(memory, "w", SAMPLE_RATE, 1, subtype, format=container) as sound:
+            if container != "MP3":
+                sound.software = SOFTWARE
             for block in blocks:
                 for piece in block.split(_WRITTEN_AT_ONCE):
                     sound.buffer_write(_to_int16(piece).tobytes(), "int16")
+        file.write(MP3_TAG if container == "MP3" else b"")
         file.write(memory.getbuffer())
+
+
+def is_own_audio(path: str | Path) -> bool:
+    """Whether a file has the software tag that `write_blocks` gives it, whatever its name.
+
+    Raw PCM has no tag, and so never counts as this package's own.
+    """
+    with suppress(OSError, soundfile.SoundFileError), Path(path).open("rb") as file:
+        head = file.read(len(MP3_TAG))
+        if head.startswith(b"RIFF"):
+            file.seek(-len(WAV_TAG), io.SEEK_END)
+            return file.read() == WAV_TAG
+        if head.startswith((b"fLaC", b"OggS", b"FORM")):
+            with soundfile.SoundFile(os.fsencode(path)) as sound:
+                return sound.software.startswith(SOFTWARE)
+        return head == MP3_TAG
+    return False
+
+
+def _append_tag(file: BinaryIO) -> None:
+    """End a finished WAV with the software tag, and count that in the size of the file."""
+    file.write(WAV_TAG)
+    size = max(0, file.tell() - 8)  # the null device stays at 0
+    file.seek(4)
+    file.write(size.to_bytes(4, "little"))
 
 
 def stream_blocks(
