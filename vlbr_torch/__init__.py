@@ -4,10 +4,7 @@ The names below load on first use, so that importing the package does not import
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
-
-from vlbr_torch.renamed import OldModules
 
 if TYPE_CHECKING:
     from vlbr_torch import ops
@@ -28,8 +25,6 @@ __all__ = [
     "shift_pitch",
     "vocode",
 ]
-
-sys.meta_path.insert(0, OldModules())
 
 _HOMES = {
     "Codec": "codec",

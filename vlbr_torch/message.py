@@ -86,11 +86,6 @@ class Knots(NamedTuple):
     resolution: int
     values: tuple[int, ...]
 
-    @property
-    def grade(self) -> int:
-        """The first release's name for ``resolution``."""
-        return self.resolution
-
 
 class Accent(NamedTuple):
     """The Tilt event of one accent group, as quantiser indexes within ``range(64)``."""

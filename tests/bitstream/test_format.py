@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 import numpy as np
 import pytest
 
+from tests.bitstream.first_packets import write_packet
 from tests.bitstream.reference import Parser
 from vlbr_torch.bitstream.entropy.channel import Tally
 from vlbr_torch.bitstream.entropy.estimation import to_frequencies
@@ -64,6 +65,6 @@ def test_a_second_parser_reads_files_and_packets(kind, coder, varied_coder, samp
     for message in samples[0]:
         assert parser.file(chosen.pack(message, identity)) == plain(message)
     for packet in samples[1]:
-        assert parser.packet(chosen.pack_packet(packet, identity)) == plain(packet)
+        assert parser.packet(write_packet(chosen, packet, identity)) == plain(packet)
     for packet in samples[2]:
         assert parser.packet2(PacketCoder(chosen, identity, Sizes()).pack(packet)) == plain(packet)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.bitstream.first_packets import write_packet
 from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.bitstream.v2.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_places
@@ -78,7 +79,7 @@ def test_a_pipe_may_mix_models_formats_and_openings(coder, wild_live, wild_packe
     names = {"one": identity, "other": identity[::-1]}
     made = [PacketCoder(coder, each, Sizes()) for each in names.values()]
     packets = [made[seed % 2].pack(wild_live(seed)._replace(detail=())) for seed in range(6)]
-    packets.insert(3, coder.pack_packet(wild_packet(0), identity))
+    packets.insert(3, write_packet(coder, wild_packet(0), identity))
     frames = [*map(pipe.frame, packets)]
     data = b"".join([pipe.opening(identity), *frames[:5], pipe.opening(identity), *frames[5:]])
     for size in (1, 9, len(data)):

@@ -3,10 +3,17 @@ from dataclasses import replace
 
 import pytest
 
+from tests.bitstream.first_packets import write_packet
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Reader, Writer
 from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.packets import SEQUENCES, Packet, cut_message, voice_places
+from vlbr_torch.bitstream.v1.packets import (
+    SEQUENCES,
+    Packet,
+    cut_message,
+    validate_packet,
+    voice_places,
+)
 from vlbr_torch.bitstream.v1.timeline import Timeline
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.errors import VlbrError
@@ -15,7 +22,9 @@ from vlbr_torch.errors import VlbrError
 @pytest.fixture(scope="module")
 def packets(coder, spoken, identity):
     pieces = enumerate(cut_message(spoken(200, 30)))
-    return [coder.pack_packet(Packet(n, piece, 30, (0, 1, 0, -1)), identity) for n, piece in pieces]
+    return [
+        write_packet(coder, Packet(n, piece, 30, (0, 1, 0, -1)), identity) for n, piece in pieces
+    ]
 
 
 def read(data, identity, rng):
@@ -30,7 +39,7 @@ def read(data, identity, rng):
 def test_any_valid_packet_comes_back_exactly(coder, varied_coder, wild_packet, identity):
     for seed in range(300):
         packet, chosen = wild_packet(seed), (coder, varied_coder)[seed % 2]
-        data = chosen.pack_packet(packet, identity)
+        data = write_packet(chosen, packet, identity)
         assert chosen.unpack_packet(data, identity) == packet
         assert abs(8 * len(data) - sum(chosen.packet_bits_by_layer(packet).values())) <= 8.1
 
@@ -62,12 +71,12 @@ def test_any_payload_with_a_valid_check_is_refused_or_a_valid_packet(coder, vari
         except VlbrError:
             continue
         accepted += 1
-        data = chosen.pack_packet(packet, identity)
+        data = write_packet(chosen, packet, identity)
         assert chosen.unpack_packet(data, identity) == packet
     assert accepted > 10
 
 
-def test_an_invalid_packet_is_refused(coder, spoken, identity):
+def test_an_invalid_packet_is_refused(spoken):
     whole = spoken(0)
     good = Packet(0, next(cut_message(whole)), 30)
     changes = [
@@ -81,7 +90,7 @@ def test_an_invalid_packet_is_refused(coder, spoken, identity):
     changes += [{"message": replace(good.message, voices=whole.voices)}]
     for change in changes:
         with pytest.raises(VlbrError):
-            coder.pack_packet(good._replace(**change), identity)
+            validate_packet(good._replace(**change))
 
 
 def test_a_pipe_gives_each_packet_as_soon_as_it_is_whole(packets, identity):

@@ -1,4 +1,4 @@
-"""Composing a config: old keys, wrong keys and types, and overrides that nothing would read."""
+"""Composing a config: wrong keys and types, and overrides that nothing would read."""
 
 import re
 import shlex
@@ -22,9 +22,10 @@ from vlbr_torch.training.main import open_run
 MINE = """# @package _global_
 defaults: [general]
 stages: [recognizer, synthesizer_2, note]
-recognizer: {voices: 0.25}
-synthesizer_2: {describer: {width: 48, dilations: [0]}, recipe: {voices: 0.5}, precision: 32-true}
-note: {_target_: tests.training.toy.note, shape: {width: "${synthesizer_2.describer.width}"}}
+recognizer: {perturbation: 0.25}
+synthesizer_2:
+  {encoder: {width: 48, dilations: [0]}, recipe: {perturbation: 0.5}, precision: 32-true}
+note: {_target_: tests.training.toy.note, shape: {width: "${synthesizer_2.encoder.width}"}}
 """
 
 
@@ -40,19 +41,19 @@ def mine(tmp_path):
     return write
 
 
-def test_old_keys_work_in_files_and_overrides_and_the_later_one_wins(mine):
+def test_keys_work_in_files_and_overrides_and_the_later_one_wins(mine):
     overrides = [
         "synthesizer_2.encoder.dilations=[1]",
-        "synthesizer_2.recipe={voices:0.125}",
-        "synthesizer_2.describer.personal=true",
-        "synthesizer_2.steps=${synthesizer_2.describer.width}",
+        "synthesizer_2.recipe={perturbation:0.125}",
+        "synthesizer_2.encoder.personal=true",
+        "synthesizer_2.steps=${synthesizer_2.encoder.width}",
         "recognizer.frames=256",
         "trainer.precision=bf16",
     ]
     config = open_run([*mine(MINE), *overrides]).config
     own = config["synthesizer_2"]
     assert (own["encoder"]["width"], own["encoder"]["dilations"]) == (48, [1])
-    assert own["encoder"]["personal"] and "describer" not in own
+    assert own["encoder"]["personal"]
     assert (config["recognizer"]["perturbation"], own["recipe"]["perturbation"]) == (0.25, 0.125)
     assert config["note"]["shape"]["width"] == own["steps"] == 48
     assert [key for key in config["chosen"] if key.startswith("recognizer.")] == [
@@ -69,7 +70,7 @@ REFUSED = {
     "tokuda logger=tensorbord": "did you mean tensorboard?",
     "tokuda context=baseline": "context would have no effect",
     "tokuda stages=[align] coder=state": "coder=state would have no effect: coder is not in stages",
-    "tokuda stages=[align] coder.live_grade=2": "coder.live_resolution would have no effect",
+    "tokuda stages=[align] coder.live_resolution=2": "coder.live_resolution would have no effect",
     "tokuda callbacks=early_stopping trainer.precision=32": "no listed stage trains a network",
     "cernak speaker=slt stages=[align,monophones]": "no listed stage reads speaker",
     "tokuda data.corpora=[{path:a,weight:2}]": "a: a weight would have no effect",

@@ -163,7 +163,7 @@ def test_adapt_needs_no_transcript_and_still_follows_the_voice(root, model, spee
 
 def fine_tuned(root, model, name, *more):
     """Two more steps of the generator of ``model``."""
-    dropped = ("recognizer.", "synthesizer.generator", "synthesizer.describer", "synthesizer.enc")
+    dropped = ("recognizer.", "synthesizer.generator", "synthesizer.enc")
     kept = [each for each in overrides(root, name) if not each.startswith(dropped)]
     stages = "stages=[align,average_voice,synthesizer,coder]"
     base = ["~average_voice.parts", f"+average_voice.model={model}"]

@@ -15,12 +15,18 @@ from torch import Tensor
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.plugins import check_trust
-from vlbr_torch.renamed import STORED
 
 FORMAT = 2
 MAX_BYTES = 1 << 30
 
 _CONFIG, _WEIGHTS = "config.json", "weights.safetensors"
+#: Words in the names of the parts and tensors of a model in format 1, and what they are now.
+STORED = {
+    "describer": "encoder",
+    "habits": "priors",
+    "packet_stir": "packet_pause_codes",
+    "stir": "pause_codes",
+}
 #: Parts that no decoder reads, as are those named ``speak.*``.
 _SENDER_ONLY = (
     "features",

@@ -161,14 +161,6 @@ class Coder:
             return code_detail(channel, self.priors.predictor, timeline, depth, given, live=True)
         return ()
 
-    def pack_packet(self, packet: Packet, identity: bytes) -> bytes:
-        """A live packet, followed by its check."""
-        validate_packet(packet)
-        writer = Writer(self.tables)
-        code_packet(writer, self.priors, packet)
-        payload = rangecoder.encode(writer.intervals) or b"\0"
-        return payload + container.check(payload, identity)
-
     def unpack_packet(self, data: bytes, identity: bytes) -> Packet:
         """What a live packet holds. One that is damaged or of another model is refused."""
         if not container.is_packet(data, identity):

@@ -1,6 +1,5 @@
-"""Hydra's composition, with old keys renamed on the way."""
+"""Hydra's composition."""
 
-from dataclasses import replace
 from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
@@ -9,8 +8,7 @@ from hydra.core.override_parser.types import Override, OverrideType
 from omegaconf import MISSING, DictConfig, ListConfig, OmegaConf, errors
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.training.config.old_keys import OldKeys
-from vlbr_torch.training.config.tree import leaves, select, suggest
+from vlbr_torch.training.config.tree import select, suggest
 
 _NOT_SETTINGS = ("hydra", "chosen")
 
@@ -49,22 +47,12 @@ class Composer(ConfigLoaderImpl):
     ) -> DictConfig:
         load = super()._load_single_config
         self._files: dict[str, Any] = {_place(each): load(each, repo) for each in defaults}
-        layers = {
+        self.layers = {
             place: unresolved(file.config)
             for place, file in self._files.items()
             if not place.startswith("hydra/")
         }
-        typed = [leaves(each.value(), each.key_or_group) for each in self.settings]
-        old = OldKeys(pair for each in (*map(leaves, layers.values()), *typed) for pair in each)
-        self.layers = {place: old.value(layer) for place, layer in layers.items()}
-        for place, layer in self.layers.items():
-            if layer != layers[place]:
-                file = self._files[place]
-                own = {"hydra": file.config.hydra} if "hydra" in file.config else {}
-                self._files[place] = replace(file, config=OmegaConf.create(layer | own))
         for each in self.settings:
-            each.key_or_group = old.key(each.key_or_group)
-            each._value = old.value(each.value(), each.key_or_group)
             if not each.is_delete():
                 each.type = OverrideType.FORCE_ADD  # the schema, not a `+`, says what is a key
         config = super()._compose_config_from_defaults_list(defaults, repo)

@@ -10,8 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from vlbr_torch.renamed import current_target
-
 #: These decide when a stage runs, not what it makes.
 _MACHINERY = ("vlbr_torch.training.config.", "vlbr_torch.training.runtime.")
 
@@ -33,7 +31,6 @@ def sources(modules: Iterable[str]) -> dict[str, Source]:
     waiting = [(name, True) for name in modules]
     while waiting:
         name, named = waiting.pop()
-        name = current_target(f"{name}.")[:-1]
         if name in found or f"{name}.".startswith(_MACHINERY) or not (path := _file(name)):
             continue
         own = name.partition(".")[0] == "vlbr_torch" or not _is_installed(path)

@@ -11,7 +11,6 @@ from torch import nn
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.network import StoredNetwork
-from vlbr_torch.renamed import STORED
 from vlbr_torch.training.run import Run
 
 Network = TypeVar("Network", bound=StoredNetwork)
@@ -97,10 +96,9 @@ def freeze(module: nn.Module, patterns: Sequence[str]) -> None:
     """Keep the weights whose names match from being trained."""
     weights = dict(module.named_parameters())
     for pattern in patterns:
-        current = re.sub(r"\w+", lambda word: STORED.get(word[0], word[0]), pattern)
         # A user's backbone has neither blocks nor a projection, and stays as a whole.
-        whole = re.sub(r"\.(blocks|project)\..*", ".*user.*", current)
-        names = fnmatch.filter(weights, current) or fnmatch.filter(weights, whole)
+        whole = re.sub(r"\.(blocks|project)\..*", ".*user.*", pattern)
+        names = fnmatch.filter(weights, pattern) or fnmatch.filter(weights, whole)
         if not names:
             raise VlbrError(f"frozen: no weight's name matches {pattern}")
         for name in names:
