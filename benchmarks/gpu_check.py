@@ -12,7 +12,8 @@ from torch import Tensor
 from benchmarks import peers
 from benchmarks.measure import Row, Task, Timer, print_table, start_clock
 from benchmarks.ops import cases
-from tests.golden.write import MODELS, envelope
+from tests.golden.vectors import band_spectra, play
+from tests.golden.write import MODELS
 from tests.ops import cases as small
 from vlbr_torch import Codec, VlbrError, ops
 from vlbr_torch.audio.files import read_audio
@@ -79,33 +80,33 @@ def model_checks(model: str, speech: Tensor) -> Iterator[Check]:
         return codec.decode([stream, stream])[1]
 
     def played(codec: Codec) -> Tensor:
-        decoder = codec.decoder()
-        return torch.cat([*map(decoder.push, packets), decoder.flush()])
+        return play(codec, packets)
 
     def sent(codec: Codec) -> Tensor:
         return here.decode(codec.encode(speech, SAMPLE_RATE))
 
     def sent_live(codec: Codec) -> Tensor:
-        encoder, decoder = codec.encoder(), here.decoder()
-        made = encoder.push(speech) + encoder.flush()
-        return torch.cat([*map(decoder.push, made), decoder.flush()])
+        encoder = codec.encoder()
+        return play(here, encoder.push(speech) + encoder.flush())
 
-    def levels(use: Callable[[Codec], Tensor], device: torch.device) -> float:
-        a, b = (torch.tensor(envelope(use(each))) for each in (here, Codec.load(model, device)))
-        return float((a - b).abs().mean())
+    def spectra(use: Callable[[Codec], Tensor], device: torch.device) -> float:
+        there = Codec.load(model, device)
+        return float((band_spectra(use(here)) - band_spectra(use(there))).abs().mean())
 
     def phones(device: torch.device) -> float:
         found = Codec.load(model, device).analyze(speech, SAMPLE_RATE)
         return 100 * float((_frames(found) != _frames(here.unpack(stream))).float().mean())
 
     yield Check(f"`{model}`, recognising", "frames with another phone, %", 5, phones)
+    # Two unrelated codings of one recording lie about 3 dB apart, and white noise of its loudness
+    # 15 dB. Decoding with a periodicity of 1 makes 0.13 dB, and without the post-filter 1.2 dB.
     for name, use, limit in (
-        ("encoding", sent, 1.0),
+        ("encoding", sent, 3.0),
         ("decoding", decoded, 0.1),
-        ("live encoding", sent_live, 1.0),
+        ("live encoding", sent_live, 3.0),
         ("live decoding", played, 0.1),
     ):
-        yield Check(f"`{model}`, {name}", "mean level of 100 ms, dB", limit, partial(levels, use))
+        yield Check(f"`{model}`, {name}", "band spectra, mean dB", limit, partial(spectra, use))
 
 
 def _frames(message: Message) -> Tensor:

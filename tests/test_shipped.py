@@ -9,7 +9,8 @@ import pytest
 import torch
 
 import vlbr_torch
-from tests.golden.write import MODELS, envelope, plain
+from tests.golden.vectors import layers
+from tests.golden.write import MODELS, envelope
 from vlbr_torch import Codec, ops, vocode
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.evaluation.metrics.phones import set_phone_error
@@ -31,7 +32,7 @@ def test_a_golden_stream_gives_its_message_and_its_sound(path):
     golden, data = json.loads(path.read_text()), path.with_suffix(".vlbr").read_bytes()
     codec = Codec.for_stream(data)
     message = codec.unpack(data)
-    assert plain(message) == golden["message"]
+    assert layers(message) == golden["message"]
     assert codec.pack(message) == data
     assert envelope(codec.decode(data)) == pytest.approx(golden["envelope"], abs=0.5)
     decoder = codec.decoder()

@@ -4,21 +4,16 @@ A file is named by its model's identity. Once released, it is never changed or r
 """
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 
 import pysptk
 import soundfile
 import torch
 
+from tests.golden.vectors import layers
 from vlbr_torch import Codec
 
 MODELS = ("general-1", "general-2", "bdl", "slt")
-
-
-def plain(message):
-    """The layers, without the sizes, which are the model's."""
-    return json.loads(json.dumps({k: v for k, v in asdict(message).items() if k != "sizes"}))
 
 
 def envelope(waveform):
@@ -37,7 +32,7 @@ def write(model):
     data, packets = codec.encode(speech, rate), codec.encoder().push(speech)
     golden = {
         "model": model,
-        "message": plain(codec.unpack(data)),
+        "message": layers(codec.unpack(data)),
         "envelope": envelope(codec.decode(data)),
         "packets": [packet.hex() for packet in packets],
         "live_envelope": envelope(torch.cat([*map(codec.decoder().push, packets)])),
