@@ -6,7 +6,14 @@ import pytest
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.folders import walk
-from vlbr_torch.io.outputs import atomic_folder, atomic_write
+from vlbr_torch.io.outputs import (
+    atomic_folder,
+    atomic_write,
+    check_output,
+    check_output_folder,
+    claim_folder,
+    own_folder,
+)
 
 
 def test_an_output_is_replaced_only_by_force_and_only_when_complete(tmp_path):
@@ -104,3 +111,25 @@ def test_walking_survives_a_loop_and_passes_over_hidden_files(tmp_path):
     for name in ("b", "a", "._a"):
         (tmp_path / name).touch()
     assert [path.name for path in walk(tmp_path)] == ["a", "b"]
+
+
+@pytest.mark.parametrize("check", [check_output, check_output_folder])
+def test_an_impossible_output_is_refused_beforehand(tmp_path, check):
+    (tmp_path / "a.wav").touch()
+    check(tmp_path / "new/deep/out")
+    with pytest.raises(VlbrError, match=r"out: cannot write: a\.wav is a file"):
+        check(tmp_path / "a.wav/deep/out")
+    for folder in (tmp_path, tmp_path / "new"):
+        with pytest.raises(VlbrError, match="cannot write: file name too long"):
+            check(folder / ("x" * 300))
+    assert list(tmp_path.iterdir()) == [tmp_path / "a.wav"]
+
+
+def test_only_a_folder_without_a_user_s_files_is_claimed_and_left_out_of_a_walk(tmp_path):
+    (tmp_path / "samples").mkdir()
+    (tmp_path / "samples/mine.wav").touch()
+    assert not claim_folder(tmp_path / "samples")
+    for _ in range(2):
+        (own_folder(tmp_path / "samples") / "decoded.wav").touch()
+    assert list(contents(tmp_path)) == ["samples/mine.wav", "samples-2/decoded.wav"]
+    assert [path.name for path in walk(tmp_path, without_outputs=True)] == ["mine.wav"]

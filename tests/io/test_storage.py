@@ -64,3 +64,33 @@ def test_absurd_settings_under_a_valid_checksum_are_refused_before_allocating(fo
                     assert codec.decode(codec.encode(speech[:3000], 16000)).isfinite().all()
                 except VlbrError as error:
                     assert "\n" not in str(error)
+
+
+def toy_parts(decoder, sender=0.0):
+    values = {"generator": decoder, "encoder": sender}
+    return {name: Part({}, {"weight": torch.tensor([value])}) for name, value in values.items()}
+
+
+def test_a_model_of_another_identity_is_kept_for_its_streams(tmp_path, caplog):
+    save_model(tmp_path / "voice", "voice", toy_parts(1.0))
+    first = load_model(tmp_path / "voice").identity
+    save_model(tmp_path / "voice", "voice", toy_parts(1.0, sender=5.0))
+    assert len(list(tmp_path.rglob("*"))) == 3 and not caplog.text
+    for value in (2.0, 1.0, 2.0):
+        kept = save_model(tmp_path / "voice", "voice", toy_parts(value))
+    assert kept.name == f"voice.kept-{first.hex()[:8]}" and kept.name in caplog.text
+    assert load_model(kept).identity == first != load_model(tmp_path / "voice").identity
+    assert len(list(tmp_path.rglob("*"))) == 9
+
+
+def test_a_config_that_is_no_model_s_is_kept(tmp_path):
+    (tmp_path / "config.json").write_text('{"mine": 1}')
+    save_model(tmp_path, "voice", toy_parts(1.0))
+    assert (tmp_path / "config.kept-1.json").read_text() == '{"mine": 1}'
+
+
+@pytest.mark.parametrize("value", ["nan", "inf", "-inf"])
+def test_weights_that_are_not_finite_are_not_saved(tmp_path, value):
+    with pytest.raises(VlbrError, match="generator: weight is not finite"):
+        save_model(tmp_path / "voice", "voice", toy_parts(float(value)))
+    assert not list(tmp_path.iterdir())

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from vlbr_torch.errors import some_of
-from vlbr_torch.io.outputs import recorded_outputs
+from vlbr_torch.io.outputs import MARK, RUN, recorded_digests, recorded_outputs
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +23,12 @@ def walk(folder: Path, without_outputs: bool = False) -> Iterator[Path]:
     """The files below a folder in order of name, following links, without the hidden ones.
 
     ``without_outputs`` leaves out what this package wrote into its subfolders, such as a report's
-    decoded speech, which must never pass for recordings.
+    decoded speech, which must never pass for recordings. It also leaves out the files of a training
+    run whose output is the folder itself.
     """
     seen, outputs = set(), set()
+    if without_outputs:
+        outputs.update(folder / name for name in recorded_digests(folder, RUN))
 
     def visit(parent: Path) -> Iterator[Path]:
         seen.add(parent.resolve())
@@ -36,6 +39,8 @@ def walk(folder: Path, without_outputs: bool = False) -> Iterator[Path]:
                 continue
             if not path.is_dir():
                 yield path
+            elif without_outputs and (path / MARK).exists():
+                log.info("%s: holds the output of a training run; passed over", path)
             elif path.resolve() not in seen:
                 yield from visit(path)
 

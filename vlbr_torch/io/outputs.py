@@ -22,24 +22,28 @@ log = logging.getLogger(__name__)
 
 #: In an output folder: for each kind of output, the SHA-256 of each file as it was written.
 RECORD = ".vlbr-outputs.json"
+#: The kind of the files that a training run writes in its folder.
+RUN = "run"
+#: In a folder that holds nothing but output, such as a training run's.
+MARK = ".vlbr-output-folder"
 
 
 def check_output(path: str | Path, force: bool = False) -> None:
     """Refuse a file that `atomic_write` would refuse, before any work is spent on it."""
-    target = _real(path)
-    if target.is_dir():
-        raise VlbrError(f"{path}: is a folder; name a file to write")
-    if target.is_file() and not force:
-        raise VlbrError(f"{path}: already exists; use --force to overwrite it")
+    _check_file(path, force)
+    if not _is_device(path):
+        _try_writing(path)
 
 
 def check_output_folder(path: str | Path, force: bool = False) -> None:
     """Refuse a folder that `atomic_folder` would refuse, before any work is spent on it."""
     target = _real(path)
-    if target.exists() and not target.is_dir():
-        raise VlbrError(f"{path}: is a file; name a folder to write")
-    if target.is_dir() and any(target.iterdir()) and not force:
-        raise VlbrError(f"{path}: already exists; use --force to overwrite it")
+    with writing(path):
+        if target.exists() and not target.is_dir():
+            raise VlbrError(f"{path}: is a file; name a folder to write")
+        if target.is_dir() and not force and any(target.iterdir()):
+            raise VlbrError(f"{path}: already exists; use --force to overwrite it")
+    _try_writing(path)
 
 
 @contextmanager
@@ -56,8 +60,8 @@ def atomic_write(
         is_own: Whether an existing file is an earlier output, which may be replaced. Leave it out
             only for a place where users keep nothing, such as a cache.
     """
-    check_output(path, force)
-    if Path(path).exists() and not Path(path).is_file():
+    _check_file(path, force)
+    if _is_device(path):
         with writing(path), Path(path).open("wb") as file:
             yield file
         return
@@ -67,12 +71,17 @@ def atomic_write(
             yield file
             file.flush()
             os.fsync(file.fileno())
-        check_output(path, force)
+        _check_file(path, force)
         _publish(draft, target, is_own)
 
 
 @contextmanager
-def atomic_folder(path: str | Path, force: bool = False, kind: str = "") -> Iterator[Path]:
+def atomic_folder(
+    path: str | Path,
+    force: bool = False,
+    kind: str = "",
+    is_own: Callable[[Path], bool] | None = None,
+) -> Iterator[Path]:
     """Give an empty folder whose files appear in ``path`` if the block ends without an error.
 
     Args:
@@ -80,6 +89,7 @@ def atomic_folder(path: str | Path, force: bool = False, kind: str = "") -> Iter
         force: Go on although the folder holds something.
         kind: What is written, such as ``"report"``. The files are then listed in `RECORD`, and the
             next output of this kind replaces or removes those that nobody has changed since.
+        is_own: Whether an existing file is an earlier output, for one that its content shows.
     """
     check_output_folder(path, force)
     target = _real(path)
@@ -89,21 +99,86 @@ def atomic_folder(path: str | Path, force: bool = False, kind: str = "") -> Iter
         yield draft
         if not force and any(each != draft for each in target.glob("*")):
             check_output_folder(path)
-        _publish_folder(draft, target, kind)
+        _publish_folder(draft, target, kind, is_own)
 
 
 def set_aside(path: Path) -> Path:
     """Rename a file or folder that is in an output's way, as ``a.wav`` to ``a.kept-1.wav``."""
-    names = (path.with_stem(f"{path.stem}.kept-{number}") for number in itertools.count(1))
-    kept = next(name for name in names if not os.path.lexists(name))
-    path.rename(kept)
+    kept = path.rename(kept_name(path))
     log.warning("%s: was not written by this command, so it is kept as %s", path, kept.name)
     return kept
 
 
+def kept_name(path: Path) -> Path:
+    """The first name such as ``a.kept-1.wav`` that is free."""
+    names = (path.with_stem(f"{path.stem}.kept-{number}") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def claim_folder(folder: Path) -> bool:
+    """Give a folder the `MARK`, unless it holds a user's files. Returns whether it has the mark.
+
+    Hidden files and logs do not count, since Hydra writes its own before a run begins.
+    """
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if all(path.name.startswith(".") or path.suffix == ".log" for path in folder.iterdir()):
+            (folder / MARK).touch()
+        return (folder / MARK).exists()
+
+
+def own_folder(folder: Path) -> Path:
+    """Claim ``folder`` or, if a user has that name, the first of ``folder-2`` and so on."""
+    others = (folder.with_name(f"{folder.name}-{number}") for number in itertools.count(2))
+    names = itertools.chain([folder], others)
+    return next(name for name in names if not name.is_file() and claim_folder(name))
+
+
 def recorded_outputs(folder: Path) -> set[Path]:
-    """The files that `atomic_folder` has listed in this folder, of all kinds."""
+    """The files that are listed in this folder's `RECORD`, of all kinds."""
     return {folder / name for digests in _read_record(folder).values() for name in digests}
+
+
+def recorded_digests(folder: Path, kind: str) -> dict[str, str]:
+    """The `file_digest` of each output of a kind as it was written, by its name in the folder."""
+    return _read_record(folder).get(kind, {})
+
+
+def record_digests(folder: Path, kind: str, digests: dict[str, str]) -> None:
+    """Replace the `recorded_digests` of a kind, for outputs that are written one by one."""
+    record = _read_record(folder) | {kind: digests}
+    with atomic_write(folder / RECORD, force=True) as file:
+        file.write(json.dumps(record, indent=1).encode())
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file, in hexadecimal."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _check_file(path: str | Path, force: bool) -> None:
+    target = _real(path)
+    with writing(path):
+        if target.is_dir():
+            raise VlbrError(f"{path}: is a folder; name a file to write")
+        if target.is_file() and not force:
+            raise VlbrError(f"{path}: already exists; use --force to overwrite it")
+
+
+def _is_device(path: str | Path) -> bool:
+    return Path(path).exists() and not Path(path).is_file()
+
+
+def _try_writing(path: str | Path) -> None:
+    """Make what is missing of a path under a hidden name, and remove it again."""
+    target = _real(path)
+    with writing(path):
+        nearest = next(folder for folder in (target, *target.parents) if folder.is_dir())
+        if blocking := [parent for parent in target.parents if parent.is_file()]:
+            raise VlbrError(f"{path}: cannot write: {blocking[0].name} is a file, not a folder")
+        with _draft(nearest) as draft:
+            (draft / target.relative_to(nearest)).mkdir(parents=True)
 
 
 def _publish(draft: Path, target: Path, is_own: Callable[[Path], bool] | None) -> None:
@@ -115,20 +190,24 @@ def _publish(draft: Path, target: Path, is_own: Callable[[Path], bool] | None) -
     draft.replace(target)
 
 
-def _publish_folder(draft: Path, target: Path, kind: str) -> None:
+def _publish_folder(
+    draft: Path, target: Path, kind: str, is_recognized: Callable[[Path], bool] | None
+) -> None:
     names = [path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file()]
     record = _read_record(target)
     earlier = record.get(kind, {})
     if kind:
-        record[kind] = {name: _digest(draft / name) for name in sorted(names) if name != RECORD}
+        record[kind] = {name: file_digest(draft / name) for name in sorted(names) if name != RECORD}
         (draft / RECORD).write_text(json.dumps(record, indent=1), "utf-8")
     if not target.exists():
         draft.rename(target)
         return
 
     def is_own(path: Path) -> bool:
+        if is_recognized and is_recognized(path):
+            return True
         name = path.relative_to(target).as_posix()
-        return _digest(path) in (earlier.get(name), record.get(kind, {}).get(name))
+        return file_digest(path) in (earlier.get(name), record.get(kind, {}).get(name))
 
     for name in names:
         for parent in reversed(Path(name).parents):
@@ -153,11 +232,6 @@ def _read_record(folder: Path) -> dict[str, dict[str, str]]:
         return {kind: dict(digests) for kind, digests in record.items()}
     except (OSError, ValueError, TypeError, AttributeError):
         return {}
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _real(path: str | Path) -> Path:

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import logging
+import math
 import os
 import re
 from collections.abc import Collection
@@ -15,6 +17,8 @@ from torch import Tensor
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.plugins import check_trust
+
+log = logging.getLogger(__name__)
 
 FORMAT = 2
 MAX_BYTES = 1 << 30
@@ -125,26 +129,70 @@ def save_model(
     parts: dict[str, Part],
     force: bool = True,
     base: StoredModel | None = None,
-) -> None:
+) -> Path | None:
     """Write a model. Other files in the folder, such as a model card, are kept.
 
     The identity covers only what a decoder reads, so a better sender keeps it. Format 1 took it
     over the sender too: such a model's identity is kept if it is given as the ``base``.
+
+    Returns:
+        If the folder held a model of another identity, where that is kept for its streams.
     """
+    check_finite(parts)
     settings, weights = _serialize(parts)
     identity = _decoder_fingerprint(parts)
     if base and _decoder_fingerprint(base.parts) == identity:
         identity = base.identity.hex()
     config = {"format": FORMAT, "name": name, "identity": identity, "parts": settings}
     config["checksum"] = _checksum(config, weights)
-    with atomic_folder(Path(folder), force, "model") as temporary:
-        (temporary / _CONFIG).write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
-        (temporary / _WEIGHTS).write_bytes(weights)
+    return _write(Path(folder), config, weights, force)
+
+
+def check_finite(parts: dict[str, Part]) -> None:
+    """Refuse weights that have diverged. Minus infinity passes in masks and log probabilities."""
+    for name, part in parts.items():
+        for key, tensor in part.tensors.items():
+            if not tensor.is_floating_point():
+                continue
+            values = tensor.detach().cpu()
+            is_layer = key.rpartition(".")[2] in ("weight", "bias")
+            if not (values.isfinite() if is_layer else values < math.inf).all():
+                raise VlbrError(f"{name}: {key} is not finite, so the model is not saved")
 
 
 def fingerprint(parts: dict[str, Part]) -> str:
     """The SHA-256 of these parts' settings and tensors, in hexadecimal."""
     return _checksum(*_serialize(parts))
+
+
+def _write(folder: Path, config: dict[str, Any], weights: bytes, force: bool) -> Path | None:
+    earlier, kept = _intact_model(folder), None
+    with atomic_folder(folder, force, is_own=lambda _: earlier is not None) as draft:
+        (draft / _CONFIG).write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
+        (draft / _WEIGHTS).write_bytes(weights)
+        if earlier and (identity := earlier[0]["identity"]) != config["identity"]:
+            kept = _kept_folder(folder, identity)
+            _write(kept, *earlier, force=True)
+            log.warning("%s: the model that was there is kept as %s, for its streams", folder, kept)
+    return kept
+
+
+def _intact_model(folder: Path) -> tuple[dict[str, Any], bytes] | None:
+    """The config and the weights in a folder, if they are as `save_model` wrote them."""
+    try:
+        config, weights = _read_config(folder), _read(folder / _WEIGHTS)
+    except VlbrError:
+        return None
+    covered = {key: value for key, value in config.items() if key != "checksum"}
+    return (config, weights) if _checksum(covered, weights) == config["checksum"] else None
+
+
+def _kept_folder(folder: Path, identity: str) -> Path:
+    """Beside the model's folder, unless that is a place where the user may not want or write it."""
+    real, name = folder.resolve(), f"kept-{identity[:8]}"
+    if Path.cwd().is_relative_to(real) or not os.access(real.parent, os.W_OK):
+        return folder / name
+    return folder.with_name(f"{folder.name}.{name}")
 
 
 def _decoder_fingerprint(parts: dict[str, Part]) -> str:
