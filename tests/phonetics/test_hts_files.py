@@ -67,7 +67,7 @@ def test_patterns_are_globs_over_the_whole_label():
 
 
 @pytest.mark.parametrize(("read", "text"), [(read_labels, LABELS), (read_questions, QUESTIONS)])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_files_as_people_save_them_read_alike(tmp_path, read, text, encoding):
     expected = read(saved(tmp_path, text))
     untidy = re.sub('"(.*?)"', r"“\1”", text).replace(" ", " \t").replace("\n", " \r\n\r\n  ")
