@@ -44,7 +44,9 @@ def read_audio(path: str | Path) -> Tensor:
     return torch.cat(blocks)
 
 
-def read_blocks(source: str | Path | BinaryIO, raw: wav.Layout | None = None) -> Iterator[Tensor]:
+def read_blocks(
+    source: str | Path | BinaryIO, raw: wav.Layout | None = None, channel: int | None = None
+) -> Iterator[Tensor]:
     """Read a recording as consecutive float32 ``(N,)`` blocks at 16 kHz, in constant memory.
 
     From a pipe, WAV and raw PCM are passed on as they arrive. ``raw`` is the layout to assume if
@@ -53,7 +55,7 @@ def read_blocks(source: str | Path | BinaryIO, raw: wav.Layout | None = None) ->
     is_empty = True
     with naming(_name(source)), closing(_decode(source, raw)) as decoded:
         for (rate, _), run in groupby(decoded, lambda each: (each[0], each[1].shape[1])):
-            blocks = (torch.from_numpy(block) for _, block in run)
+            blocks = (_channel(torch.from_numpy(block), channel) for _, block in run)
             for block in convert_blocks(blocks, check_rate(rate)):
                 is_empty = False
                 yield block
@@ -61,8 +63,11 @@ def read_blocks(source: str | Path | BinaryIO, raw: wav.Layout | None = None) ->
             raise VlbrError(_EMPTY)
 
 
-def read_span(path: str | Path, start: float, end: float) -> Tensor:
-    """Read from ``start`` to ``end``, in seconds, as float32 ``(N,)`` at 16 kHz."""
+def read_span(path: str | Path, start: float, end: float, channel: int | None = None) -> Tensor:
+    """Read from ``start`` to ``end``, in seconds, as float32 ``(N,)`` at 16 kHz.
+
+    ``channel``, counted from 0, is read alone. A mono file is taken to be that channel.
+    """
     with suppress(OSError, soundfile.SoundFileError), Path(path).open("rb") as file:
         if format_of(file.read(HEAD)) in ("wav", "flac", "nistsphere"):  # which can seek exactly
             with soundfile.SoundFile(os.fsencode(path)) as sound:
@@ -71,10 +76,11 @@ def read_span(path: str | Path, start: float, end: float) -> Tensor:
                     count = round(end * rate) - sound.seek(round(start * rate))
                     with naming(path):
                         block = torch.from_numpy(sound.read(count, "float32", always_2d=True))
+                        block = _channel(block, channel)
                         return torch.cat(list(convert_blocks([block], check_rate(rate))))
     first, last = start * SAMPLE_RATE, end * SAMPLE_RATE
     pieces, position = [], 0
-    for block in read_blocks(path):
+    for block in read_blocks(path, channel=channel):
         if position + len(block) > first:
             pieces.append(block[round(max(0, first - position)) : round(min(last - position, 1e9))])
         if (position := position + len(block)) >= last:
@@ -82,6 +88,15 @@ def read_span(path: str | Path, start: float, end: float) -> Tensor:
     if not sum(map(len, pieces)):
         raise VlbrError(f"{path}: holds no samples from {start:g} to {end:g} s")
     return torch.cat(pieces)
+
+
+def _channel(block: Tensor, channel: int | None) -> Tensor:
+    """One column of ``(N, channels)``, as ``(N, 1)``, or with None all of them."""
+    if channel is None or block.shape[1] == 1:
+        return block
+    if channel >= block.shape[1]:
+        raise VlbrError(f"has {block.shape[1]} channels, and so no channel {channel} (from 0)")
+    return block[:, channel, None]
 
 
 def check_audio(path: str | Path) -> None:
