@@ -5,18 +5,26 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, some_of
+from vlbr_torch.io.cells import AUDIO_SUFFIX, GAPS, SPACE, Record, read_records, split_line
 from vlbr_torch.io.folders import AUDIO_SUFFIXES
 from vlbr_torch.io.text import read_text
+from vlbr_torch.io.transcripts import without_marks
 
 log = logging.getLogger(__name__)
 
 TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".tab", ".psv", ".lst", ".list")
 
+_TRANSCRIPT = r"(raw)?(text|sentence|transcript|transcription)s?"
+#: These may also be what a speaker was asked, so they count only if no other column may be text.
+_PROMPT = r"prompt|words|utterance|reference|caption"
+_MAY_BE_TEXT = re.compile(
+    r"(transcript|(?<!con)text|sentence|said|spoken|response|answer)(?!.*id$)"
+)
 #: The titles of each column, the best first, without case, spaces or punctuation.
 _TITLES = {
     "name": (
@@ -26,18 +34,17 @@ _TITLES = {
     ),
     "text": (
         r"normali[sz]ed(text|transcript|transcription)",
-        r"(raw)?(text|sentence|transcript|transcription)s?",
-        r"prompt|words|utterance|reference|caption",
+        _TRANSCRIPT,
+        rf"{_TRANSCRIPT}\d+",
+        _PROMPT,
     ),
     "speaker": (r"(speaker|spk|client|talker|reader)(id|name)?",),
 }
 _SEPARATORS = "\t|;,"
-_FILE = rf"(?i:{'|'.join(map(re.escape, AUDIO_SUFFIXES))})"
-_NAMES_FILE = re.compile(rf"\S{_FILE}(?![\w.])")
-_COMMENT = re.compile(r"[ \t]*#\s.*\n?|(#+|```\w*)(\n|\Z)")
+_NAMES_FILE = re.compile(rf"\S{AUDIO_SUFFIX}(?![\w.])")
 #: A header is looked for in so many lines.
 _OPENING = 30
-_HINT = "put the text in double quotes, or add a header that names the columns `file` and `text`"
+_ADD_HEADER = "add a header that names the columns `file` and `text`"
 
 
 class Row(NamedTuple):
@@ -49,37 +56,39 @@ class Row(NamedTuple):
     source: str
 
 
-def read_table(path: str | Path, needs_header: bool = False) -> list[Row]:
+class _Header(NamedTuple):
+    """The line of titles, counted from 1, and the places of the columns that `_TITLES` knows."""
+
+    line: int
+    separator: str
+    titles: list[str]
+    columns: dict[str, int]
+
+
+def read_table(path: str | Path, needs_header: bool = False, needs_text: bool = True) -> list[Row]:
     """Read rows of a name and a text, or any columns under a header that tells which those are.
 
-    With ``needs_header``, a table without a column titled as text has no rows.
+    Args:
+        path: The table.
+        needs_header: A table whose header says nothing of a text has no rows.
+        needs_text: Refuse a header that leaves in doubt which column is the text.
     """
-    text = read_text(path, any_size=True)
-    opening = [line[0] for line in islice(re.finditer(r".*\w.*", text), _OPENING)]
-    separator, header, columns = _find_header(opening)
-    if needs_header and "text" not in columns:
+    lines = read_text(path, any_size=True).split("\n")
+    filled = ((number, line) for number, line in enumerate(lines, 1) if re.search(r"\w", line))
+    opening = dict(islice(filled, _OPENING))
+    header = _find_header(opening)
+    if needs_header and not (header and ("text" in header.columns or _possible_texts(header))):
         return []
-    separator = separator or _find_separator(opening, Path(path).suffix.lower())
-    start = re.search(f"^[# ]*({re.escape(header.lstrip('# '))})$", text, re.M) if header else None
-    records = _records(text, start.start(1) if start else 0, separator, path)
     if not header:
-        return list(_plain_rows(Path(path), records, separator))
-    titles, _ = next(records)
-    if "text" not in columns and len(titles) > len(columns):
-        log.warning("%s: no column is titled text, sentence or transcript; reading no text", path)
-    rows = []
-    for cells, source in records:
-        if any(cells[len(titles) :]):
-            raise VlbrError(f"{source}: more cells than the header has; put texts in double quotes")
-        if cells != titles:  # as in tables that were joined
-            name, said, speaker = (
-                "".join(cells[columns[key] :][:1]) if key in columns else "" for key in _TITLES
-            )
-            if name:
-                rows.append(Row(name, said, speaker, source))
-            else:
-                log.warning("%s: names no recording; passed over", source)
-    return rows
+        separator = _find_separator(list(opening.values()), Path(path).suffix.lower())
+        return list(_plain_rows(Path(path), list(read_records(lines, separator, path)), separator))
+    if needs_text and _is_text_in_doubt(header):
+        raise VlbrError(
+            f"{path}, line {header.line}: cannot tell which column is the text, among "
+            f"{some_of([f'`{title}`' for title in header.titles if title], 20)}; title it `text`, "
+            "or add an empty column `text` if there is none"
+        )
+    return list(_titled_rows(Path(path), lines, header))
 
 
 def locate(table: Path, name: str) -> Path | None:
@@ -100,86 +109,166 @@ def has_audio_suffix(name: str) -> bool:
     return PurePosixPath(name).suffix.lower() in AUDIO_SUFFIXES
 
 
-def _find_header(lines: list[str]) -> tuple[str, str, dict[str, int]]:
-    """The separator, the line of titles and the places of the columns, if there is a header."""
-    rows = (i for i, line in enumerate(lines) if _NAMES_FILE.search(line) and line[0] != "#")
-    first_row = next(rows, None)
-    for index, line in enumerate(lines[:first_row]):
-        for separator in _SEPARATORS:
-            titles = [re.sub(r"[\W_]", "", cell).lower() for cell in line.split(separator)]
-            columns = {}
-            for key, patterns in _TITLES.items():
-                places = (i for p in patterns for i, t in enumerate(titles) if re.fullmatch(p, t))
-                if (place := next(places, None)) is not None:
-                    columns[key] = place
-            is_last = index + 1 == first_row and len(titles) > 1
-            if "name" in columns and ("text" in columns or is_last):
-                return separator, line, columns
-    return "", "", {}
+def _find_header(opening: dict[int, str]) -> _Header | None:
+    """The first line that titles a name and a text, or else only a name, just above the rows."""
+    rows = [number for number, line in opening.items() if _NAMES_FILE.search(line)]
+    headers = [
+        header
+        for number, line in opening.items()
+        if number not in rows
+        for header in _as_headers(number, line)
+    ]
+    headers.sort(key=lambda header: header.separator in (SPACE, GAPS))  # a title has spaces too
+    if complete := [header for header in headers if "text" in header.columns]:
+        return complete[0]
+    above_rows = {above for above, number in pairwise(opening) if number in rows}
+    return next((header for header in headers if header.line in above_rows), None)
+
+
+def _as_headers(number: int, line: str) -> Iterator[_Header]:
+    """Each way to read a line as titles, among which is that of the recordings."""
+    line = line.lstrip("# ")
+    for separator in (*_SEPARATORS, GAPS, SPACE):
+        cells = line.split() if separator == SPACE else split_line(line, separator)
+        titles = [cell.strip().strip('"') for cell in cells]
+        while titles and not titles[-1]:
+            titles.pop()
+        if len(cells) < 2:
+            continue
+        columns, plain_titles = {}, list(map(_plain, titles))
+        for key, patterns in _TITLES.items():
+            for pattern in patterns:
+                for place, title in enumerate(plain_titles):
+                    if title and re.fullmatch(pattern, title):
+                        columns.setdefault(key, place)
+        if "name" in columns and (separator != SPACE or len(columns) == len(titles)):
+            yield _Header(number, separator, titles, columns)
+
+
+def _plain(title: str) -> str:
+    return re.sub(r"[\W_]", "", title).lower()
+
+
+def _possible_texts(header: _Header) -> list[str]:
+    return [title for title in header.titles if _MAY_BE_TEXT.search(_plain(title))]
+
+
+def _is_text_in_doubt(header: _Header) -> bool:
+    if "text" not in header.columns:
+        return sum(map(bool, header.titles)) > len(header.columns)
+    title = _plain(header.titles[header.columns["text"]])
+    if title[-1].isdigit():  # `transcript 1`, perhaps beside `transcript 2`
+        return len(_possible_texts(header)) > 1
+    return bool(re.fullmatch(_PROMPT, title) and _possible_texts(header))
+
+
+def _titled_rows(path: Path, lines: list[str], header: _Header) -> Iterator[Row]:
+    separator, width = header.separator, len(header.titles)
+    if separator in (SPACE, GAPS):
+        is_pair = header.columns == {"name": 0, "text": 1} and width == 2
+        separator = SPACE if is_pair else GAPS
+    # Above the header is a title, whose quotes need not match, or the rows of a sorted table.
+    above = [
+        Record([cell.strip().strip('"') for cell in split_line(line, separator)], number)
+        for number, line in enumerate(lines[: header.line - 1], 1)
+    ]
+    for cells, number in above:
+        row = _pick(cells, header.columns, f"{path}, line {number}")
+        if row.text and has_audio_suffix(row.name) and locate(path, row.name):
+            raise VlbrError(f"{row.source}: a row above the header; move the header to the top")
+    for cells, number in read_records([""] * header.line + lines[header.line :], separator, path):
+        source = f"{path}, line {number}"
+        if separator == GAPS and len(cells) != width:
+            raise VlbrError(f"{source}: cannot tell the columns apart; put tabs between them")
+        if len(cells) > width:
+            raise VlbrError(f"{source}: more cells than the header has; put texts in double quotes")
+        if cells == header.titles:  # as in tables that were joined
+            continue
+        if (row := _pick(cells, header.columns, source)).name:
+            yield row
+        else:
+            log.warning("%s: names no recording; passed over", source)
+
+
+def _pick(cells: list[str], columns: dict[str, int], source: str) -> Row:
+    values = {key: cells[place] for key, place in columns.items() if place < len(cells)}
+    text = without_marks(values.get("text", ""))
+    return Row(values.get("name", ""), text, values.get("speaker", ""), source)
 
 
 def _find_separator(lines: list[str], suffix: str) -> str:
     """What follows the name in most lines. A text may hold any of the separators."""
     lines = [line for line in lines if not line.startswith("#")]
     word = r"[^\t|;,]++" if suffix in (".csv", ".tsv") else r"[^\s|;,]++"
-    for name in (rf'.*?\S{_FILE}(?![\w.])"?+', rf'"[^"]*"|{word}'):
-        found = (re.match(rf"\s*(?:{name})[ \xa0]*+(.)", line) for line in lines)
-        if votes := [each[1] if each[1] in _SEPARATORS else " " for each in found if each]:
-            return max(_SEPARATORS + " ", key=votes.count)
+    for name in (rf'.*?\S{AUDIO_SUFFIX}(?![\w.])"?+', rf'"[^"]*"|{word}'):
+        matches = (re.match(rf"\s*(?:{name})[ \xa0]*+(.)", line) for line in lines)
+        if votes := [match[1] if match[1] in _SEPARATORS else SPACE for match in matches if match]:
+            separator = max(_SEPARATORS + SPACE, key=votes.count)
+            return GAPS if separator == SPACE and _has_third_column(lines) else separator
         for separator in "\t|":
             if 2 * sum(separator in line for line in lines) > len(lines):
                 return separator
         if any(map(_NAMES_FILE.search, lines)):  # which then end their lines
-            return next((each for each in ";," if all(each in line for line in lines)), "\t")
+            return next((mark for mark in ";," if all(mark in line for line in lines)), "\t")
     return "\t"
 
 
-def _records(
-    text: str, position: int, separator: str, path: str | Path
-) -> Iterator[tuple[list[str], str]]:
-    """The cells of each row that holds anything, and where it stands.
-
-    Quotes enclose a cell only if they are around all of it. So a text that merely starts with one,
-    as many do in Common Voice, is kept as it is, which the `csv` module would not do.
-    """
-    mark, pad = re.escape(separator), r"[ \xa0]*+" if separator in "\t|" else r"[ \t\xa0]*+"
-    inside = r'(?:[^"]|"")*+' if separator in ",;" else rf'(?:[^"\n]|"")*+|(?:[^"{mark}]|"")*+'
-    cell = re.compile(rf'{pad}(?:"({inside})"{pad}|([^{mark}\n]*+))({mark}|\n|\Z)')
-    pair = re.compile(rf"[^\S\n]*(.*?{_FILE}(?!\S)|\S*)(.*)\n?")
-    number = text.count("\n", 0, position) + 1
-    while position < len(text):
-        start, cells, source = position, [], f"{path}, line {number}"
-        if comment := _COMMENT.match(text, position):
-            position = comment.end()
-        elif separator == " " and (found := pair.match(text, position)):
-            position, cells = found.end(), [found[1].strip(), found[2].strip()]
-        else:
-            while found := cell.match(text, position):
-                quoted, plain, end = found.groups()
-                if separator in ",;" and plain and plain[0] == '"' and plain.count('"') % 2:
-                    raise VlbrError(f"{source}: a quoted text does not end")
-                cells.append((plain if quoted is None else quoted.replace('""', '"')).strip())
-                position = found.end()
-                if end != separator:
-                    break
-        number += text.count("\n", start, position)
-        if any(cells):
-            yield cells, source
+def _has_third_column(lines: list[str]) -> bool:
+    """Whether the lines are set out with spaces, so that a third cell starts at one place."""
+    matches = [re.match(r"\s*\S+ {2,}\S+ {2,}", line) for line in lines]
+    return len(lines) > 1 and all(matches) and len({match.end() for match in matches if match}) == 1
 
 
-def _plain_rows(
-    path: Path, records: Iterator[tuple[list[str], str]], separator: str
-) -> Iterator[Row]:
-    """Without a header there are two columns, or LJSpeech's three, and perhaps a title above."""
-    rows = [([cell for cell in cells if cell], source) for cells, source in records]
-    first = next((i for i, (cells, _) in enumerate(rows) if any(map(has_audio_suffix, cells))), 0)
-    for index, (cells, source) in enumerate(rows):
-        if index < first <= _OPENING and not locate(path, cells[0]):
-            if len(cells) > 1 and separator != " ":
-                log.warning("%s: names no recording; taking it for a title", source)
+def _plain_rows(path: Path, records: list[Record], separator: str) -> Iterator[Row]:
+    """Without a header there are two columns, or three between bars, and perhaps a title above."""
+    records = _without_title(path, records, separator)
+    triples = [record for record in records if len(record.cells) == 3 and record.cells[0]]
+    triple_columns = _columns_of_triples(path, triples) if separator == "|" else None
+    for cells, number in records:
+        source = f"{path}, line {number}"
+        if triple_columns and len(cells) == 3 and cells[0]:
+            yield _pick(cells, triple_columns, source)
             continue
-        if len(cells) > 2 + (separator == "|"):
-            raise VlbrError(f"{source}: more than two columns; {_HINT}")
+        cells = [cell for cell in cells if cell]
+        if len(cells) > 2:
+            advice = f"put the text in double quotes, or {_ADD_HEADER}"
+            raise VlbrError(f"{source}: more than two columns; {advice}")
         if has_audio_suffix(cells[-1]) and not has_audio_suffix(cells[0]):
             cells.reverse()
-        yield Row(cells[0], cells[-1] if cells[1:] else "", "", source)
+        yield _pick(cells, {"name": 0, "text": 1}, source)
+
+
+def _without_title(path: Path, records: list[Record], separator: str) -> list[Record]:
+    """Leave out the lines that name no file, above the first that ends as a recording does."""
+    opening = enumerate(records[: _OPENING + 1])
+    first = next((index for index, (cells, _) in opening if any(map(has_audio_suffix, cells))), 0)
+    rows = []
+    for record in records[:first]:
+        cells = [cell for cell in record.cells if cell]
+        if locate(path, cells[0]):
+            rows.append(record)
+        elif len(cells) > 1 and separator != SPACE:
+            log.warning("%s, line %d: names no recording; taking it for a title", path, record.line)
+    return rows + records[first:]
+
+
+def _columns_of_triples(path: Path, triples: list[Record]) -> dict[str, int]:
+    """Tell LJSpeech's ``name|text|spelled-out text`` from a text before or after its speaker."""
+    pairs = [(cells[1], cells[2]) for cells, _ in triples if cells[1]]
+    alike = sum(bool(_words(second) & _words(third)) for second, third in pairs)
+    if 2 * alike >= len(pairs):
+        return {"name": 0, "text": 2}
+    seconds, thirds = zip(*pairs, strict=True)
+    second_has_phrases = any(" " in cell for cell in seconds)
+    third_has_phrases = any(" " in cell for cell in thirds)
+    if third_has_phrases and not second_has_phrases:
+        return {"name": 0, "speaker": 1, "text": 2}
+    if not third_has_phrases and (second_has_phrases or all(map(str.isdigit, thirds))):
+        return {"name": 0, "text": 1, "speaker": 2}
+    if all(map(str.isdigit, seconds)):
+        return {"name": 0, "text": 2}
+    raise VlbrError(f"{path}, line {triples[0].line}: cannot tell which is the text; {_ADD_HEADER}")
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"[^\W\d]+", text.casefold()))
