@@ -133,3 +133,42 @@ def test_only_a_folder_without_a_user_s_files_is_claimed_and_left_out_of_a_walk(
         (own_folder(tmp_path / "samples") / "decoded.wav").touch()
     assert list(contents(tmp_path)) == ["samples/mine.wav", "samples-2/decoded.wav"]
     assert [path.name for path in walk(tmp_path, without_outputs=True)] == ["mine.wav"]
+
+
+def test_a_folder_is_listed_under_its_own_name_and_in_order(tmp_path):
+    for name in ("in/week/monday/a", "in/z", "elsewhere/b"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("")
+    (tmp_path / "in/latest").symlink_to("week/monday")
+    (tmp_path / "in/more").symlink_to("../elsewhere")
+    assert list(contents(tmp_path / "in")) == ["more/b", "week/monday/a", "z"]
+
+
+def test_a_folder_that_lies_too_deep_is_reported_and_the_rest_is_listed(tmp_path):
+    deepest = tmp_path.joinpath(*["d"] * 100)
+    (deepest / "d").mkdir(parents=True)
+    (deepest / "d/beyond").touch()
+    (deepest / "within").touch()
+    errors = []
+    assert list(walk(tmp_path, on_error=errors.append)) == [deepest / "within"]
+    assert len(errors) == 1 and "more than 100 folders deep" in str(errors[0])
+
+
+@pytest.mark.parametrize(("old", "kept"), [("theirs", True), ("", False), ("new", False)])
+def test_a_foreign_file_is_set_aside_unless_nothing_would_be_lost(tmp_path, old, kept):
+    (tmp_path / "a.txt").write_text(old)
+    with atomic_write(tmp_path / "missing/../a.txt", True, lambda _: False) as file:
+        file.write(b"new")
+    assert contents(tmp_path) == {"a.txt": "new"} | ({"a.kept-1.txt": old} if kept else {})
+
+
+@pytest.mark.parametrize("writer", [atomic_write, atomic_folder])
+def test_a_failure_makes_no_folders(tmp_path, writer):
+    with pytest.raises(KeyboardInterrupt), writer(tmp_path / "a/b/c"):
+        raise KeyboardInterrupt
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_draft_of_a_killed_run_does_not_make_a_folder_exist(tmp_path):
+    (tmp_path / ".vlbr-0123.part").mkdir()
+    check_output_folder(tmp_path)

@@ -1,14 +1,18 @@
 """Listing the files of a folder that is given as input."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import os
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from vlbr_torch.errors import some_of
+from vlbr_torch.errors import VlbrError, naming, some_of
 from vlbr_torch.io.outputs import MARK, RUN, recorded_digests, recorded_outputs
 
 log = logging.getLogger(__name__)
+
+#: The most levels of subfolders that are searched.
+MAX_DEPTH = 100
 
 #: What recordings are called. Reading goes by content alone.
 AUDIO_SUFFIXES = (
@@ -19,32 +23,60 @@ AUDIO_SUFFIXES = (
 )  # fmt: skip
 
 
-def walk(folder: Path, without_outputs: bool = False) -> Iterator[Path]:
-    """The files below a folder in order of name, following links, without the hidden ones.
+def walk(
+    folder: Path,
+    without_outputs: bool = False,
+    on_error: Callable[[VlbrError], object] = lambda error: log.warning("%s; passed over", error),
+) -> Iterator[Path]:
+    """The files below a folder in order of name, without the hidden ones.
 
-    ``without_outputs`` leaves out what this package wrote into its subfolders, such as a report's
-    decoded speech, which must never pass for recordings. It also leaves out the files of a training
-    run whose output is the folder itself.
+    Links are followed last, so a folder that has several names is listed once, under its own.
+
+    Args:
+        folder: An error in reading this one is raised.
+        without_outputs: Leave out what this package wrote into its subfolders, such as a report's
+            decoded speech, which must never pass for recordings. It also leaves out the files of a
+            training run whose output is the folder itself.
+        on_error: Called for each subfolder that cannot be read, or that lies too deep.
     """
-    seen, outputs = set(), set()
+    files, outputs, seen = list[Path](), set[Path](), set[str]()
+    real, linked = deque([folder]), deque[Path]()
     if without_outputs:
-        outputs.update(folder / name for name in recorded_digests(folder, RUN))
-
-    def visit(parent: Path) -> Iterator[Path]:
-        seen.add(parent.resolve())
+        outputs |= {folder / name for name in recorded_digests(folder, RUN)}
+    while real or linked:
+        parent = (real or linked).popleft()
+        if (location := os.path.realpath(parent)) in seen:
+            continue
+        seen.add(location)
+        try:
+            entries = _entries(parent, depth=len(parent.parts) - len(folder.parts))
+        except VlbrError as error:
+            if parent == folder:
+                raise
+            on_error(error)
+            continue
         if without_outputs and parent != folder:
-            outputs.update(recorded_outputs(parent))
-        for path in sorted(parent.iterdir()):
-            if path.name.startswith(".") or path in outputs:
+            if os.path.lexists(parent / MARK):
+                log.info("%s: holds the output of a training run; passed over", parent)
                 continue
-            if not path.is_dir():
-                yield path
-            elif without_outputs and (path / MARK).exists():
-                log.info("%s: holds the output of a training run; passed over", path)
-            elif path.resolve() not in seen:
-                yield from visit(path)
+            outputs |= recorded_outputs(parent)
+        for entry in entries:
+            path = parent / entry.name
+            if entry.is_dir(follow_symlinks=False):
+                real.append(path)
+            elif entry.is_symlink() and os.path.isdir(path):  # noqa: PTH112 (Path's can raise)
+                linked.append(path)
+            else:
+                files.append(path)
+    return iter(sorted(path for path in files if path not in outputs))
 
-    return visit(folder)
+
+def _entries(folder: Path, depth: int) -> list[os.DirEntry[str]]:
+    if depth > MAX_DEPTH:
+        raise VlbrError(f"{folder}: lies more than {MAX_DEPTH} folders deep")
+    with naming(folder), os.scandir(folder) as entries:
+        visible = [entry for entry in entries if not entry.name.startswith(".")]
+    return sorted(visible, key=lambda entry: entry.name)
 
 
 def warn_passed_over(paths: Iterable[Path], cause: str) -> None:

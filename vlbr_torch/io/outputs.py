@@ -1,9 +1,11 @@
 """Writing outputs: whole or not at all, and never over something that a user made.
 
 Without ``force``, an output that exists is refused. With it, only what this package wrote is
-replaced. Anything else that is in the way gets another name (`set_aside`).
+replaced. Anything else that is in the way gets another name (`set_aside`), unless replacing it
+loses nothing: an empty file, or one with the very bytes that are written.
 """
 
+import filecmp
 import hashlib
 import itertools
 import json
@@ -26,23 +28,33 @@ RECORD = ".vlbr-outputs.json"
 RUN = "run"
 #: In a folder that holds nothing but output, such as a training run's.
 MARK = ".vlbr-output-folder"
+_DRAFTS = ".vlbr-*.part"
+
+
+class OutputExistsError(VlbrError):
+    """An output is there already, and ``force`` was not given."""
+
+    @classmethod
+    def at(cls, path: str | Path) -> "OutputExistsError":
+        """The error for this file or folder."""
+        return cls(f"{path}: already exists; use --force to overwrite it")
 
 
 def check_output(path: str | Path, force: bool = False) -> None:
     """Refuse a file that `atomic_write` would refuse, before any work is spent on it."""
     _check_file(path, force)
-    if not _is_device(path):
+    if not _device(path):
         _try_writing(path)
 
 
 def check_output_folder(path: str | Path, force: bool = False) -> None:
     """Refuse a folder that `atomic_folder` would refuse, before any work is spent on it."""
-    target = _real(path)
+    target = real_path(path)
     with writing(path):
         if target.exists() and not target.is_dir():
             raise VlbrError(f"{path}: is a file; name a folder to write")
-        if target.is_dir() and not force and any(target.iterdir()):
-            raise VlbrError(f"{path}: already exists; use --force to overwrite it")
+        if not force and any(not entry.match(_DRAFTS) for entry in target.glob("*")):
+            raise OutputExistsError.at(path)
     _try_writing(path)
 
 
@@ -61,13 +73,15 @@ def atomic_write(
             only for a place where users keep nothing, such as a cache.
     """
     _check_file(path, force)
-    if _is_device(path):
-        with writing(path), Path(path).open("wb") as file:
+    if device := _device(path):
+        with writing(path), device.open("wb") as file:
             yield file
         return
-    target = _real(path)
+    target = real_path(path)
     with writing(path), _draft(target.parent) as draft:
         with draft.open("xb") as file:
+            if target.is_file():
+                shutil.copymode(target, draft)  # a private file is private while it is made, too
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -92,13 +106,11 @@ def atomic_folder(
         is_own: Whether an existing file is an earlier output, for one that its content shows.
     """
     check_output_folder(path, force)
-    target = _real(path)
-    # One may be allowed to write in a folder and not beside it.
-    with writing(path), _draft(target if target.is_dir() else target.parent) as draft:
+    target = real_path(path)
+    with writing(path), _draft(target) as draft:
         draft.mkdir()
         yield draft
-        if not force and any(each != draft for each in target.glob("*")):
-            check_output_folder(path)
+        check_output_folder(path, force)
         _publish_folder(draft, target, kind, is_own)
 
 
@@ -157,22 +169,30 @@ def file_digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def is_rerun(folder: Path, kind: str) -> bool:
+    """Whether a folder holds an output of this kind, none of whose files has been changed."""
+    digests = recorded_digests(folder, kind)
+    present = [name for name in digests if (folder / name).is_file()]
+    return bool(digests) and all(file_digest(folder / name) == digests[name] for name in present)
+
+
+def real_path(path: str | Path) -> Path:
+    """Where a write lands: with links followed, and ``missing/..`` taken out."""
+    return Path(os.path.realpath(path))
+
+
 def _check_file(path: str | Path, force: bool) -> None:
-    target = _real(path)
+    target = real_path(path)
     with writing(path):
-        if target.is_dir():
+        if target.is_dir() or str(path).endswith(("/", os.sep)):
             raise VlbrError(f"{path}: is a folder; name a file to write")
         if target.is_file() and not force:
-            raise VlbrError(f"{path}: already exists; use --force to overwrite it")
-
-
-def _is_device(path: str | Path) -> bool:
-    return Path(path).exists() and not Path(path).is_file()
+            raise OutputExistsError.at(path)
 
 
 def _try_writing(path: str | Path) -> None:
     """Make what is missing of a path under a hidden name, and remove it again."""
-    target = _real(path)
+    target = real_path(path)
     with writing(path):
         nearest = next(folder for folder in (target, *target.parents) if folder.is_dir())
         if blocking := [parent for parent in target.parents if parent.is_file()]:
@@ -181,17 +201,33 @@ def _try_writing(path: str | Path) -> None:
             (draft / target.relative_to(nearest)).mkdir(parents=True)
 
 
+def _device(path: str | Path) -> Path | None:
+    """The device or pipe that a path leads to. ``/dev/stdout`` can have no real path."""
+    for candidate in (Path(path), real_path(path)):
+        if candidate.exists() and not candidate.is_file():
+            return candidate
+    return None
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(place for place in (path, *path.parents) if os.path.lexists(place))
+
+
 def _publish(draft: Path, target: Path, is_own: Callable[[Path], bool] | None) -> None:
     """Move a finished file into place. It inherits the permissions of the one that was there."""
     if target.is_file():
         shutil.copymode(target, draft)
-    if target.is_dir() or (target.exists() and is_own and not is_own(target)):
+        is_spare = is_own is None or not target.stat().st_size or is_own(target)
+        if not (is_spare or filecmp.cmp(draft, target, shallow=False)):
+            set_aside(target)
+    elif os.path.lexists(target):
         set_aside(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
     draft.replace(target)
 
 
 def _publish_folder(
-    draft: Path, target: Path, kind: str, is_recognized: Callable[[Path], bool] | None
+    draft: Path, target: Path, kind: str, is_own: Callable[[Path], bool] | None
 ) -> None:
     names = [path.relative_to(draft).as_posix() for path in draft.rglob("*") if path.is_file()]
     record = _read_record(target)
@@ -200,27 +236,26 @@ def _publish_folder(
         record[kind] = {name: file_digest(draft / name) for name in sorted(names) if name != RECORD}
         (draft / RECORD).write_text(json.dumps(record, indent=1), "utf-8")
     if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
         draft.rename(target)
         return
 
-    def is_own(path: Path) -> bool:
-        if is_recognized and is_recognized(path):
-            return True
-        name = path.relative_to(target).as_posix()
-        return file_digest(path) in (earlier.get(name), record.get(kind, {}).get(name))
+    # A record may have come with a downloaded folder, so its names must not lead outside.
+    inside = (name for name in earlier if real_path(target / name).is_relative_to(target))
+    present = (name for name in inside if (target / name).is_file())
+    unchanged = {target / name for name in present if file_digest(target / name) == earlier[name]}
+
+    def is_earlier(path: Path) -> bool:
+        return path in unchanged or bool(is_own and is_own(path))
 
     for name in names:
         for parent in reversed(Path(name).parents):
-            if (target / parent).is_file():
+            if os.path.lexists(target / parent) and not (target / parent).is_dir():
                 set_aside(target / parent)
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
         if name != RECORD:
-            _publish(draft / name, target / name, is_own)
-    for name in earlier.keys() - set(names):
-        stale = target / name
-        # A record may have come with a downloaded folder, so its names must not lead outside.
-        if _real(stale).is_relative_to(target) and stale.is_file() and is_own(stale):
-            stale.unlink()
+            _publish(draft / name, target / name, is_earlier)
+    for stale in unchanged - {target / name for name in names}:
+        stale.unlink()
     if kind:
         _publish(draft / RECORD, target / RECORD, None)
 
@@ -234,16 +269,13 @@ def _read_record(folder: Path) -> dict[str, dict[str, str]]:
         return {}
 
 
-def _real(path: str | Path) -> Path:
-    """Where a write lands: with links followed, and ``missing/..`` taken out."""
-    return Path(os.path.realpath(path))
-
-
 @contextmanager
 def _draft(folder: Path) -> Iterator[Path]:
-    """Give a hidden name in a folder. Whatever has that name afterwards is removed."""
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".vlbr-{secrets.token_hex(8)}.part"
+    """Give a hidden name in a folder. Whatever has that name afterwards is removed.
+
+    If the folder is yet to be made, the name is in one above, so that a failure leaves no folder.
+    """
+    draft = _nearest_existing(folder) / _DRAFTS.replace("*", secrets.token_hex(8))
     try:
         yield draft
     finally:
