@@ -107,6 +107,13 @@ def test_a_reader_can_join_a_pipe_at_any_byte(packets, identity):
         assert read(data[start:], identity, rng) == ("right", packets[1:])
 
 
+@pytest.mark.parametrize("opened", [True, False])
+def test_packets_are_found_after_a_long_run_of_noise(packets, identity, opened):
+    rng, frames = random.Random(1), b"".join(map(pipe.frame, packets))
+    data = rng.randbytes(40_000) + pipe.opening(identity) * opened + frames
+    assert read(data, identity, rng) == ("right", packets)
+
+
 def test_damage_in_a_pipe_costs_only_its_own_packet(packets, identity):
     rng = random.Random(0)
     for _ in range(60):

@@ -1,18 +1,21 @@
 """Reading live packets of either format from a stream of bytes, framed as in version 1."""
 
+from binascii import crc_hqx
 from collections.abc import Iterable, Mapping
+from functools import cache
 
+from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v1.pipe import MAX_PACKET_BYTES, frame, opening
-from vlbr_torch.bitstream.v2.packets import packet_version
+from vlbr_torch.bitstream.v2.packets import check, packet_version
 
 __all__ = ["MAX_PACKET_BYTES", "OPENING_BYTES", "PipeReader", "frame", "opening"]
 
 OPENING_BYTES = len(opening(bytes(32)))
 
-#: A reader that has found no packet gives up after this many bytes, several minutes of speech.
-_PATIENCE = 1 << 14
-#: Enough to hold an opening and two packets.
-_REACH = OPENING_BYTES + 2 * (1 + MAX_PACKET_BYTES)
+#: After this many bytes that were no packets, chance has had many tries, and more proof is needed.
+_LONG_NOISE = 1 << 14
+#: Enough to hold an opening and three packets.
+_REACH = OPENING_BYTES + 3 * (1 + MAX_PACKET_BYTES)
 
 #: A model's name and a format.
 _Kind = tuple[str, int]
@@ -33,6 +36,7 @@ class PipeReader:
         self.model: str | None = None
         self.used = 0
         self._identities = dict(identities)
+        self._residues = frozenset[tuple[int, int]]().union(*map(_residues, identities.values()))
         self._heard: set[_Kind] = set()
         self._buffer = b""
         self._passed = 0  # bytes before the buffer
@@ -41,29 +45,38 @@ class PipeReader:
     def push(self, data: bytes) -> list[bytes]:
         """The packets, each with a valid check, that these further bytes complete."""
         # Looking on past an unfinished packet keeps a damaged size from holding up later ones.
-        buffer, packets, start, taken = self._buffer + data, [], 0, 0
-        while start < len(buffer) and (self._heard or self._passed + start < _PATIENCE):
+        buffer, packets, taken = self._buffer + data, [], 0
+        for start, size in enumerate(buffer):
+            if start < taken:
+                continue
+            packet = buffer[start + 1 : start + 1 + size]
+            if (size, crc_hqx(packet, 0)) not in self._residues:
+                continue
             before = buffer[max(taken, start - OPENING_BYTES) : start]
             if kind := self._believed(buffer, start, before, self._in_step and start == taken):
                 self.model, self._in_step = self.model or kind[0], True
                 self._heard.add(kind)
-                taken = start + 1 + buffer[start]
+                taken = start + 1 + size
                 self.used += taken - start + OPENING_BYTES * self._opens(before, kind[0])
-                packets.append(buffer[start + 1 : taken])
-                start = taken
-            else:
-                start += 1
+                packets.append(packet)
         spent = max(taken, len(buffer) - _REACH)
         self._buffer, self._passed = buffer[spent:], self._passed + spent
         self._in_step &= spent == taken
         return packets
 
     def _believed(self, buffer: bytes, start: int, before: bytes, in_step: bool) -> _Kind | None:
-        """One check in 65536 passes by chance, so a kind not heard before needs a second sign."""
+        """One check in 65536 passes by chance, so a kind not heard before needs further signs.
+
+        A sign is its model's opening before the packet, or a packet of its kind in the row after.
+        """
+        needed = 1 if self._passed + start - self.used < _LONG_NOISE else 2
         for kind in self._kinds(buffer, start, self._identities):
-            if in_step or kind in self._heard or self._opens(before, kind[0]):
+            if in_step or kind in self._heard:
                 return kind
-            if kind in self._kinds(buffer, start + 1 + buffer[start], kind[:1]):
+            signs, following = int(self._opens(before, kind[0])), start + 1 + buffer[start]
+            while signs < needed and kind in self._kinds(buffer, following, kind[:1]):
+                signs, following = signs + 1, following + 1 + buffer[following]
+            if signs == needed:
                 return kind
         return None
 
@@ -77,3 +90,15 @@ class PipeReader:
         packet = buffer[start + 1 : end]
         kinds = ((name, packet_version(packet, self._identities[name])) for name in names)
         return [kind for kind in kinds if kind[1]]
+
+
+@cache
+def _residues(identity: bytes) -> set[tuple[int, int]]:
+    """For each size and format of a model's packets: the size, and the CRC of a whole packet.
+
+    A CRC over data and their own check does not depend on the data. So one CRC at each byte of
+    noise rules out every model and format at once.
+    """
+    bodies = (bytes(size) for size in range(1, 1 + MAX_PACKET_BYTES - container.CHECK_BYTES))
+    packets = (body + seal(body, identity) for body in bodies for seal in (container.check, check))
+    return {(len(packet), crc_hqx(packet, 0)) for packet in packets}
