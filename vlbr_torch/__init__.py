@@ -38,6 +38,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("vlbr-torch")
     if name == "ops":
         return importlib.import_module("vlbr_torch.ops")
     if name not in _HOMES:

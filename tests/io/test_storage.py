@@ -94,3 +94,10 @@ def test_weights_that_are_not_finite_are_not_saved(tmp_path, value):
     with pytest.raises(VlbrError, match="generator: weight is not finite"):
         save_model(tmp_path / "voice", "voice", toy_parts(float(value)))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_shipped_name_that_is_also_a_folder_is_pointed_out(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    save_model("slt", "mine", {})
+    assert load_model("./slt").name == "mine" and not caplog.messages
+    assert load_model("slt").name == "slt" and "./slt" in caplog.text

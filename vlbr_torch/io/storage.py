@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,8 @@ def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> St
     listed = _shipped_folders()
     shipped: dict[Any, Path] = {each.name: each for each in listed.values()} | listed
     folder = shipped.get(model) or Path(model)
+    if Path(model, _CONFIG).is_file() and not folder.samefile(model):
+        _warn_of_namesake(Path(model).absolute())
     if not (folder / _CONFIG).is_file():
         names = ", ".join(sorted(shipped)) or "none"
         raise VlbrError(f"{model}: not a shipped model ({names}) or a folder with {_CONFIG}")
@@ -121,6 +124,12 @@ def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> St
         return StoredModel(config["name"], identity, parts)
     earlier = {name: _identity(at) for name, at in listed.items() if name.startswith(f"{model}-")}
     return StoredModel(str(model), identity, parts, earlier)
+
+
+def model_files(model: str | os.PathLike[str] | None) -> list[Path]:
+    """The files that a command with this ``model`` may read: its own, and all shipped models'."""
+    folders = [*_shipped_folders().values(), *([Path(model)] if model else [])]
+    return [folder / name for folder in folders for name in (_CONFIG, _WEIGHTS)]
 
 
 def save_model(
@@ -208,6 +217,12 @@ def _shipped_folders() -> dict[str, Path]:
     newest = {match[1]: match[0] for match in sorted(numbered, key=lambda match: int(match[2]))}
     folders |= {line: folders.pop(name) for line, name in newest.items()}
     return dict(sorted(folders.items()))
+
+
+@cache
+def _warn_of_namesake(folder: Path) -> None:
+    name = folder.name
+    log.warning("%s: this is the shipped model; for the folder here, write ./%s", name, name)
 
 
 def _identity(folder: Path) -> bytes:
