@@ -22,7 +22,7 @@ align:
   seconds: 2000
 
 recognizer:
-  untaught: [an4, cv-corpus-6.1]
+  untaught: [an4, cv-corpus-6.1-2020-12-11]
   precision: bf16-mixed
   augmentation:
     noises: ESC-10

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.training.data.corpora import Utterance, cernak_split, read_corpus
 
 
@@ -108,7 +109,7 @@ def test_paths_in_a_table_tell_speakers_of_one_sentence_apart(tmp_path, caplog):
     table = "file,text\nann/1.wav,one\nbob\\1.wav,won\ngone.wav,none\n"
     make(tmp_path, {"ann/1.wav": None, "bob/1.wav": None, "eve/1.wav": None, "metadata.csv": table})
     assert listed(tmp_path) == [("ann", "1", "one"), ("bob", "1", "won")]
-    assert "eve/1.wav: no transcript" in caplog.text and "recordings: gone.wav" in caplog.text
+    assert "eve/1.wav: no transcript" in caplog.text and "gone.wav: no such file" in caplog.text
 
 
 def test_recordings_are_known_by_content_and_other_files_are_named(tmp_path, caplog):
@@ -191,3 +192,66 @@ def test_an4(tmp_path):
     }
     expected = [("fash", "an251-fash-b", "YES"), ("mdms2", "cen1-mdms2-b", "GO")]
     assert listed(make(tmp_path, files)) == expected
+
+
+def test_each_side_of_a_call_is_read_alone(tmp_path):
+    sides = np.stack([np.arange(1600), -np.arange(1600)], 1) / 32768
+    soundfile.write(tmp_path / "call.wav", sides, 16000)
+    soundfile.write(tmp_path / "split.wav", sides[:, 1], 16000)
+    files = {
+        "wav.scp": "left call.wav\nright call.wav\nalone split.wav\n",
+        "reco2file_and_channel": "left call A\nright call B\nalone call B\n",
+    }
+    whole = [each.read() for each in read_corpus(make(tmp_path, files), transcribed=False)]
+    np.testing.assert_array_equal(np.stack(whole, 1), sides[:, [0, 1, 1]])
+
+    make(tmp_path, {"segments": "a right 0 0.05\nb left 0 0.05 1\nc left 0 0.05 2\n"})
+    by_side, by_number, absent, _ = read_corpus(tmp_path, transcribed=False)
+    for utterance in by_side, by_number:
+        np.testing.assert_array_equal(utterance.read(), sides[:800, 1])
+    with pytest.raises(VlbrError, match="no channel 2"):
+        absent.read()
+
+
+def test_a_kaldi_utterance_without_audio_is_named_and_skipped(tmp_path, caplog):
+    files = {"a.wav": None, "wav.scp": "a a.wav", "segments": "u a 0 0.02\nempty a 0.02 0.02"}
+    make(tmp_path / "ann", files | {"text": "u yes\nempty oh\nlost no"})
+    assert listed(tmp_path / "ann") == [("ann", "u", "yes")]
+    assert "segment empty" in caplog.text and "lost: has a text" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "written", "spoken"),
+    [
+        ("a.TXT", "0 790 She had 2 suits.\n", "She had 2 suits."),
+        ("a.txt", "0.0\t0.2\tshe had\n0.2\t0.5\tsuits\n", "she had suits"),
+        ("a.txt", "0 5 is the score", "0 5 is the score"),
+        ("a.txt", "1 2 3\n4 5 6\n", "1 2 3 4 5 6"),
+        ("a.lab", "<sil> it (the boat) [loud noise] sank<unk>", "it (the boat) sank"),
+        ("a.lab", "0 1000 sil\n1000 5000 y\n", "listed"),
+    ],
+)
+def test_only_the_words_of_a_transcript_are_kept(tmp_path, name, written, spoken):
+    make(tmp_path, {"a.wav": None, "metadata.csv": "a|listed", name: written})
+    assert read_corpus(tmp_path)[0].text == spoken
+
+
+@pytest.mark.parametrize("name", ["b.txt", "metadata.csv", "takes.csv", "text"])
+def test_a_text_that_is_not_unicode_stops_the_reading(tmp_path, name):
+    make(tmp_path, {"a.wav": None, "a.txt": "yes", "b.wav": None})
+    (tmp_path / name).write_bytes("file,text\nb.wav,café".encode("cp1252"))
+    with pytest.raises(VlbrError, match=f"{name}, line 2: .*UTF-8"):
+        read_corpus(tmp_path, keep_untranscribed=True)
+
+
+def test_a_speaker_is_one_however_an_accent_is_encoded(tmp_path):
+    table = "file,speaker,text\nb.wav,Zo\u00e9,no\nc.wav,Zoe\u0301,no"
+    files = dict.fromkeys(["Zoe\u0301/a.wav", "b.wav", "c.wav"]) | {"metadata.csv": table}
+    speakers = {each.speaker for each in read_corpus(make(tmp_path, files), transcribed=False)}
+    assert speakers == {"Zo\u00e9"}
+
+
+def test_a_report_inside_a_corpus_holds_no_recordings(tmp_path):
+    with atomic_folder(make(tmp_path, {"a.wav": None}) / "report", kind="report") as report:
+        make(report, {"decoded/b.wav": None})
+    assert [each.id for each in read_corpus(tmp_path, transcribed=False)] == ["a"]

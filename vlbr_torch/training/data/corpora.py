@@ -3,7 +3,9 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -13,21 +15,26 @@ from torch import Tensor
 from vlbr_torch.audio.files import check_audio, is_audio, read_audio, read_span
 from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.io.folders import walk, warn_passed_over
-from vlbr_torch.io.tables import TABLE_SUFFIXES, Row
+from vlbr_torch.io.tables import TABLE_SUFFIXES, Row, locate, read_table
+from vlbr_torch.io.transcripts import without_marks
 from vlbr_torch.phonetics.text import words
 from vlbr_torch.training.data.kaldi import read_kaldi
-from vlbr_torch.training.data.listings import Listings, found_rows
+from vlbr_torch.training.data.listings import Listings, named_path, stem_of
 
 log = logging.getLogger(__name__)
 
 #: What lies beside recordings, and is not worth a look or a word.
-_COMPANIONS = (*TABLE_SUFFIXES, ".lab", ".textgrid", ".json", ".md", ".scp", ".vlbr")
+_COMPANIONS = (
+    *TABLE_SUFFIXES, ".lab", ".textgrid", ".phn", ".wrd", ".json", ".md", ".scp", ".vlbr"
+)  # fmt: skip
+_NO_TEXT = "no transcript; a.txt holds that of a.wav"
 
 
 class Utterance(NamedTuple):
     """A recording, or the ``span`` of one from a start to an end in seconds.
 
-    ``id`` is unique for its speaker; ``text`` is empty if untranscribed.
+    ``id`` is unique for its speaker; ``text`` is empty if untranscribed. A span may lie in one
+    ``channel``, counted from 0.
     """
 
     id: str
@@ -35,10 +42,38 @@ class Utterance(NamedTuple):
     path: Path
     text: str
     span: tuple[float, float] | None = None
+    channel: int | None = None
 
     def read(self) -> Tensor:
         """The samples, as float32 ``(N,)`` at 16 kHz."""
-        return read_span(self.path, *self.span) if self.span else read_audio(self.path)
+        if self.span:
+            return read_span(self.path, *self.span, self.channel)
+        return read_audio(self.path)
+
+
+class Candidate(NamedTuple):
+    """An utterance as the corpus lists it, before its audio and its text are checked.
+
+    Attributes:
+        row: What the corpus's lists say of it.
+        defect: Why it cannot be used, if the lists show that.
+        kaldi_folder: The one that lists it, if any.
+        is_unconfirmed: The corpus itself does not vouch for its text, so the row has none.
+    """
+
+    utterance: Utterance
+    row: Row
+    defect: str = ""
+    kaldi_folder: Path | None = None
+    is_unconfirmed: bool = False
+
+
+class Inventory(NamedTuple):
+    """A corpus's folder or table, as an absolute path, the files below it, and what they list."""
+
+    root: Path
+    files: list[Path]
+    candidates: list[Candidate]
 
 
 def read_corpus(
@@ -46,34 +81,61 @@ def read_corpus(
 ) -> list[Utterance]:
     """List the recordings anywhere below a folder, or those of one table, in a fixed order.
 
-    The layouts are those of ``docs/corpora.md``. A recording that cannot be used is named in the
-    log and left out. With ``transcribed=False`` every text is empty. With ``keep_untranscribed``,
-    a recording that has no usable text is listed with an empty one.
+    The layouts are those of ``docs/corpora.md``, and test parts are read like any other. A
+    recording that cannot be used is named in the log and left out. With ``transcribed=False``
+    every text is empty. With ``keep_untranscribed``, a recording that has no usable text is listed
+    with an empty one.
     """
+    candidates = take_inventory(folder, transcribed).candidates
+    return check_candidates(folder, candidates, transcribed, keep_untranscribed)[0]
+
+
+def take_inventory(folder: str | Path, transcribed: bool) -> Inventory:
+    """Find what a folder or a table lists."""
     root = Path(os.path.abspath(folder))  # noqa: PTH100  (which leaves links as they are)
     if not root.exists():
         raise VlbrError(f"{folder}: no such folder")
+    if root.is_file():
+        return Inventory(root, [], list(_in_table(root, transcribed)))
+    files = list(walk(root, without_outputs=True))
+    return Inventory(root, files, list(_in_folder(root, files, transcribed)))
+
+
+def check_candidates(
+    folder: str | Path, candidates: Iterable[Candidate], transcribed: bool, keep_untranscribed: bool
+) -> tuple[list[Utterance], list[str]]:
+    """The usable utterances, and a cause for each that is skipped. See `read_corpus`."""
+    needs_text = transcribed and not keep_untranscribed
     utterances: dict[tuple[str, str], Utterance] = {}
-    textless, needs_text = [], transcribed and not keep_untranscribed
+    causes, paths_by_defect = [], defaultdict(list)
     check = cache(check_audio)  # one recording can hold many utterances
-    for each, source in _candidates(root, transcribed):
-        if needs_text and not source:
-            textless.append(each.path)
+    for utterance, row, defect, _, is_unconfirmed in candidates:
+        if defect or (needs_text and not row.source):
+            paths_by_defect[defect or _NO_TEXT].append(utterance.path)
+            if not is_unconfirmed:
+                causes.append(f"{utterance.path}: {defect or _NO_TEXT}")
             continue
         try:
-            check(each.path)
-            text = _speakable(each, source, keep_untranscribed) if transcribed and source else ""
-            other = utterances.setdefault((each.speaker, each.id), each._replace(text=text))
-            if (other.path, other.span) != (each.path, each.span):
-                raise VlbrError(f"{each.path}: has the same name as {other.path}")
+            check(utterance.path)
+            has_text = transcribed and row.source
+            text = _speakable(utterance, row.source, keep_untranscribed) if has_text else ""
         except VlbrError as error:
             log.warning("skipped %s", error)
-    if textless:
-        log.warning("skipped %s: no transcript; a.txt holds that of a.wav", some_of(textless))
+            causes.append(str(error))
+            continue
+        utterance = utterance._replace(text=text)
+        first = utterances.setdefault((utterance.speaker, utterance.id), utterance)
+        if first._replace(text=text) != utterance:
+            cause = f"{utterance.path}: has the same name as {first.path}"
+            log.warning("skipped %s", cause)
+            if first.path.with_suffix(utterance.path.suffix) != utterance.path or utterance.span:
+                causes.append(cause)  # since it is not just a copy in another format
+    for defect, paths in paths_by_defect.items():
+        log.warning("skipped %s: %s", some_of(paths), defect)
     if not utterances:
         wanted = "recordings with transcripts (a.wav beside a.txt)" if needs_text else "recordings"
         raise VlbrError(f"{folder}: holds no usable {wanted}")
-    return list(utterances.values())
+    return list(utterances.values()), causes
 
 
 def cernak_split(utterance: Utterance) -> Literal["train", "test", "adapt"]:
@@ -86,31 +148,51 @@ def cernak_split(utterance: Utterance) -> Literal["train", "test", "adapt"]:
     return "train" if number <= 450 else "test" if number <= 500 else "adapt"
 
 
-def _candidates(root: Path, transcribed: bool) -> Iterator[tuple[Utterance, str]]:
-    """Each recording, unchecked, and where its text stands, if it has one."""
-    if root.is_file():
-        for path, row in found_rows(root):
-            yield _candidate(path.stem, path, row, root.parent)
-        return
-    files, listed = list(walk(root)), set()
-    for scp in (path for path in files if path.name == "wav.scp"):
-        for row, path, span in read_kaldi(scp.parent):
-            listed.add(path.resolve())
-            each, source = _candidate(row.name, path, row, root)
-            yield each._replace(span=span), source
+def _in_table(table: Path, transcribed: bool) -> Iterator[Candidate]:
+    for row in read_table(table, needs_text=transcribed):
+        path = named_path(table, row.name)
+        if locate(table, row.name):
+            yield Candidate(_utterance(path.stem, path, row, table.parent), row)
+        elif not row.name.startswith("#"):
+            yield _missing(path, table)
+
+
+def _in_folder(root: Path, files: list[Path], transcribed: bool) -> Iterator[Candidate]:
+    listed = set()
+    for folder in (path.parent for path in files if path.name == "wav.scp"):
+        for candidate in _in_kaldi_folder(folder, root):
+            listed.add(candidate.utterance.path.resolve())
+            yield candidate
     listings = Listings(files, transcribed)
     for path in _recordings([path for path in files if not listed or path.resolve() not in listed]):
-        try:
-            yield _candidate(path.stem, path, listings.row(path), root)
-        except VlbrError as error:
-            log.warning("skipped %s: %s", path, error)
+        row = listings.row(path)
+        utterance = _utterance(path.stem, path, row, root)
+        yield Candidate(utterance, row, is_unconfirmed=path in listings.unconfirmed)
+    if transcribed:
+        yield from (_missing(path, listing) for path, listing in listings.missing.items())
 
 
-def _candidate(name: str, path: Path, row: Row, root: Path) -> tuple[Utterance, str]:
+def _in_kaldi_folder(folder: Path, root: Path) -> Iterator[Candidate]:
+    for row, (path, span, channel) in read_kaldi(folder):
+        defect = ""
+        if not path:
+            defect = "has a text, and no line in wav.scp or segments"
+        elif span and span[0] >= span[1]:
+            defect = f"the segment {row.name} does not end after its start"
+        utterance = _utterance(row.name, path or folder / row.name, row, root)
+        yield Candidate(utterance._replace(span=span, channel=channel), row, defect, folder)
+
+
+def _missing(path: Path, listing: Path) -> Candidate:
+    utterance = Utterance(stem_of(path.name), "", path, "")
+    return Candidate(utterance, Row(path.name, "", "", ""), f"no such file, but {listing} lists it")
+
+
+def _utterance(name: str, path: Path, row: Row, root: Path) -> Utterance:
     # Both names become names of files.
-    name, speaker = (re.sub(r"[/\\]|^\.", "-", each) for each in (name, row.speaker))
-    utterance = Utterance(name, speaker or _speaker(path, root), path, " ".join(row.text.split()))
-    return utterance, row.source
+    name, speaker = (re.sub(r"[/\\]|^\.", "-", text) for text in (name, row.speaker))
+    speaker = unicodedata.normalize("NFC", speaker or _speaker(path, root))
+    return Utterance(name, speaker, path, " ".join(without_marks(row.text).split()))
 
 
 def _recordings(files: list[Path]) -> list[Path]:

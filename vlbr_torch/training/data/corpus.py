@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -19,8 +20,15 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.tables import TABLE_SUFFIXES
-from vlbr_torch.training.data.corpora import Utterance, cernak_split, read_corpus
+from vlbr_torch.training.data.corpora import (
+    Utterance,
+    cernak_split,
+    check_candidates,
+    take_inventory,
+)
+from vlbr_torch.training.data.held_out import without_test_speech
 from vlbr_torch.training.data.shards import Place, Shards, content_keys
+from vlbr_torch.training.data.skips import check_skipped
 
 log = logging.getLogger(__name__)
 
@@ -101,6 +109,8 @@ class Corpus:
         self.settings, self.cache, self.analyzer = settings, cache, analyzer
         self._shards = Shards(cache, analyzer, code)
         self._splits: dict[str, list[Utterance]] = {}
+        self._totals: dict[Source, int] = {}
+        self._skipped: dict[Source, list[str]] = {}
 
     def utterances(self, *splits: str) -> list[Utterance]:
         """The usable recordings of the named splits, in a fixed order, analysed if they were not.
@@ -108,6 +118,11 @@ class Corpus:
         ``"valid"`` is what the settings hold out. The other ARCTIC sentences are ``"train"``,
         ``"adapt"`` or ``"test"`` as in Cernak et al.; all the rest is ``"train"``.
         """
+        if "train" in splits and set(map(_cernak_split, self._entries)) == {"test"}:
+            raise VlbrError(
+                f"{self.settings.root}: holds only ARCTIC's sentences 451 to 500, which are the "
+                "test split and never train anything; add some of the others"
+            )
         for split in sorted(set(splits) - set(self._splits)):
             chosen = [each for each in self._entries if self._split(each) == split]
             keys = [self._entries[each].key for each in chosen]
@@ -121,7 +136,11 @@ class Corpus:
                 if key in self._shards.places:
                     self._splits[split].append(each)
                 else:
-                    log.warning("skipped %s", failures.get(key, f"{each.path}: cannot be read"))
+                    cause = failures.get(key, f"{each.path}: cannot be read")
+                    log.warning("skipped %s", cause)
+                    self._skipped[self._entries[each].source].append(cause)
+            for source in self.settings.sources:
+                self._check_skipped(source)
         return [each for split in splits for each in self._splits[split]]
 
     def features(self, utterance: Utterance) -> Features:
@@ -162,6 +181,10 @@ class Corpus:
             max(0, (cores or 1) // ranks - busy), 2 if device.type == "cpu" else _MOST_WORKERS
         )
 
+    def _check_skipped(self, source: Source) -> None:
+        path = Path(self.settings.root, source.path)
+        check_skipped(path, self._skipped[source], self._totals[source])
+
     def _entry(self, utterance: Utterance) -> _Entry:
         """By name alone, since a stage may have marked words in the text."""
         return self._named[utterance.speaker, utterance.id]
@@ -175,8 +198,9 @@ class Corpus:
         entries, names = {}, set()
         for source in self.settings.sources:
             path = Path(self.settings.root, source.path).absolute()
-            found = _read(path, source)
-            found = [each for each in found if not _matches(each, self.settings.exclude)]
+            found, self._skipped[source] = _read(path, source, self.settings.exclude)
+            self._totals[source] = len(found) + len(self._skipped[source])
+            self._check_skipped(source)
             if any((each.speaker, each.id) in names for each in found):
                 prefix = "-".join(re.findall(r"\w+", source.path))
                 found = [each._replace(speaker=f"{prefix}-{each.speaker}") for each in found]
@@ -200,10 +224,17 @@ class Corpus:
         return "valid" if utterance in self._held_out else _cernak_split(utterance)
 
 
-def _read(path: Path, source: Source) -> list[Utterance]:
+def _read(path: Path, source: Source, exclude: Sequence[str]) -> tuple[list[Utterance], list[str]]:
+    """One corpus's usable recordings, and a cause for each that was wanted and is skipped."""
     if path.is_file() and path.suffix.lower() not in TABLE_SUFFIXES:
-        return [Utterance(path.stem, path.stem, path, "")]
-    return read_corpus(path, bool(source.transcribed), source.transcribed == "partly")
+        utterance = Utterance(path.stem, path.stem, path, "")
+        return [] if _matches(utterance, exclude) else [utterance], []
+    transcribed = bool(source.transcribed)
+    candidates = without_test_speech(take_inventory(path, transcribed))
+    wanted = [each for each in candidates if not _matches(each.utterance, exclude)]
+    if candidates and not wanted:
+        return [], []
+    return check_candidates(path, wanted, transcribed, source.transcribed == "partly")
 
 
 def _cernak_split(utterance: Utterance) -> str:
@@ -211,4 +242,5 @@ def _cernak_split(utterance: Utterance) -> str:
 
 
 def _matches(utterance: Utterance, patterns: Sequence[str]) -> bool:
-    return any(fnmatchcase(utterance.id, str(pattern)) for pattern in patterns)
+    name = unicodedata.normalize("NFC", utterance.id)
+    return any(fnmatchcase(name, unicodedata.normalize("NFC", str(each))) for each in patterns)

@@ -1,30 +1,49 @@
-"""Kaldi's data folders: ``wav.scp``, and perhaps ``text``, ``utt2spk`` and ``segments``."""
+"""Kaldi's data folders: ``wav.scp``, and the tables that may lie beside it."""
 
 import math
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.tables import Row
 from vlbr_torch.io.text import read_text
 
-#: Such as ``<unk>``, ``[noise]`` and Sphinx's ``<s>``.
-NOT_WORDS = re.compile(r"(?<!\S)(<\S*>|\[\S*\])(?!\S)")
+_SIDES = {"A": 0, "B": 1, "1": 0, "2": 1}
 
 
-def read_kaldi(folder: Path) -> Iterator[tuple[Row, Path, tuple[float, float] | None]]:
-    """Each utterance, its recording, and its span in seconds if it is only a part of that."""
-    recordings = {key: _file(folder, *entry) for key, entry in _read(folder / "wav.scp").items()}
-    texts, speakers, segments = (_read(folder / name) for name in ("text", "utt2spk", "segments"))
-    for key in segments or recordings:
-        path, span = _segment(recordings, *segments[key]) if segments else (recordings[key], None)
+class Segment(NamedTuple):
+    """Where an utterance lies. Each field is None if the folder does not say.
+
+    Attributes:
+        path: The recording.
+        span: The start and the end, in seconds.
+        channel: Counted from 0.
+    """
+
+    path: Path | None
+    span: tuple[float, float] | None = None
+    channel: int | None = None
+
+
+def read_kaldi(folder: Path) -> Iterator[tuple[Row, Segment]]:
+    """Each utterance that has a recording or a text."""
+    recordings = {
+        key: Segment(_file(folder, *entry)) for key, entry in _read(folder / "wav.scp").items()
+    }
+    for key, entry in _read(folder / "reco2file_and_channel").items():
+        if key in recordings:
+            recordings[key] = Segment(recordings[key].path, (0.0, math.inf), _side(*entry))
+    texts, speakers, lines = (_read(folder / name) for name in ("text", "utt2spk", "segments"))
+    segments = {key: _segment(recordings, *entry) for key, entry in lines.items()} or recordings
+    for key in segments | texts:
         text, source = texts.get(key, ("", ""))
-        yield Row(key, NOT_WORDS.sub("", text), speakers.get(key, [""])[0], source), path, span
+        yield Row(key, text, speakers.get(key, [""])[0], source), segments.get(key, Segment(None))
 
 
-def lines(path: Path) -> Iterator[tuple[str, str]]:
+def filled_lines(path: Path) -> Iterator[tuple[str, str]]:
     """Each line that holds anything but a comment, and where it stands."""
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if re.search(r"\w", line) and not line.lstrip().startswith("#"):
@@ -34,7 +53,7 @@ def lines(path: Path) -> Iterator[tuple[str, str]]:
 def _read(path: Path) -> dict[str, tuple[str, str]]:
     """For the key that starts each line, the rest of the line and where it stands."""
     entries: dict[str, tuple[str, str]] = {}
-    for line, source in lines(path) if path.is_file() else ():
+    for line, source in filled_lines(path) if path.is_file() else ():
         key = line.split()[0]
         first, place = entries.setdefault(key, (value := line[len(key) :].strip(), source))
         if first != value:
@@ -52,17 +71,24 @@ def _file(folder: Path, name: str, source: str) -> Path:
     return next(filter(os.path.isfile, paths), paths[0])
 
 
-def _segment(
-    recordings: dict[str, Path], entry: str, source: str
-) -> tuple[Path, tuple[float, float]]:
+def _side(entry: str, source: str) -> int:
+    fields = entry.upper().split()
+    if len(fields) != 2 or fields[1] not in _SIDES:
+        raise VlbrError(f"{source}: expected a recording, a file's name and the side, A or B")
+    return _SIDES[fields[1]]
+
+
+def _segment(recordings: dict[str, Segment], entry: str, source: str) -> Segment:
     try:
-        recording, *times = entry.split()
-        start, end = map(float, times)
+        key, start_text, end_text, *rest = entry.split()
+        start, end = float(start_text), float(end_text)
+        (channel,) = map(int, rest or ["-1"])
     except ValueError:
-        raise VlbrError(f"{source}: expected an utterance, a recording, start and end") from None
-    if recording not in recordings:
-        raise VlbrError(f"{source}: wav.scp has no recording {recording}")
-    end = math.inf if end == -1 else end
-    if not 0 <= start < end:
-        raise VlbrError(f"{source}: the start must be 0 s or more, and before the end")
-    return recordings[recording], (start, end)
+        expected = "an utterance, a recording, start, end and perhaps a channel's number"
+        raise VlbrError(f"{source}: expected {expected}") from None
+    if key not in recordings:
+        raise VlbrError(f"{source}: wav.scp has no recording {key}")
+    if not 0 <= start < math.inf or math.isnan(end):
+        raise VlbrError(f"{source}: the start must be 0 s or more, and the end a number")
+    path, _, side = recordings[key]
+    return Segment(path, (start, math.inf if end == -1 else end), channel if channel >= 0 else side)

@@ -4,48 +4,45 @@ import logging
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
-from vlbr_torch.errors import VlbrError, some_of
+import soundfile
+
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.tables import Row, has_audio_suffix, locate, read_table
 from vlbr_torch.io.text import read_text
-from vlbr_torch.training.data.kaldi import NOT_WORDS, lines
+from vlbr_torch.training.data.kaldi import filled_lines
 
 log = logging.getLogger(__name__)
 
 _TABLES = re.compile(r"(metadata|transcript(ion)?s?)\.(txt|tsv|csv)", re.IGNORECASE)
 #: Under any other name, a table may be about anything, and counts only if its header says so.
 _SHEETS = (".tsv", ".csv")
+#: Festvox's prompts, of which a speaker need not have read all.
+_PROMPTS = "txt.done.data"
 _PAIR = r"(?P<name>\S+)(?P<text>.*)", "a name and a text"
 #: Lists with a form of their own: their names, a line, and how many folders up the corpus is.
 _LISTS = (
-    (r"txt\.done\.data", (r'\(\s*(?P<name>\S+)\s+["“](?P<text>.*)["”]\s*\)', '( name "text" )'), 1),
+    (_PROMPTS, (r'\(\s*(?P<name>\S+)\s+["“](?P<text>.*)["”]\s*\)', '( name "text" )'), 1),
     (r".*\.transcription", (r"(?P<text>.*)\((?P<name>[^()\s]+)\)", "text (name)"), 1),
     (r".*\.trans\.txt|text", _PAIR, 0),
 )
 #: Common Voice's clips that listeners have not found to match their sentences.
-_UNVALIDATED = ("other.tsv", "invalidated.tsv")
+_UNCONFIRMED = ("other.tsv", "invalidated.tsv")
+#: A start, an end and a text, as TIMIT, HTK and Audacity write them.
+_TIMED = re.compile(r"\s*(\d+(?:\.\d+)?)\s+(\d+(?:\.\d+)?)\s+(.*)")
 _NOTHING = Row("", "", "", "")
 
 
-def found_rows(table: Path, rows: Iterable[Row] | None = None) -> Iterator[tuple[Path, Row]]:
-    """The recordings of a table. Those that do not exist are named in one warning."""
-    missing = []
-    for row in read_table(table) if rows is None else rows:
-        if path := locate(table, row.name):
-            yield Path(os.path.normpath(path)), row
-        else:
-            missing.append(row.name)
-    _warn_missing(table, missing)
+def named_path(table: Path, name: str) -> Path:
+    """The file that a table names, or where it would be if it existed."""
+    return Path(os.path.normpath(locate(table, name) or table.parent / name[:200]))
 
 
-def _warn_missing(table: Path, names: list[str]) -> None:
-    if names := [name[:200] for name in names if not name.startswith("#")]:
-        log.warning("%s: no such recordings: %s", table, some_of(names))
-
-
-def _stem(name: str) -> str:
+def stem_of(name: str) -> str:
+    """A recording's name without its folder and suffix."""
     file = PureWindowsPath(unicodedata.normalize("NFC", name))  # which takes either slash
     return file.stem if has_audio_suffix(name) else file.name
 
@@ -54,13 +51,20 @@ class Listings:
     """What the lists among a corpus's files say about its recordings.
 
     A row is kept under the file that it names, or else under its list's folder and its bare name.
+
+    Attributes:
+        missing: For each recording that is listed and does not exist, the list.
+        unconfirmed: The recordings whose text is known and not to be trusted.
     """
 
     def __init__(self, files: list[Path], transcribed: bool) -> None:
+        self.missing: dict[Path, Path] = {}
+        self.unconfirmed: set[Path] = set()
         self._transcribed = transcribed
         self._stems = {unicodedata.normalize("NFC", path.stem) for path in files}
         self._rows: dict[Path | tuple[Path, str], Row] = {}
         self._others: dict[Path, Row] = {}
+        self._unread_sheets: list[VlbrError] = []
         for path in files:
             try:
                 self._read(path)
@@ -69,6 +73,7 @@ class Listings:
                 if transcribed and not is_other:
                     raise
                 log.warning("passed over %s", error)
+                self._unread_sheets.append(error)
 
     def row(self, recording: Path) -> Row:
         """A recording's text and speaker. Its ``source`` is empty if nothing gives a text."""
@@ -76,36 +81,74 @@ class Listings:
         keys = (recording, *((folder, stem) for folder in recording.parents))
         rows = (self._rows[key] for key in keys if key in self._rows)
         row = next(rows, self._others.get(recording, _NOTHING))
-        for suffix in (".txt", ".TXT", ".lab") if self._transcribed else ():
-            if (path := recording.with_suffix(suffix)).is_file():
-                return row._replace(text=read_text(path), source=str(path))
+        if not self._transcribed:
+            return row
+        for path in map(recording.with_suffix, (".txt", ".TXT", ".lab")):
+            if path.is_file() and (text := _read_transcript(path, recording)) is not None:
+                return row._replace(text=text, source=str(path))
+        if not row.source and self._unread_sheets:  # one of which may well hold its text
+            raise self._unread_sheets[0]
         return row
 
     def _read(self, path: Path) -> None:
         if _TABLES.fullmatch(path.name):
-            missing = []
-            for row in read_table(path):
-                found = locate(path, row.name)
-                if not found and _stem(row.name) not in self._stems:
-                    missing.append(row.name)
-                self._add(Path(os.path.normpath(found)) if found else path.parent, row, bool(found))
-            _warn_missing(path, missing)
+            for row in read_table(path, needs_text=self._transcribed):
+                if locate(path, row.name):
+                    self._add(named_path(path, row.name), row)
+                else:
+                    self._add_by_name(path, path.parent, row)
         elif path.suffix.lower() in _SHEETS:
-            is_doubtful = path.name in _UNVALIDATED and (path.parent / "clips").is_dir()
-            for recording, row in found_rows(path, read_table(path, needs_header=True)):
-                self._others.setdefault(
-                    recording, row._replace(text="", source="") if is_doubtful else row
-                )
+            self._read_sheet(path)
         elif self._transcribed and not (path.parent / "wav.scp").exists():
             for name, (form, expected), height in _LISTS:
-                for line, source in lines(path) if re.fullmatch(name, path.name) else ():
-                    if not (found_line := re.fullmatch(form, line)):
+                for line, source in filled_lines(path) if re.fullmatch(name, path.name) else ():
+                    if not (match := re.fullmatch(form, line)):
                         raise VlbrError(f"{source}: expected {expected}")
-                    text = NOT_WORDS.sub("", found_line["text"].replace('\\"', '"')).strip()
-                    self._add(path.parents[height], Row(found_line["name"], text, "", source))
+                    row = Row(match["name"], match["text"].replace('\\"', '"').strip(), "", source)
+                    self._add_by_name(path, path.parents[height], row)
 
-    def _add(self, place: Path, row: Row, is_file: bool = False) -> None:
-        key = place if is_file else (place, _stem(row.name))
+    def _read_sheet(self, path: Path) -> None:
+        is_unconfirmed = path.name in _UNCONFIRMED and (path.parent / "clips").is_dir()
+        for row in read_table(path, needs_header=True, needs_text=self._transcribed):
+            recording = named_path(path, row.name)
+            if is_unconfirmed:
+                self.unconfirmed.add(recording)
+                self._others.setdefault(recording, row._replace(text="", source=""))
+            elif os.path.isfile(recording):  # noqa: PTH113  (Path.is_file raises on a long name)
+                self._others.setdefault(recording, row)
+            elif not row.name.startswith("#"):
+                self.missing[recording] = path
+
+    def _add_by_name(self, listing: Path, folder: Path, row: Row) -> None:
+        stem = stem_of(row.name)
+        self._add((folder, stem), row)
+        if stem not in self._stems and listing.name != _PROMPTS and not row.name.startswith("#"):
+            self.missing[named_path(listing, row.name)] = listing
+
+    def _add(self, key: Path | tuple[Path, str], row: Row) -> None:
         first = self._rows.setdefault(key, row)
         if first.text != row.text:
             raise VlbrError(f"{row.source}: {row.name} already has another text, at {first.source}")
+
+
+def _read_transcript(path: Path, recording: Path) -> str | None:
+    """The text of a file beside a recording, without times. HTK's timed labels give None."""
+    text = read_text(path)
+    lines = [line for line in text.split("\n") if line.strip()]
+    timed = [match for match in map(_TIMED.fullmatch, lines) if match]
+    if not timed or len(timed) < len(lines):
+        return text
+    if len(timed) == 1:
+        return timed[0][3] if _is_length_in_samples(float(timed[0][2]), recording) else text
+    if not all(re.search(r"[^\W\d]", match[3]) for match in timed):  # digits that were read out
+        return text
+    return None if path.suffix == ".lab" else " ".join(match[3] for match in timed)
+
+
+def _is_length_in_samples(number: float, recording: Path) -> bool:
+    """Whether it about is, at the recording's own rate or at TIMIT's."""
+    with suppress(soundfile.SoundFileError):
+        sound = soundfile.info(os.fsencode(recording))
+        lengths = sound.frames, sound.duration * SAMPLE_RATE
+        return any(length / 2 < number < length * 2 for length in lengths)
+    return False

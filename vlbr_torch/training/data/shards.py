@@ -6,6 +6,7 @@ the length of each. Keys come from a recording's content, so a corpus can be mov
 
 import hashlib
 import json
+import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -161,7 +162,7 @@ def content_keys(utterances: list[Utterance], memo: Path) -> list[str]:
         stamp = _digest(ascii((utterance.path, now.st_size, now.st_mtime_ns, now.st_ctime_ns)))
         if stamp not in hashes:
             hashes[stamp] = known.get(stamp) or _hash_file(utterance.path)
-        keys.append(_digest(f"{hashes[stamp]} {utterance.span}"))
+        keys.append(_digest(f"{hashes[stamp]} {utterance.span} {utterance.channel}"))
     if hashes != known:
         with atomic_write(memo, force=True) as file:
             file.write(json.dumps(hashes).encode())
@@ -172,8 +173,8 @@ def _divide(recordings: Mapping[str, Utterance]) -> Iterator[dict[str, Utterance
     job, size = {}, 0.0
     for key, utterance in recordings.items():
         job[key] = utterance
-        span = utterance.span
-        size += 16000 * (span[1] - span[0]) if span else utterance.path.stat().st_size
+        start, end = utterance.span or (0, math.inf)
+        size += min(16000 * (end - start), utterance.path.stat().st_size)
         if size >= _SHARD_BYTES:
             yield job
             job, size = {}, 0
