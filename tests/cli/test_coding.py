@@ -3,10 +3,11 @@
 import io
 import json
 import os
+import shutil
 import signal
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ import pytest
 import soundfile
 import torch
 
-from vlbr_torch import Codec
+from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.files import read_audio, write_wav
-from vlbr_torch.cli import encoding, folders, streams
+from vlbr_torch.cli import bitrate, encoding, recording, stops, streams, workers
 from vlbr_torch.cli.main import main
 from vlbr_torch.coding.sender import BLOCK
 
@@ -36,9 +37,11 @@ def vlbr(tiny_model, speech, tmp_path, monkeypatch, capsysbinary):
     threads = torch.get_num_threads()
 
     def run(*words, stdin=b"", model=tiny_model):
-        pipe = io.BytesIO(stdin)
-        pipe.name = "<stdin>"
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(pipe))
+        if isinstance(stdin, bytes):
+            memory = io.BytesIO(stdin)
+            memory.name = "<stdin>"
+            stdin = io.TextIOWrapper(memory)
+        monkeypatch.setattr(sys, "stdin", stdin)
         status = main([*words, *(["--model", str(model)] if model else [])])
         output, errors = capsysbinary.readouterr()
         return Result(status, output, errors.decode().splitlines())
@@ -120,15 +123,85 @@ def test_a_live_flag_is_never_ignored(vlbr, words, cause):
     assert (status, output) == (1, b"") and cause in error
 
 
-def test_an_interrupted_sender_ends_its_transmission(vlbr, speech, monkeypatch):
-    def microphone(*_):
-        yield speech[:12000]
-        raise KeyboardInterrupt
+@pytest.fixture
+def open_pipe(monkeypatch):
+    """Makes a pipe that holds some bytes, and whose writer stays, as a microphone does."""
+    monkeypatch.setattr(recording, "_LAST_SECONDS", 0.05)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with ExitStack() as stack:
 
-    monkeypatch.setattr(encoding, "read_blocks", microphone)
-    status, data, errors = vlbr("encode", "-", "-")
-    assert (status, errors) == (130, [])
-    assert json.loads(vlbr("info", "-", "--json", stdin=data).output)["samples"] == 12000
+        def make(data):
+            source, sink = os.pipe()
+            stack.callback(os.close, sink)
+            os.write(sink, data)
+            return stack.enter_context(os.fdopen(source))
+
+        yield make
+    signal.signal(signal.SIGINT, previous)
+
+
+def stop_in(monkeypatch, owner, name, number=signal.SIGINT):
+    """Send a signal, twice as a shell may, whenever this function is called."""
+
+    def stopped(*args, real=getattr(owner, name), **options):  # noqa: B008
+        signal.raise_signal(number)
+        signal.raise_signal(number)
+        return real(*args, **options)
+
+    monkeypatch.setattr(owner, name, stopped)
+
+
+def pcm():
+    return soundfile.read("a.wav", dtype="int16")[0].tobytes()
+
+
+def test_an_interrupted_sender_ends_its_transmission(vlbr, open_pipe, monkeypatch):
+    whole = vlbr("encode", "-", "-", "--rate", "16000", stdin=pcm()).output
+    with monkeypatch.context() as patch:
+        stop_in(patch, encoding.LiveEncoder, "push")
+        status, data, errors = vlbr("encode", "-", "-", "--rate", "16000", stdin=open_pipe(pcm()))
+    assert (status, errors) == (130, []) and abs(len(data) - len(whole)) < 8
+    assert json.loads(vlbr("info", "-", "--json", stdin=data).output)["samples"] == 16000
+
+
+def test_a_recording_that_is_stopped_before_the_model_has_loaded_is_kept(
+    vlbr, open_pipe, monkeypatch
+):
+    vlbr("encode", "a.wav", "whole.vlbr")
+    stop_in(monkeypatch, encoding, "check_rate", signal.SIGTERM)
+    result = vlbr("encode", "-", "note.vlbr", "--rate", "16000", stdin=open_pipe(pcm()))
+    assert result == (143, b"", [])
+    assert Path("note.vlbr").read_bytes() == Path("whole.vlbr").read_bytes()
+
+
+def test_a_stop_before_any_input_or_in_a_file_leaves_nothing(vlbr, open_pipe, monkeypatch):
+    stop_in(monkeypatch, encoding, "read_blocks")
+    assert vlbr("encode", "-", "new/a.vlbr", stdin=open_pipe(b"")) == (130, b"", [])
+    assert vlbr("encode", "a.wav", "new/a.vlbr") == (130, b"", [])
+    assert list(Path().iterdir()) == [Path("a.wav")]
+
+
+def test_a_stopped_call_is_kept_as_far_as_it_came(vlbr, open_pipe, monkeypatch):
+    data = vlbr("encode", "-", "-", stdin=Path("a.wav").read_bytes()).output
+    stop_in(monkeypatch, streams.LiveDecoder, "push")
+    assert vlbr("decode", "-", "call.wav", stdin=open_pipe(data)) == (130, b"", [])
+    assert soundfile.info("call.wav").frames == 16000
+
+
+def test_a_recording_that_reaches_the_limit_is_kept(vlbr, open_pipe, monkeypatch, tiny_model):
+    monkeypatch.setattr(encoding, "MAX_SAMPLES", 5000)
+    status, _, (error,) = vlbr("encode", "-", "a.vlbr", "--rate", "16000", stdin=open_pipe(pcm()))
+    assert status == 1 and "four hours" in error
+    assert Codec.load(tiny_model).unpack(Path("a.vlbr").read_bytes()).samples == 5000
+
+
+def test_a_model_that_cannot_code_live_is_refused(vlbr, monkeypatch):
+    def encoder(*_):
+        raise VlbrError("cannot code live")
+
+    monkeypatch.setattr(Codec, "encoder", encoder)
+    status, output, (error,) = vlbr("encode", "-", "-", stdin=Path("a.wav").read_bytes())
+    assert (status, output) == (1, b"") and "name a file as OUT" in error
 
 
 def test_max_bytes_makes_a_file_stream_even_between_pipes(vlbr, tiny_model):
@@ -200,6 +273,8 @@ def test_a_cut_off_recording_is_coded_with_a_warning(vlbr):
         (("encode", "a.vlbr", "x"), "a.vlbr: not a known audio format"),
         (("encode", "a.wav", "a.vlbr"), "a.vlbr: already exists; use --force"),
         (("encode", "a.wav", "a.wav", "--force"), "a.wav: is the input itself"),
+        (("encode", "a.wav", "no/../a.wav", "--force"), "no/../a.wav: is the input itself"),
+        (("encode", "-", "new/"), "new/: is a folder"),
         (("encode", "a.wav", "a.vlbr/x"), "a.vlbr/x: cannot write"),
         (("encode", "a.wav", "x", "--max-bytes", "5"), "a.wav: does not fit in 5 bytes"),
         (("encode", "a.wav", "x", "--device", "abacus"), "device 'abacus'"),
@@ -228,6 +303,8 @@ def test_the_demo_can_be_repeated_but_overwrites_nothing_else(vlbr):
     assert status == 0 and f"{Path('demo/coded.vlbr').stat().st_size} bytes".encode() in output
     assert len(read_audio("demo/decoded.wav")) == len(read_audio("demo/original.wav"))
     assert Path("demo/spectrograms.png").read_bytes().startswith(b"\x89PNG")
+    Path("demo/.vlbr-outputs.json").unlink()  # as version 0.1 left it
+    assert vlbr("demo").status == 0
     write_wav("demo/original.wav", torch.zeros(9), force=True)
     assert "--force" in vlbr("demo").errors[0]
 
@@ -298,7 +375,8 @@ def test_a_worker_that_misses_a_stop_gets_another(vlbr, five_streams, monkeypatc
         Path("outlived").touch()
 
     monkeypatch.setattr(Codec, "synthesize", synthesize)
-    monkeypatch.setattr(folders, "_PATIENCE", 0.2)
+    monkeypatch.setattr(workers, "_PATIENCE", 0.2)
+    monkeypatch.setattr(stops, "_SAME_STOP", 0.1)
     status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
     assert status == 1 and "ended with status 3" in line and not Path("outlived").exists()
 
@@ -323,3 +401,98 @@ def test_a_terminal_shows_progress_up_to_the_last_file(vlbr, five_streams, monke
     Path("streams/bad.vlbr").write_bytes(b"no stream")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "6/6" in vlbr("decode", "streams", "out", "--jobs", "2").errors[-1]
+
+
+def test_skipping_passes_no_stale_output_and_force_redoes_only_those(vlbr, five_streams):
+    good = {path: path.read_bytes() for path in Path("streams").iterdir()}
+    Path("streams/0.vlbr").write_bytes(b"\xa1\x23 of another model")
+    os.utime("streams/1.vlbr", (0, 0))
+    Path("streams/2.vlbr").write_bytes(b"")
+    fresh = Path("streams/3.vlbr").stat().st_ino
+    status, _, errors = vlbr("encode", "in", "streams", "--skip-existing")
+    assert status == 1 and len(errors) == 2
+    assert "0.vlbr: is not a whole stream" in errors[0] and "older than in/1.wav" in errors[1]
+    assert vlbr("encode", "in", "streams", "--skip-existing", "--force") == (0, b"", [])
+    assert {path: path.read_bytes() for path in Path("streams").iterdir()} == good
+    assert Path("streams/3.vlbr").stat().st_ino == fresh
+
+
+def test_skipping_takes_in_what_another_run_writes_meanwhile(vlbr, five_streams, monkeypatch):
+    def synthesize(codec, messages, real=Codec.synthesize):
+        Path("out/3.wav").write_bytes(b"theirs")
+        return real(codec, messages)
+
+    Path("out").mkdir()
+    monkeypatch.setattr(Codec, "synthesize", synthesize)
+    assert vlbr("decode", "streams", "out", "--skip-existing") == (0, b"", [])
+    assert Path("out/3.wav").read_bytes() == b"theirs"
+
+
+def test_force_replaces_earlier_outputs_and_keeps_anything_else(vlbr, speech):
+    soundfile.write("mine.wav", speech[:800].numpy(), 16000)
+    mine = Path("mine.wav").read_bytes()
+    for name in ("b.vlbr", "b.bin", "b.wav"):
+        Path(name).write_bytes(mine)
+    Path("b.bin").write_bytes(vlbr("encode", "-", "-", stdin=mine).output)
+    for size in ("40", "30"):
+        for stream in ("b.vlbr", "b.bin"):
+            assert vlbr("encode", "a.wav", stream, "--force", "--max-bytes", size).status == 0
+        assert vlbr("decode", "b.vlbr", "b.wav", "--force").status == 0
+    kept = {path.name: path.read_bytes() for path in Path().glob("*kept*")}
+    assert kept == {"b.kept-1.vlbr": mine, "b.kept-1.wav": mine}
+
+
+def test_no_input_is_moved_however_it_is_named(vlbr, tiny_model):
+    shutil.copytree(tiny_model, "model")
+    write_wav("in/a.wav", torch.zeros(800))
+    os.link("a.wav", "in/b.wav")
+    Path("in/a.vlbr").symlink_to("b.wav")
+    before = files()
+    with Path("a.wav").open() as redirected:
+        assert "the input" in vlbr("encode", "-", "in/b.wav", "--force", stdin=redirected).errors[0]
+    (error,) = vlbr("encode", "a.wav", "model/config.json", "--force", model="model").errors
+    assert "a model's own file" in error
+    (error,) = vlbr("encode", "in", "in", "--force").errors
+    assert "in/a.vlbr: is the input" in error
+    assert files() == sorted([*before, "in/b.vlbr"])
+
+
+def test_a_subfolder_that_cannot_be_read_does_not_stop_the_rest(vlbr, monkeypatch):
+    def scandir(path, real=os.scandir):
+        if path == Path("locked"):
+            raise PermissionError(13, "Permission denied")
+        return real(path)
+
+    Path("locked").mkdir()
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert vlbr("encode", ".", "out") == (1, b"", ["vlbr: locked: permission denied"])
+    assert names("out") == ["a"]
+
+
+@pytest.mark.parametrize("jobs", ["1", "2"])
+def test_a_rate_beyond_the_model_is_told_once_for_a_folder(vlbr, five_streams, jobs):
+    status, _, (line,) = vlbr("encode", "in", "out", "--bitrate", "9000", "--jobs", jobs)
+    size = sum(path.stat().st_size for path in Path("out").iterdir())
+    assert status == 0 and f"in: coded at {8 * size / 1.875:.0f} bit/s, not 9000" in line
+
+
+@pytest.mark.parametrize(("seconds", "size", "told"), [(1, 26, False), (60, 1100, True)])
+def test_a_rate_that_is_too_low_is_told_but_not_a_short_overshoot(caplog, seconds, size, told):
+    bitrate.warn_if_missed("a", bitrate.measure(None, bytes(size), 16000 * seconds, 100), 100)
+    assert bool(caplog.messages) == told
+
+
+def test_a_live_rate_beyond_the_model_is_told(vlbr):
+    result = vlbr("encode", "-", "-", "--bitrate", "9000", stdin=Path("a.wav").read_bytes())
+    assert result.status == 0 and "not 9000" in result.errors[0]
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_running_out_of_memory_is_one_line(vlbr, monkeypatch, device):
+    def encode(*_):
+        if device == "gpu":
+            raise torch.OutOfMemoryError("Tried to allocate 2 GiB")
+        torch.empty(1 << 60, dtype=torch.uint8)
+
+    monkeypatch.setattr(Codec, "encode", encode)
+    assert vlbr("encode", "a.wav", "a.vlbr") == (1, b"", ["vlbr: encode: out of memory"])

@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -58,9 +59,12 @@ def test_the_manual_names_every_command_and_flag():
         assert all(word in usages[name] for word in words), name
 
 
-def test_help_imports_nothing_heavy():
-    output, imports = python("-X", "importtime", "-m", "vlbr_torch", "--help").communicate()
-    assert b"encode" in output
+@pytest.mark.parametrize(
+    ("flag", "shown"), [("--help", "encode"), ("--version", f"vlbr {version('vlbr-torch')}\n")]
+)
+def test_help_and_the_version_import_nothing_heavy(flag, shown):
+    output, imports = python("-X", "importtime", "-m", "vlbr_torch", flag).communicate()
+    assert shown in output.decode()
     assert not {b"torch", b"numpy", b"hydra"} & set(imports.split())
 
 
@@ -94,18 +98,19 @@ def test_live_speech_comes_out_before_the_input_ends(tiny_model, speech):
     assert (encoder.wait(), decoder.wait(), decoder.stderr.read()) == (0, 0, b"")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_is_quiet_and_leaves_nothing(tiny_model, tmp_path, number):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+def test_a_stopped_recording_is_quiet_and_kept(tiny_model, tmp_path, number):
     process = python(
         "encode.py", "-", tmp_path / "a.vlbr", "--rate", 16000, "--model", tiny_model,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
     )  # fmt: skip
     process.stdin.write(bytes(200_000))  # more than a pipe holds, so the process is reading
     process.stdin.flush()
     assert list(tmp_path.iterdir())
     process.send_signal(number)
-    assert (process.wait(), process.stderr.read()) == (128 + number, b"")
-    assert not list(tmp_path.iterdir())
+    assert (process.communicate()[1], process.returncode) == (b"", 128 + number)
+    assert list(tmp_path.iterdir()) == [tmp_path / "a.vlbr"]
+    assert Codec.load(tiny_model).unpack((tmp_path / "a.vlbr").read_bytes()).samples == 100_000
 
 
 @pytest.fixture

@@ -50,3 +50,11 @@ def test_nothing_is_overwritten_without_force(tmp_path):
     (target := tmp_path / "a.vlbr").write_text("mine")
     assert main(["speak", TEXT, str(target)]) == 1 and target.read_text() == "mine"
     assert main(["speak", TEXT, str(target), "--force"]) == 0 and target.read_bytes() != b"mine"
+    assert (tmp_path / "a.kept-1.vlbr").read_text() == "mine"
+
+
+def test_an_exported_voice_replaces_only_an_exported_one(tmp_path):
+    (target := tmp_path / "a.htsvoice").write_text("[GLOBAL]\nCOMMENT:\n")
+    for flags in ([], ["--no-gv"]):
+        assert main(["export", "slt", str(target), "--force", *flags]) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.htsvoice", "a.kept-1.htsvoice"]

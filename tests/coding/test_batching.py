@@ -2,7 +2,7 @@
 
 import torch
 
-from vlbr_torch.cli.folders import pools
+from vlbr_torch.cli.jobs import pools
 from vlbr_torch.coding.batching import batches
 
 

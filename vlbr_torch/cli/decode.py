@@ -7,8 +7,10 @@ IN may hold a file stream or a live one, which is decoded as it arrives.
 """
 
 import argparse
+import sys
 
-from vlbr_torch.cli import options
+from vlbr_torch.cli import options, paths
+from vlbr_torch.cli.recording import is_pipe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +26,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     options.add_device(parser)
     options.add_folder_options(parser)
+    parser.set_defaults(is_recording=_is_recording)
+
+
+def _is_recording(args: argparse.Namespace) -> bool:
+    return args.input == paths.STANDARD and is_pipe(sys.stdin) and paths.is_saved(args.output)
 
 
 def run(args: argparse.Namespace) -> int:

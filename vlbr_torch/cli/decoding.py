@@ -1,8 +1,8 @@
 """The work of ``vlbr decode``: one stream, file or live, or a folder."""
 
 import argparse
-import sys
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.files import stream_blocks, write_blocks
+from vlbr_torch.audio.files import is_own_audio, stream_blocks, write_blocks
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.cli import paths
-from vlbr_torch.cli.folders import Job, Tally, pools
+from vlbr_torch.cli import paths, stops
+from vlbr_torch.cli.jobs import Job, Tally, pools
 from vlbr_torch.cli.pacing import Arrivals, Pace
+from vlbr_torch.cli.recording import is_pipe, until_stopped
 from vlbr_torch.cli.streams import LiveStream, Stream, StreamOpener
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.receiver import BLOCK
@@ -36,6 +37,7 @@ class Decoding:
     """The command's settings."""
 
     opener: StreamOpener
+    model: str | None
     raw: bool
     force: bool
 
@@ -43,7 +45,7 @@ class Decoding:
     def of(cls, args: argparse.Namespace) -> "Decoding":
         """What the command line asks for."""
         opener = StreamOpener(args.model, args.device, args.synthesizer, args.trust)
-        return cls(opener, args.raw, args.force)
+        return cls(opener, args.model, args.raw, args.force)
 
     @property
     def suffix(self) -> str:
@@ -54,17 +56,31 @@ class Decoding:
         """Whether a folder's file is a stream."""
         return path.suffix.lower() == paths.STREAM_SUFFIX
 
+    def mismatch(self, output: Path) -> str | None:
+        """Speech does not show which stream it came from."""
+        return None
+
+    def finish(self, name: str, totals: Counter[str]) -> None:
+        """There is nothing to say of a folder as a whole."""
+
     def single(self, source: str, target: str) -> None:
         """Decode a file or standard input, writing the speech as it is made."""
-        target = paths.single_target(source, target, self.suffix, self.force)
+        target = paths.single_target(source, target, self.suffix, self.force, self.model)
+        name = paths.input_name(source)
         with paths.open_input(source) as file:
-            is_call = target == paths.STANDARD and not (file.seekable() or sys.stdout.seekable())
+            is_call = not (file.seekable() or paths.is_saved(target))
             arrivals = Arrivals(file) if is_call else None
-            stream = self.opener.open(arrivals or file, paths.input_name(source))
+            is_recording = is_pipe(file) and paths.is_saved(target)
+            stream = self.opener.open(
+                until_stopped(file) if is_recording else arrivals or file, name
+            )
             if isinstance(stream, LiveStream):
                 torch.set_num_threads(1)  # on pieces this small, further threads only spin
-            samples = None if isinstance(stream, LiveStream) else stream.message.samples
-            self._write(target, _speech(stream, paths.input_name(source), arrivals), samples)
+                samples = None
+            else:
+                stops.resume()  # a file stream is decoded whole or not at all
+                samples = stream.message.samples
+            self._write(target, self.force, _speech(stream, name, arrivals), samples)
 
     def folder(self, jobs: list[Job], tally: Tally) -> None:
         """Decode a folder's streams."""
@@ -78,7 +94,7 @@ class Decoding:
             with tally.caught(), paths.open_input(str(job.source)) as file:
                 stream = self.opener.open(file, str(job.source))
                 if isinstance(stream, LiveStream) or stream.message.samples > BLOCK:
-                    self._write(str(job.target), _speech(stream, str(job.source)))
+                    self._write(str(job.target), job.force, _speech(stream, str(job.source)))
                     tally.done()
                 else:
                     yield _Short(job, stream.codec, stream.message)
@@ -93,15 +109,17 @@ class Decoding:
             with tally.caught():
                 with naming(job.source):
                     waveform = waveforms[index] if waveforms else codec.synthesize(message)
-                self._write(str(job.target), [waveform])
+                self._write(str(job.target), job.force, [waveform])
                 tally.done()
 
-    def _write(self, target: str, blocks: Iterable[Tensor], samples: int | None = None) -> None:
+    def _write(
+        self, target: str, force: bool, blocks: Iterable[Tensor], samples: int | None = None
+    ) -> None:
         if target == paths.STANDARD or self.raw:
-            with paths.open_output(target, self.force) as output:
+            with paths.open_output(target, force, is_own_audio) as output:
                 stream_blocks(output, blocks, samples, self.raw)
         else:
-            write_blocks(target, blocks, self.force)
+            write_blocks(target, blocks, force)
 
 
 def _on_host(waveforms: list[Tensor]) -> Sequence[Tensor]:

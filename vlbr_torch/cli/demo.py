@@ -11,7 +11,7 @@ from pathlib import Path
 
 from vlbr_torch.cli import info, options
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.outputs import atomic_folder, check_output_folder
+from vlbr_torch.io.outputs import RECORD, atomic_folder, check_output_folder, is_rerun
 
 _ORIGINAL, _STREAM, _DECODED = "original.wav", "coded.vlbr", "decoded.wav"
 _PICTURE = "spectrograms.png"
@@ -34,13 +34,13 @@ def run(args: argparse.Namespace) -> int:
     from vlbr_torch.evaluation.report.picture import draw_spectrograms
 
     recording, folder = example_recording(), Path(args.output)
-    is_rerun = (folder / _ORIGINAL).is_file() and filecmp.cmp(recording, folder / _ORIGINAL)
-    check_output_folder(folder, args.force or is_rerun)
+    force = args.force or is_rerun(folder, "demo") or _is_unrecorded_demo(folder, recording)
+    check_output_folder(folder, force)
 
     codec, original = Codec.load(args.model, args.device, trust=args.trust), read_audio(recording)
     data = codec.encode(original, SAMPLE_RATE)
     stream, decoded = Stream(codec, data, codec.unpack(data)), codec.decode(data)
-    with atomic_folder(folder, args.force or is_rerun, "demo") as draft:
+    with atomic_folder(folder, force, "demo") as draft:
         shutil.copyfile(recording, draft / _ORIGINAL)
         (draft / _STREAM).write_bytes(data)
         write_wav(draft / _DECODED, decoded)
@@ -50,6 +50,14 @@ def run(args: argparse.Namespace) -> int:
     print(f"{folder / _ORIGINAL} ({recording.stat().st_size} bytes) became {folder / _STREAM}.")
     print(f"Listen to {folder / _DECODED}; the spectrograms are in {folder / _PICTURE}.")
     return 0
+
+
+def _is_unrecorded_demo(folder: Path, recording: Path) -> bool:
+    """Version 0.1 kept no record. Its files are then set aside, as they may have been edited."""
+    original = folder / _ORIGINAL
+    return (
+        not (folder / RECORD).exists() and original.is_file() and filecmp.cmp(recording, original)
+    )
 
 
 def example_recording() -> Path:

@@ -5,11 +5,14 @@
   arecord -f S16_LE -r 16000 | vlbr encode - - | vlbr decode - - | aplay
 
 With - for both IN and OUT, and no --max-bytes, packets are sent as the audio arrives.
+Ctrl-C ends a recording on a pipe, and keeps what was said.
 """
 
 import argparse
+import sys
 
-from vlbr_torch.cli import options
+from vlbr_torch.cli import options, paths
+from vlbr_torch.cli.recording import is_pipe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +43,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     options.add_device(parser)
     options.add_folder_options(parser)
+    parser.set_defaults(is_recording=_is_recording)
+
+
+def _is_recording(args: argparse.Namespace) -> bool:
+    return args.input == paths.STANDARD and is_pipe(sys.stdin)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,10 +1,9 @@
 """The work of ``vlbr encode``: one recording, a live pipe, or a folder."""
 
 import argparse
-import logging
 import os
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -14,11 +13,13 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.files import RAW_SUFFIXES, is_audio, read_blocks
-from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.audio.wav import Layout
 from vlbr_torch.bitstream.v2 import pipe
-from vlbr_torch.cli import paths
-from vlbr_torch.cli.folders import Job, Tally, pools
+from vlbr_torch.cli import bitrate, paths
+from vlbr_torch.cli.jobs import Job, Tally, pools
+from vlbr_torch.cli.recording import is_pipe, until_stopped
+from vlbr_torch.cli.streams import is_own_stream, is_stream_of
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, packet_length
@@ -27,19 +28,18 @@ from vlbr_torch.coding.sender import BLOCK
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.outputs import atomic_write
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class Encoding:
     """A codec with the command's settings."""
 
     codec: Codec
+    model: str
     bitrate: int | None
     max_bytes: int | None
     raw: Layout | None
     force: bool
-    packet_ms: int | None
+    packet_ms: int
     redundancy: bool
     suffix = paths.STREAM_SUFFIX
 
@@ -51,24 +51,48 @@ class Encoding:
         codec = Codec.load(args.model, args.device, trust=args.trust)
         raw = Layout(args.rate) if args.rate else None
         return cls(
-            codec, args.bitrate, args.max_bytes, raw, args.force, args.packet_ms, args.redundancy
+            codec,
+            args.model,
+            args.bitrate,
+            args.max_bytes,
+            raw,
+            args.force,
+            args.packet_ms or DEFAULT_PACKET_MS,
+            args.redundancy,
         )
 
     def is_input(self, path: Path) -> bool:
         """Whether a folder's file is a recording."""
         return path.suffix.lower() in RAW_SUFFIXES or is_audio(path)
 
+    def mismatch(self, output: Path) -> str | None:
+        """What shows that an existing stream is not what this command would make, if anything."""
+        if not is_stream_of(self.codec.model.identity, output):
+            return f"is not a whole stream of the model {self.model}"
+        if self.max_bytes and output.stat().st_size > self.max_bytes:
+            return f"has more than {self.max_bytes} bytes"
+        return None
+
     def single(self, source: str, target: str) -> None:
         """Code a file or standard input; live, if it is from one pipe to another."""
-        target = paths.single_target(source, target, paths.STREAM_SUFFIX, self.force)
-        with paths.open_input(source) as file, paths.open_output(target, self.force) as output:
-            blocks = read_blocks(file, self.raw)
-            if source == target == paths.STANDARD and (encoder := self._live_encoder()):
-                self._send(encoder, blocks, output)
+        target = paths.single_target(source, target, self.suffix, self.force, self.model)
+        name = paths.input_name(source)
+        with (
+            paths.open_input(source) as file,
+            paths.open_output(target, self.force, self._is_own) as output,
+        ):
+            is_recording = is_pipe(file)
+            blocks = read_blocks(until_stopped(file) if is_recording else file, self.raw)
+            if source == target == paths.STANDARD and not self.max_bytes:
+                self._send(self._live_encoder(), blocks, output)
                 return
-            with naming(paths.input_name(source)):
-                data = self._encode(_whole_if_short(blocks))
+            audio = _Counted(blocks, cut_at=MAX_SAMPLES if is_recording else None)
+            with naming(name):
+                data = self._encode(_whole_if_short(iter(audio)))
             output.write(data)
+        self.finish(name, self._totals(data, audio.samples))
+        if audio.is_cut:
+            raise VlbrError(f"{name}: a stream holds four hours; those are kept, and no more")
 
     def folder(self, jobs: list[Job], tally: Tally) -> None:
         """Code a folder's recordings."""
@@ -76,19 +100,27 @@ class Encoding:
             streams = self._encode_together([waveform for _, waveform in pool])
             for (job, waveform), data in zip(pool, streams, strict=True):
                 with tally.caught():
-                    self._write(job, data or waveform)
-                    tally.done()
+                    with naming(job.source):
+                        data = data or self._encode(waveform)
+                    self._write(job, data, len(waveform), tally)
+
+    def finish(self, name: str, totals: Counter[str]) -> None:
+        """Say what ``--bitrate`` really gave, if that is something else."""
+        if self.bitrate:
+            bitrate.warn_if_missed(name, totals, self.bitrate)
 
     def _short_recordings(self, jobs: list[Job], tally: Tally) -> Iterator[tuple[Job, Tensor]]:
         """The recordings worth batching. Longer ones are coded on the way, block by block."""
         for job in jobs:
             with tally.caught():
-                audio = _whole_if_short(read_blocks(job.source, self.raw))
+                counted = _Counted(read_blocks(job.source, self.raw))
+                audio = _whole_if_short(iter(counted))
                 if isinstance(audio, Tensor):
                     yield job, audio
                 else:
-                    self._write(job, audio)
-                    tally.done()
+                    with naming(job.source):
+                        data = self._encode(audio)
+                    self._write(job, data, counted.samples, tally)
 
     def _encode_together(self, waveforms: list[Tensor]) -> list[bytes]:
         """If one is refused, all come back empty: coding them singly then names the culprit."""
@@ -102,46 +134,65 @@ class Encoding:
             return self.codec.encode(audio, SAMPLE_RATE, self.bitrate, self.max_bytes)
         return self.codec.encode_blocks(audio, self.bitrate, self.max_bytes)
 
-    def _write(self, job: Job, content: bytes | Tensor | Iterator[Tensor]) -> None:
-        with naming(job.source):
-            data = content if isinstance(content, bytes) else self._encode(content)
-        with atomic_write(job.target, self.force) as file:
+    def _write(self, job: Job, data: bytes, samples: int, tally: Tally) -> None:
+        with atomic_write(job.target, job.force, self._is_own) as file:
             file.write(data)
+        tally.totals.update(self._totals(data, samples))
+        tally.done()
 
-    def _live_encoder(self) -> LiveEncoder | None:
-        if self.max_bytes:
-            return None
+    def _is_own(self, path: Path) -> bool:
+        return is_own_stream(self.codec.model.identity, path)
+
+    def _totals(self, data: bytes, samples: int) -> Counter[str]:
+        return (
+            bitrate.measure(self.codec, data, samples, self.bitrate) if self.bitrate else Counter()
+        )
+
+    def _live_encoder(self) -> LiveEncoder:
         try:
-            packet_ms = self.packet_ms or DEFAULT_PACKET_MS
-            return self.codec.encoder(self.bitrate, packet_ms, self.redundancy)
+            return self.codec.encoder(self.bitrate, self.packet_ms, self.redundancy)
         except VlbrError as error:
-            if self.packet_ms or self.redundancy:
-                raise
-            log.warning("%s; the stream will be written when the input ends", error)
-            return None
+            raise VlbrError(f"{error}; for a file stream, name a file as OUT") from None
 
     def _send(self, encoder: LiveEncoder, blocks: Iterator[Tensor], output: BinaryIO) -> None:
         torch.set_num_threads(1)  # on pieces this small, further threads only spin
         encoder.seed = os.urandom(8)  # so that a recording sent again is not taken for repeats
-        opening = pipe.opening(self.codec.model.identity)
+        opening, sizes = pipe.opening(self.codec.model.identity), list[int]()
 
-        def write(packets: list[bytes]) -> None:
-            nonlocal opening
-            for packet in packets:
-                output.write(opening + pipe.frame(packet))
-                output.flush()
-                opening = b""
+        def packets() -> Iterator[bytes]:
+            for block in blocks:
+                yield from encoder.push(block)
+            yield from encoder.flush()
 
-        while True:
-            try:
-                block = next(blocks, None)
-            except (KeyboardInterrupt, SystemExit):  # a released button: the last words still go
-                with suppress(BrokenPipeError):
-                    write(encoder.flush())
-                raise
-            if block is None:
-                return write(encoder.flush())
-            write(encoder.push(block))
+        for framed in map(pipe.frame, packets()):
+            output.write(framed if sizes else opening + framed)
+            output.flush()
+            sizes.append(len(framed))
+        if self.bitrate:
+            bitrate.warn_if_never_reached(sizes, self.packet_ms, self.bitrate)
+
+
+class _Counted:
+    """A recording's ``(N,)`` blocks, which are counted as they pass.
+
+    Attributes:
+        samples: How many have passed.
+        is_cut: Whether there were more than ``cut_at``, which were left out.
+    """
+
+    def __init__(self, blocks: Iterator[Tensor], cut_at: int | None = None) -> None:
+        self._blocks, self._cut_at = blocks, cut_at
+        self.samples, self.is_cut = 0, False
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for block in self._blocks:
+            kept = block if self._cut_at is None else block[: self._cut_at - self.samples]
+            self.samples += len(kept)
+            self.is_cut = len(kept) < len(block)
+            if len(kept):
+                yield kept
+            if self.is_cut:
+                return
 
 
 def _check_live_flags(args: argparse.Namespace) -> None:

@@ -3,8 +3,8 @@
 import argparse
 
 from vlbr_torch.cli.options import add_force, add_trust
+from vlbr_torch.cli.paths import STANDARD, open_output, single_target
 from vlbr_torch.errors import VlbrError, naming
-from vlbr_torch.io.outputs import atomic_write, check_output
 
 #: The voice made for text suits standard labels best.
 _VOICES = ("speak.hsmm", "hsmm")
@@ -13,7 +13,7 @@ _VOICES = ("speak.hsmm", "hsmm")
 def configure(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.add_argument("model", metavar="MODEL", help="bdl, slt, or a model's folder")
-    parser.add_argument("output", metavar="OUT", help="the .htsvoice file to write")
+    parser.add_argument("output", metavar="OUT", help="the .htsvoice file to write, or -")
     parser.add_argument("--no-gv", action="store_true", help="leave out global variance")
     add_trust(parser)
     add_force(parser)
@@ -22,16 +22,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the voice."""
     from vlbr_torch.io.storage import load_model
-    from vlbr_torch.models.hsmm.htsvoice import to_htsvoice
+    from vlbr_torch.models.hsmm.htsvoice import is_own_htsvoice, to_htsvoice
     from vlbr_torch.models.hsmm.voice import HsmmVoice
 
-    check_output(args.output, args.force)
+    target = single_target(STANDARD, args.output, "", args.force, args.model)
     parts = load_model(args.model, args.trust).parts
     with naming(args.model):
         found = [parts[name] for name in _VOICES if name in parts]
         if not found:
             raise VlbrError("the model has no HSMM voice; bdl and slt have one")
         contents = to_htsvoice(HsmmVoice.from_part(found[0]), use_gv=not args.no_gv)
-    with atomic_write(args.output, args.force) as file:
+    with open_output(target, args.force, is_own_htsvoice) as file:
         file.write(contents)
     return 0

@@ -4,13 +4,15 @@ import argparse
 import gc
 import logging
 import os
-import signal
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
+import vlbr_torch
+from vlbr_torch.cli import stops
 from vlbr_torch.cli.options import one_line
 from vlbr_torch.errors import VlbrError, describe
 
@@ -24,11 +26,21 @@ log = logging.getLogger("vlbr_torch")
 _PROSODY_EXTRA = ("jieba", "pypinyin", "sklearn")
 # The statuses by which a shell reports Ctrl-C and a closed pipe.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
+#: How PyTorch's allocators word the plain `RuntimeError` that they raise.
+_NO_MEMORY = re.compile("DefaultCPUAllocator|out of memory|std::bad_alloc")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, one_line(f"{self.prog}: {message} (see {self.prog} --help)") + "\n")
+
+
+class _Version(argparse.Action):
+    """As argparse's own, but it looks the version up only when asked."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        print(f"vlbr {vlbr_torch.__version__}")
+        parser.exit()
 
 
 class _Formatter(logging.Formatter):
@@ -40,6 +52,7 @@ class _Formatter(logging.Formatter):
 def build_parser(commands: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
     """Each command is a module with ``configure(parser)`` and ``run(args)``, quick to import."""
     parser = _Parser(prog="vlbr", description="A very-low-bit-rate speech codec.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in commands:
         module = import_module(f"vlbr_torch.cli.{name}")
@@ -63,21 +76,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         words.insert(1, "--")  # Hydra's own flags, such as --multirun, pass through
     chosen = [word for word in words[:1] if word in COMMANDS]
     args = build_parser(chosen or COMMANDS).parse_args(words)
-    with _console():
+    with _console(), stops.handled():
         try:
+            if "is_recording" in args and args.is_recording(args):
+                stops.defer()  # already, as a microphone does not wait for torch to load
             _import_torch()
             status: int = args.run(args)
             sys.stdout.flush()
-            return status
+            return 128 + stops.pending() if stops.pending() else status
         except KeyboardInterrupt:
             return _INTERRUPTED
         except BrokenPipeError:
-            return _BROKEN_PIPE
+            return 128 + stops.pending() if stops.pending() else _BROKEN_PIPE
         except VlbrError as error:
             log.error("%s", error)
         except OSError as error:
             log.error("%s: %s", error.filename or args.command, describe(error))
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            if not _is_out_of_memory(error):
+                raise
             log.error("%s: out of memory", args.command)
         except ModuleNotFoundError as error:
             if error.name not in _PROSODY_EXTRA:
@@ -86,18 +103,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    import torch
+
+    has_own_class = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return has_own_class or bool(_NO_MEMORY.search(str(error)))
+
+
 @contextmanager
 def _console() -> Iterator[None]:
-    """Show warnings and errors, and let a request to terminate clean up as Ctrl-C does."""
+    """Show warnings and errors."""
     handler = logging.StreamHandler()
     handler.setLevel(logging.WARNING)
     handler.setFormatter(_Formatter())
     log.addHandler(handler)
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
         log.removeHandler(handler)
         try:
             sys.stdout.flush()

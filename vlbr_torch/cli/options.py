@@ -40,13 +40,17 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", metavar="D", help="cpu (default), cuda, cuda:1")
 
 
-def add_force(parser: argparse._ActionsContainer) -> None:
+def add_force(parser: argparse.ArgumentParser) -> None:
     """Add ``--force``."""
-    parser.add_argument("--force", action="store_true", help="overwrite existing output")
+    parser.add_argument(
+        "--force",
+        action="store_true",
+        help="replace an earlier output; anything else in the way is kept under another name",
+    )
 
 
 def add_folder_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--jobs``, ``--shard``, and ``--force`` or ``--skip-existing``."""
+    """Add ``--jobs``, ``--shard``, ``--force`` and ``--skip-existing``."""
     parser.add_argument(
         "--jobs", type=positive, default=1, metavar="N", help="code a folder in N processes"
     )
@@ -56,10 +60,11 @@ def add_folder_options(parser: argparse.ArgumentParser) -> None:
         metavar="I/N",
         help="code only the Ith of N parts of a folder; count from 0 or from 1",
     )
-    existing = parser.add_mutually_exclusive_group()
-    add_force(existing)
-    existing.add_argument(
-        "--skip-existing", action="store_true", help="leave out a folder's files that are done"
+    add_force(parser)
+    parser.add_argument(
+        "--skip-existing",
+        action="store_true",
+        help="leave out a folder's files that are done; with --force, make stale ones again",
     )
 
 

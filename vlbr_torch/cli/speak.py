@@ -7,6 +7,7 @@ A *word* between asterisks is emphasised.
 """
 
 import argparse
+from functools import partial
 
 from vlbr_torch.cli import options, paths
 from vlbr_torch.io.text import read_text
@@ -43,10 +44,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from vlbr_torch.audio.files import stream_blocks, write_blocks
+    from vlbr_torch.audio.files import is_own_audio, stream_blocks, write_blocks
+    from vlbr_torch.cli.streams import is_own_stream
     from vlbr_torch.codec import Codec
 
-    target = paths.single_target(paths.STANDARD, args.output, "", args.force)
+    target = paths.single_target(paths.STANDARD, args.output, "", args.force, args.model)
     codec = Codec.load(args.model, args.device, trust=args.trust)
     message = codec.compose(
         read_text("/dev/stdin") if args.text == paths.STANDARD else args.text,
@@ -56,10 +58,11 @@ def run(args: argparse.Namespace) -> int:
     )
     data = codec.pack(message)
     if target.lower().endswith(paths.STREAM_SUFFIX):
-        with paths.open_output(target, args.force) as output:
+        is_own = partial(is_own_stream, codec.model.identity)
+        with paths.open_output(target, args.force, is_own) as output:
             output.write(data)
     elif target == paths.STANDARD:
-        with paths.open_output(target, args.force) as output:
+        with paths.open_output(target, args.force, is_own_audio) as output:
             stream_blocks(output, codec.decode_blocks(data), message.samples)
     else:
         write_blocks(target, codec.decode_blocks(data), args.force)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from itertools import chain, groupby
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
@@ -12,6 +13,7 @@ from vlbr_torch.bitstream.v1 import container
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.bitstream.v2.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
+from vlbr_torch.cli.paths import STREAM_SUFFIX
 from vlbr_torch.codec import Codec, usable_device
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.sequencer import Sequencer, Step
@@ -106,7 +108,7 @@ class StreamOpener:
         )
 
     def open(self, file: BinaryIO | Arrivals, name: str) -> Stream | LiveStream:
-        """Read until the stream proves to be live, or else to its end."""
+        """Read until the stream proves to be live, or else to its end or its greatest size."""
         reader, data, chunks = pipe.PipeReader(self._identities), b"", _chunks(file, name)
         for chunk in chunks:
             data += chunk
@@ -123,6 +125,27 @@ class StreamOpener:
         with naming(name):
             codec = self._named or self._load(container.find_model(data, self._identities))
             return Stream(codec.owner_of(data), data, codec.unpack(data))
+
+
+def is_stream_of(identity: bytes, path: Path) -> bool:
+    """Whether a file is a whole file stream of the model with this identity, or a live one."""
+    with path.open("rb") as file:
+        data = file.read(container.MAX_BYTES + 1)
+    if data.startswith(pipe.opening(identity)):
+        return bool(pipe.PipeReader({"": identity}).push(data[: 1 << 12]))
+    return container.is_sealed(data, identity)
+
+
+def is_own_stream(identity: bytes, path: Path) -> bool:
+    """Whether a file is a stream, which a new one of the model with this identity may replace.
+
+    Only its model can check a stream. That of an unknown model is told by its name and its mark.
+    """
+    if path.suffix.lower() != STREAM_SUFFIX:
+        return any(is_stream_of(known, path) for known in (identity, *shipped_models().values()))
+    with path.open("rb") as file:
+        mark = int.from_bytes(file.read(1)) >> 4
+    return mark in (container.FILE_MARK, container.SECOND_MARK, container.PIPE_MARK)
 
 
 def _summary(
@@ -149,7 +172,7 @@ def _summary(
 def _chunks(file: BinaryIO | Arrivals, name: str) -> Iterator[bytes]:
     read_available = getattr(file, "read1", file.read)
     with naming(name):
-        while chunk := read_available(1 << 16):
+        while chunk := read_available(1 << 20):  # which holds most file streams whole
             yield chunk
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from vlbr_torch.phonetics.trees import Forest
 #: hts_engine makes 16-bit samples, so its first coefficient is this much above ours.
 GAIN = math.log(32768)
 _FILTER_TAPS = 31
+_COMMENT = "COMMENT:vlbr-torch"
 _SINGLE_LEAF = Forest(torch.zeros(0, 3, dtype=torch.long), torch.tensor([~0]))
 
 
@@ -63,6 +65,13 @@ def to_htsvoice(voice: HsmmVoice, use_gv: bool = True) -> bytes:
     return "\n".join(header).encode() + bytes(data)
 
 
+def is_own_htsvoice(path: Path) -> bool:
+    """Whether a file has the comment that `to_htsvoice` puts in its header."""
+    with path.open("rb") as file:
+        head = file.read(1024)
+    return head.startswith(b"[GLOBAL]\n") and f"\n{_COMMENT}\n".encode() in head
+
+
 def _settings(hop: int, coefficients: int, use_gv: bool) -> list[str]:
     streams = {
         "VECTOR_LENGTH": (coefficients, 1, _FILTER_TAPS),
@@ -82,7 +91,7 @@ def _settings(hop: int, coefficients: int, use_gv: bool) -> list[str]:
         "FULLCONTEXT_FORMAT:HTS_TTS_ENG",
         "FULLCONTEXT_VERSION:1.0",
         'GV_OFF_CONTEXT:"*-pau+*","*-sil+*"',
-        "COMMENT:",
+        _COMMENT,
         "[STREAM]",
         *(
             f"{key}[{name}]:{value}"
