@@ -114,9 +114,13 @@ def atomic_folder(
         _publish_folder(draft, target, kind, is_own)
 
 
-def set_aside(path: Path) -> Path:
-    """Rename a file or folder that is in an output's way, as ``a.wav`` to ``a.kept-1.wav``."""
-    kept = path.rename(kept_name(path))
+def set_aside(path: Path, copy: Path | None = None) -> Path:
+    """Rename a file or folder that is in an output's way, as ``a.wav`` to ``a.kept-1.wav``.
+
+    If the output has taken its place already, a ``copy`` from before is given that name.
+    """
+    kept = kept_name(path)
+    shutil.move(copy or path, kept)
     log.warning("%s: was not written by this command, so it is kept as %s", path, kept.name)
     return kept
 

@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.environment import REFERENCE, expand
 
 TARGET = "_target_"
 
@@ -42,7 +43,8 @@ def check_trust(settings: Any, trust: Collection[str]) -> None:
 def build(settings: Any, **given: Any) -> nn.Module:
     """The module of the class ``settings["_target_"]``. The rest, and ``given``, are its keywords.
 
-    A keyword with a ``_target_`` of its own is built first, as Hydra would.
+    A keyword with a ``_target_`` of its own is built first, as Hydra would, and
+    ``${oc.env:NAME}`` in a text stands for that environment variable.
     """
     if not isinstance(settings, Mapping) or TARGET not in settings:
         raise VlbrError(f"expected a class and its arguments, as in {{{TARGET}:my_nets.Lstm}}")
@@ -55,6 +57,10 @@ def build(settings: Any, **given: Any) -> nn.Module:
 
 
 def _argument(value: Any) -> Any:
+    if isinstance(value, str):
+        if unset := REFERENCE.search(text := expand(value)):
+            raise VlbrError(f"the model needs the environment variable {unset[1]}, as in training")
+        return text
     if isinstance(value, Mapping):
         return build(value) if TARGET in value else {k: _argument(v) for k, v in value.items()}
     return [*map(_argument, value)] if isinstance(value, list) else value

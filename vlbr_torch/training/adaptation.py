@@ -9,6 +9,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.outputs import check_output_folder
 from vlbr_torch.io.storage import save_model
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.run import Run
@@ -28,6 +29,7 @@ def adapt(
     trust: Sequence[str] = (),
 ) -> None:
     """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``."""
+    check_output_folder(folder, force)
     codec = Codec.load(base, device, trust=trust)
     if "generator" not in codec.model.parts:
         raise VlbrError(f"{base}: only a model with a neural generator can be adapted")

@@ -20,6 +20,7 @@ from vlbr_torch.io.storage import bundled
 from vlbr_torch.training.config.loader import Loader, compose
 from vlbr_torch.training.run import Run
 from vlbr_torch.training.runtime.fitting import quieten
+from vlbr_torch.training.runtime.secrets import with_references
 from vlbr_torch.training.runtime.stops import OUT_OF_TIME, Stopped
 
 
@@ -90,4 +91,4 @@ def _run(config: DictConfig) -> Run:
         raise VlbrError(f"{error.full_key}: needs a value") from error
     except errors.OmegaConfBaseException as error:
         raise VlbrError(f"{error.full_key}: {str(error).splitlines()[0]}") from error
-    return Run(cast(dict[str, Any], plain))
+    return Run(with_references(config, cast(dict[str, Any], plain)))

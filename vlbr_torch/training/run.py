@@ -3,8 +3,8 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,14 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.outputs import atomic_write, check_output_folder, claim_folder
 from vlbr_torch.io.plugins import named_modules
 from vlbr_torch.io.storage import Part, StoredModel, fingerprint, load_model, save_model
 from vlbr_torch.training.config.schema import convert
 from vlbr_torch.training.config.stage import ALIGNMENTS, Stage, Traits, listed_stages
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
+from vlbr_torch.training.runtime.files import RunFiles
 from vlbr_torch.training.runtime.fitting import Fitter
 from vlbr_torch.training.runtime.inputs import (
     Inputs,
@@ -30,11 +31,15 @@ from vlbr_torch.training.runtime.inputs import (
     module_inputs,
     setting_inputs,
 )
+from vlbr_torch.training.runtime.lock import locked
 from vlbr_torch.training.runtime.ranks import Ranks
+from vlbr_torch.training.runtime.secrets import Secrets
 from vlbr_torch.training.runtime.stops import Stopped, Stops
 from vlbr_torch.training.runtime.store import Store
 
 log = logging.getLogger(__name__)
+
+_CONFIG = "config.json"
 
 #: Marks a stage that only copies from other models.
 copying = Traits(recordings=False, trainer=False, copies=True)
@@ -47,7 +52,8 @@ class Run:
     called with the run and the other values as keywords, and which adds to ``parts``.
 
     Attributes:
-        config: The composed config, as plain containers.
+        config: The composed config, as plain containers. The one that is given, and stored, may
+            hold ``${oc.env:NAME}``; this one has the values.
         folder: Where the run keeps checkpoints, curves and, in ``model``, its result.
         corpus: The recordings.
         parts: The model so far.
@@ -57,7 +63,8 @@ class Run:
     """
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.config = config
+        self._stored_config, self._secrets = config, Secrets(config)
+        self.config = config = self._secrets.config
         self.folder = Path(str(config["output"]))
         self.analyzer: Analyzer = convert(config["features"], Analyzer, "features")
         data = convert(config["data"], DataSettings, "data")
@@ -68,8 +75,9 @@ class Run:
         self.chosen: set[str] = set()
         self._ranks = Ranks()
         self._stops = Stops(self._ranks)
-        self._fitter = Fitter(config, self.folder, self._ranks, self._stops)
-        self._store = Store(self.folder)
+        self._fitter = Fitter(config, self.folder, self._ranks, self._stops, self._secrets)
+        self._files = RunFiles(self.folder)
+        self._store = Store(self._files)
         self._key = digest([config[key] for key in ("seed", "data", "features")])
 
     def execute(self) -> Path:
@@ -84,12 +92,13 @@ class Run:
         stages, self.parts, self._key = listed_stages(self.config), {}, digest(None)
         with ExitStack() as stack:
             stack.callback(self._ranks.leave)
+            stack.enter_context(self._secrets.hidden_in_logs())
             stack.enter_context(self._stops.watching(self._fitter.time_limit()))
             # The code as it is now, which is as it was imported, whatever is edited meanwhile.
             fixed = [code_inputs(self.config, stage) for stage in stages]
-            stack.enter_context(self._ranks.joined(self._fitter.trial(), self.config))
+            stack.enter_context(self._ranks.joined(self._fitter.trial(), self._stored_config))
             if self.is_writer:
-                stack.enter_context(self._store.locked())
+                stack.enter_context(self._holding_folder())
             if not any(stage.foreign or ALIGNMENTS in stage.traits.leaves for stage in stages):
                 inherited = self._contents([ALIGNMENTS])  # from an earlier run in this folder
                 fixed = [each | inherited for each in fixed]
@@ -108,8 +117,7 @@ class Run:
                     stop.stage = stage.name
                     raise
             if self.is_writer:
-                save_model(self.folder / "model", self._name, self.parts, base=self.base)
-                self._write_config()
+                self._save_model()
         return self.folder / "model"
 
     def utterances(self, *splits: str) -> list[Utterance]:
@@ -147,9 +155,19 @@ class Run:
         """Whether this process writes the run's files: under DDP, only the first rank does."""
         return self._ranks.rank == 0
 
+    @contextmanager
+    def _holding_folder(self) -> Iterator[None]:
+        """Lock the run's folder, and mark what it will fill, so that no corpus takes that in."""
+        check_output_folder(self.folder / "model", force=True)
+        claim_folder(self.folder)
+        claim_folder(self.corpus.cache)
+        with locked(self.folder):
+            yield
+
     def _copy(self, stage: Stage) -> None:
         log.info("stage %s", stage.name)
-        self._call(stage)
+        with self._files.guarding(stage.traits.leaves) if self.is_writer else nullcontext():
+            self._call(stage)
         copied = [fingerprint(self.parts), self._contents(stage.traits.leaves)]
         self._key = digest([self._key, copied])
 
@@ -160,27 +178,39 @@ class Run:
         result, changes = self._store.result(stage.name, self._key), ""
         if self.is_writer:
             changes = self._store.changes(label, inputs)
-            self._store.restore(result, current=not changes)
             self._store.record(label, inputs)
+            if result.is_dir():
+                self._store.restore(result, stage.traits.leaves)
         if self._ranks.first(result.is_dir()):
             log.info("stage %s is already done", stage.name)
-            self.parts = dict(self.load(result).parts)
+            self.parts = self._secrets.shown_in_parts(self.load(result).parts)
             return False
         log.info("stage %s%s", stage.name, changes and f" runs again; changed: {changes}")
-        before = self._times(stage)
-        self._call(stage)
         if self.is_writer:
+            inputs = self._call_and_keep(stage, label, inputs)
+        else:
+            self._call(stage)
+        self._key = self._ranks.first(digest(inputs))
+        return True
+
+    def _call_and_keep(self, stage: Stage, label: str, inputs: Inputs) -> Inputs:
+        """Do a stage and store its result. Returns the inputs under which that is stored."""
+        leaves = stage.traits.leaves
+        with self._files.guarding([*leaves, ALIGNMENTS] if stage.foreign else leaves) as written:
+            self._call(stage)
+            left = set(written())
             if stage.foreign:  # a file that it names may be one that it writes
                 stale = ("the content of ", f"{stage.name}.")
                 inputs = {key: each for key, each in inputs.items() if not key.startswith(stale)}
                 inputs |= setting_inputs(self.config, stage)
-                self._store.record(label, inputs)
-            left = [name for name, time in self._times(stage).items() if time != before.get(name)]
+                left.update(self._files.unchanged(leaves))  # it may have gone on from a stop
             result = self._store.result(stage.name, digest(inputs))
-            self._store.keep(result, self._name, self.parts, left)
+            self._store.keep(result, self._name, self._secrets.hidden_in_parts(self.parts), left)
+        self._store.record(label, inputs)
+        self._store.restore(result, leaves)
+        if not (self.folder / "model" / _CONFIG).exists():  # else the settings are that model's
             self._write_config()
-        self._key = self._ranks.first(digest(inputs))
-        return True
+        return inputs
 
     def _call(self, stage: Stage) -> None:
         if stage.traits.recordings or "features" not in self.parts:
@@ -205,15 +235,6 @@ class Run:
             name: content(self.folder / name) for name in names if (self.folder / name).exists()
         }
 
-    def _times(self, stage: Stage) -> dict[str, Any]:
-        """For each thing that a stage may leave, a value that differs once it has done so."""
-        found = {name: self.folder / name for name in (ALIGNMENTS, *stage.traits.leaves)}
-        return {
-            name: object() if name in stage.traits.leaves else (stat.st_ino, stat.st_mtime_ns)
-            for name, path in found.items()
-            if path.exists() and (stat := path.stat())
-        }
-
     def _seed(self) -> None:
         pl.seed_everything(self.config["seed"], verbose=False)
 
@@ -221,9 +242,17 @@ class Run:
     def _name(self) -> str:
         return str(self.config["name"])
 
+    def _save_model(self) -> None:
+        """An earlier model that is set aside takes its settings along."""
+        parts = self._secrets.hidden_in_parts(self.parts)
+        kept = save_model(self.folder / "model", self._name, parts, base=self.base)
+        if kept and (settings := self._files.read(_CONFIG)):
+            with atomic_write(kept / "run-config.json", force=True) as file:
+                file.write(settings)
+        self._write_config()
+
     def _write_config(self) -> None:
-        with atomic_write(self.folder / "config.json", force=True) as file:
-            file.write(json.dumps(self.config, indent=1).encode())
+        self._files.write(_CONFIG, json.dumps(self._stored_config, indent=1).encode())
 
 
 @copying

@@ -102,6 +102,17 @@ def is_monitoring(key: str, settings: Mapping[str, Any]) -> bool:
     return "monitor" in settings or (isinstance(kind, type) and issubclass(kind, watching))
 
 
+def is_for_networks(key: str, settings: Mapping[str, Any]) -> bool:
+    """Whether a callback is kept from EM: it monitors, or it works on weights or gradients."""
+    kind: Any = locate(settings[TARGET], key)
+    descending = (
+        callbacks.BaseFinetuning, callbacks.BatchSizeFinder, callbacks.LearningRateFinder,
+        callbacks.GradientAccumulationScheduler, callbacks.ModelPruning, callbacks.SpikeDetection,
+        callbacks.StochasticWeightAveraging, callbacks.WeightAveraging,
+    )  # fmt: skip
+    return is_monitoring(key, settings) or (isinstance(kind, type) and issubclass(kind, descending))
+
+
 def _entries(value: Any, key: str) -> dict[str, Any]:
     """One mapping with a target, a list of them, or a mapping of them by name."""
     if not value:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.io.outputs import own_folder
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural.steps import Schedule, StepModule
 
@@ -42,10 +43,10 @@ class SynthesisTraining(StepModule):
                 self._write(*self.audio({name: x[: self.samples] for name, x in batch.items()}))
 
     def _write(self, real: Tensor, decoded: Tensor) -> None:
-        step = self.global_step
+        step, folder = self.global_step, own_folder(self.folder)
         for index, pair in enumerate(zip(real.cpu(), decoded.cpu(), strict=True)):
             for name, waveform in zip(("original", f"step-{step}"), pair, strict=True):
-                write_wav(self.folder / f"{index}-{name}.wav", waveform, force=True)
+                write_wav(folder / f"{index}-{name}.wav", waveform, force=True)
             for logger in self.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     tag, audio = f"original, decoded/{index}", torch.cat(pair).clamp(-1, 1)

@@ -1,5 +1,6 @@
 """A Trainer for each of a run's Lightning modules, built from the config."""
 
+import errno
 import inspect
 import logging
 import warnings
@@ -17,25 +18,30 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.io.outputs import claim_folder
 from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.training.config import trainer as settings
 from vlbr_torch.training.config.schema import locate
-from vlbr_torch.training.runtime.checkpoints import AtomicIO, Resumable
+from vlbr_torch.training.runtime.checkpoints import AtomicIO, Finite, HiddenSecrets, Resumable
 from vlbr_torch.training.runtime.ranks import Ranks
+from vlbr_torch.training.runtime.secrets import Secrets
 from vlbr_torch.training.runtime.stops import Stopped, Stops
 
 #: Where the config sets these, a stage's own values give way.
 _USER_FIRST = ("precision", *settings.VALIDATION)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Fitter:
     """Trains modules as ``trainer``, ``logger`` and ``callbacks`` in the ``config`` say."""
 
-    def __init__(self, config: Mapping[str, Any], folder: Path, ranks: Ranks, stops: Stops) -> None:
+    def __init__(
+        self, config: Mapping[str, Any], folder: Path, ranks: Ranks, stops: Stops, secrets: Secrets
+    ) -> None:
         self._config, self._ranks, self._stops = config, ranks, stops
-        self._folder = folder
+        self._folder, self._secrets = folder, secrets
 
     def time_limit(self) -> float | None:
         """``trainer.max_time``, in seconds."""
@@ -63,11 +69,14 @@ class Fitter:
         )
         steps = self._config["trainer"].get("checkpoint_steps", 200) if stepped else None
         resumable = Resumable(folder / "last.ckpt", steps, self._stops, self._config["seed"])
-        trainer = self._trainer(name, folder, own, [_Monitored(), resumable], network)
+        guards = [_Monitored(), Finite(name), HiddenSecrets(self._secrets), resumable]
+        trainer = self._trainer(name, folder, own, guards, network)
         # Lightning's handlers would talk to the other ranks, and save, in the middle of a step.
         trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
         last = resumable.path if self._ranks.first(resumable.path.exists()) else None
-        with self._stops.deferred():
+        if self._ranks.rank == 0:
+            self._claim(folder, trainer)
+        with self._stops.deferred(), _disk_full_in_one_line(self._folder):
             try:
                 trainer.fit(module, data, ckpt_path=last, weights_only=True)
             except (MisconfigurationException, RuntimeError) as error:
@@ -79,6 +88,13 @@ class Fitter:
                 raise Stopped(cause)
         module.cpu()
         return trainer
+
+    def _claim(self, checkpoints: Path, trainer: pl.Trainer) -> None:
+        """Mark the folders that a Trainer fills, since the run's own may be a corpus too."""
+        claim_folder(checkpoints)
+        for logger in trainer.loggers:
+            if logger.save_dir and Path(logger.save_dir).parent == self._folder:
+                claim_folder(Path(logger.save_dir))
 
     def _trainer(
         self, name: str, folder: Path, own: dict[str, Any], last: list[pl.Callback], network: bool
@@ -126,7 +142,7 @@ class Fitter:
         return [
             _build(key, each, dirpath=str(folder / key.rpartition(".")[2]))
             for key, each in settings.callback_settings(self._config).items()
-            if network or not settings.is_monitoring(key, each)
+            if network or not settings.is_for_networks(key, each)
         ]
 
 
@@ -172,6 +188,17 @@ def _build(key: str, value: Any, **defaults: Any) -> Any:
     added = {name: each for name, each in defaults.items() if name in taken and not value.get(name)}
     with _in_one_line(key):
         return instantiate(dict(value) | added, _convert_="all")
+
+
+@contextmanager
+def _disk_full_in_one_line(folder: Path) -> Iterator[None]:
+    """For the loggers, whose errors name no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _DISK_FULL:
+            raise
+        raise VlbrError(f"{error.filename or folder}: cannot write: {describe(error)}") from None
 
 
 @contextmanager

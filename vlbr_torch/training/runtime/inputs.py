@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -38,12 +38,29 @@ def setting_inputs(config: Mapping[str, Any], stage: Stage) -> Inputs:
         found["trainer"] = _trainer_settings(config, stage)
     inputs = {key: value for key, value in leaves(found) if value != {}}
     inputs[join(stage.name, TARGET)] = stage.target
-    for key, value in _options(stage.function, stage.arguments(), stage.name):
+    options = dict(_options(stage.function, stage.arguments(), stage.name))
+    # Code of the user's may take any word for a folder, as in `weights: hubert`.
+    classes = tuple(key.removesuffix(TARGET) for key in options if key.endswith(TARGET))
+    written = [Path(str(config[name])) for name in ("output", "cache")]
+    for key, value in options.items():
         if paths := _named_files(key, value, config):
             inputs[f"the content of {key}"] = sorted({content(path) for path in paths})
-        else:
-            inputs[key] = value
+            continue
+        inputs[key] = value
+        if (stage.foreign or key.startswith(classes)) and (named := named_content(value, written)):
+            inputs[f"the content of {key}"] = named
     return inputs
+
+
+def named_content(value: Any, written: Sequence[Path]) -> str | None:
+    """The `content` of what a setting names, unless that is or holds one of the ``written``."""
+    if not isinstance(value, str | Path) or not str(value):
+        return None
+    path = Path(os.path.expanduser(value))  # noqa: PTH111
+    if not (os.path.isfile(path) or os.path.isdir(path)):  # noqa: PTH112, PTH113
+        return None
+    holds_output = any(folder.resolve().is_relative_to(path.resolve()) for folder in written)
+    return None if holds_output else content(path)
 
 
 def code_inputs(config: Mapping[str, Any], stage: Stage) -> Inputs:
@@ -106,7 +123,7 @@ def _trainer_settings(config: Mapping[str, Any], stage: Stage) -> dict[str, Any]
         kind: Any = locate(each[TARGET], key)
         if isinstance(kind, type) and issubclass(kind, trainer.OBSERVERS):
             continue
-        if stage.may_train_network or not trainer.is_monitoring(key, each):
+        if stage.may_train_network or not trainer.is_for_networks(key, each):
             callbacks[key.rpartition(".")[2]] = each
     ignored = {"callbacks", *trainer.HOUSEKEEPING, *([] if callbacks else trainer.VALIDATION)}
     ignored |= set(() if stage.may_train_network else trainer.FOR_NETWORKS)

@@ -135,8 +135,9 @@ def _children(strategy: DDPStrategy, config: Mapping[str, Any]) -> Iterator[None
 
 
 def _start(rank: int, config: Mapping[str, Any]) -> "subprocess.Popen[bytes]":
+    # -P keeps the current folder, where anything may lie, off the path for imports.
     child = subprocess.Popen(
-        [sys.executable, "-m", "vlbr_torch.training.rank", str(os.getpid())],
+        [sys.executable, "-P", "-m", "vlbr_torch.training.rank", str(os.getpid())],
         stdin=subprocess.PIPE,
         env=os.environ | {"LOCAL_RANK": str(rank), "PYTHONPATH": os.pathsep.join(sys.path)},
         start_new_session=True,  # Ctrl-C goes to the first rank, which tells the others

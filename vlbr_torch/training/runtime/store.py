@@ -1,87 +1,63 @@
 """The finished stages in a run's folder: each one's model, and what it left beside that."""
 
-import filecmp
 import json
-import os
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.outputs import atomic_folder, atomic_write
+from vlbr_torch.io.outputs import atomic_folder, file_digest, recorded_digests
 from vlbr_torch.io.storage import Part, save_model
-from vlbr_torch.training.runtime.inputs import Inputs
+from vlbr_torch.training.runtime.files import RunFiles
+from vlbr_torch.training.runtime.inputs import Inputs, digest
 
-_LEFT = "left"
+_LEFT, _KIND = "left", "stage"
 _MOST_NAMED = 3
 
 
 class Store:
     """``stages/NAME-KEY`` for each result, and ``inputs/NAME.json`` for each stage's last try."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other runs out of the folder. The lock ends with the process, however that ends."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / ".lock").open("ab") as file:
-            try:
-                os.lockf(file.fileno(), os.F_TLOCK, 0)
-            except (BlockingIOError, PermissionError):
-                raise VlbrError(
-                    f"{self.folder}: another run is using it; give this one its own name or output"
-                ) from None
-            except (AttributeError, OSError):  # Windows, or a cluster's file system without locks
-                pass
-            yield
+    def __init__(self, files: RunFiles) -> None:
+        self.folder, self._files = files.folder, files
 
     def result(self, stage: str, key: str) -> Path:
         """A stage's folder, which exists only when it is complete."""
         return self.folder / "stages" / f"{stage}-{key}"
 
     def keep(self, result: Path, name: str, parts: dict[str, Part], left: Iterable[str]) -> None:
-        """Store a model, and a copy of those files and folders of the run."""
-        with atomic_folder(result, force=True) as draft:
+        """Store a model, and a copy of those files of the run."""
+        with atomic_folder(result, force=True, kind=_KIND) as draft:
             save_model(draft, name, parts)
-            for each in left:
-                (draft / _LEFT / each).parent.mkdir(parents=True, exist_ok=True)
-                copy = shutil.copytree if (self.folder / each).is_dir() else shutil.copyfile
-                copy(self.folder / each, draft / _LEFT / each)  # type: ignore[operator]
+            for file in left:
+                (draft / _LEFT / file).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(self.folder / file, draft / _LEFT / file)
 
-    def restore(self, result: Path, current: bool) -> None:
-        """Put back what a stage left. Its folders stay as they are if the last run was the same."""
-        for stored in (result / _LEFT).glob("*"):
-            path = self.folder / stored.name
-            if stored.is_dir():
-                if not (current and path.is_dir()):
-                    with atomic_folder(path, force=True, kind="stage") as draft:
-                        shutil.copytree(stored, draft, dirs_exist_ok=True)
-            elif not (path.is_file() and filecmp.cmp(stored, path, shallow=False)):
-                with stored.open("rb") as source, atomic_write(path, force=True) as file:
-                    shutil.copyfileobj(source, file)
+    def restore(self, result: Path, leaves: Sequence[str]) -> None:
+        """Put back what a finished stage left."""
+        for name, expected in recorded_digests(result, _KIND).items():
+            if not (result / name).is_file() or file_digest(result / name) != expected:
+                raise VlbrError(
+                    f"{result / name}: missing, cut off or edited; "
+                    f"copy it again, or delete {result} to do that stage again"
+                )
+        self._files.restore(result / _LEFT, leaves)
 
     def changes(self, stage: str, inputs: Inputs) -> str:
         """What differs from the stage's last `record`, in words; nothing if there is none."""
-        try:
-            before = json.loads(self._record(stage).read_bytes())
-        except (OSError, ValueError):
+        if not (recorded := self._files.read(f"inputs/{stage}.json")):
             return ""
-        now = json.loads(json.dumps(inputs, default=str))
-        names = [
-            key
-            for key in now | before
-            if (key in now, now.get(key)) != (key in before, before.get(key))
-        ]
+        before, now = json.loads(recorded), _digests(inputs)
+        names = [key for key in now | before if now.get(key) != before.get(key)]
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         return ", ".join(names[:_MOST_NAMED]) + more
 
     def record(self, stage: str, inputs: Inputs) -> None:
         """Note what the stage is given this time."""
-        with atomic_write(self._record(stage), force=True) as file:
-            file.write(json.dumps(inputs, indent=1, default=str).encode())
+        text = json.dumps(_digests(inputs), indent=1, sort_keys=True)
+        self._files.write(f"inputs/{stage}.json", text.encode())
 
-    def _record(self, stage: str) -> Path:
-        return self.folder / "inputs" / f"{stage}.json"
+
+def _digests(inputs: Inputs) -> dict[str, str]:
+    """No value is stored as it is, since it may be a key from the environment."""
+    return {name: digest(value) for name, value in inputs.items()}

@@ -225,7 +225,8 @@ def _whisper(features: Features) -> Tensor:
 def _listed(folder: Path, held_out: Sequence[str]) -> list[Path]:
     if not folder.is_dir():
         raise VlbrError(f"{folder}: no such folder")
-    kept = (path for path in walk(folder) if not any(fnmatchcase(path.name, p) for p in held_out))
+    files = walk(folder, without_outputs=True)
+    kept = (path for path in files if not any(fnmatchcase(path.name, p) for p in held_out))
     if not (found := sorted(filter(is_audio, kept))):
         raise VlbrError(f"{folder}: holds no audio")
     return found

@@ -1,7 +1,7 @@
 """A pretrained model's view of the training speech, computed once and kept in the cache."""
 
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol, cast
 
@@ -16,7 +16,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.io import plugins
 from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.training.data.spans import Span
-from vlbr_torch.training.runtime.inputs import digest, module_inputs
+from vlbr_torch.training.runtime.inputs import digest, module_inputs, named_content
 
 _LONGEST = 30 * SAMPLE_RATE  # samples that the teacher hears at a time
 _SAMPLED = 200  # recordings that give the mean and the deviation
@@ -37,19 +37,20 @@ class TeacherFeatures:
 
     def __init__(self, cache: Path, settings: Mapping[str, Any]) -> None:
         self._settings = settings
-        code = module_inputs(list(plugins.named_modules(settings)))
-        self.folder = cache / f"teacher-{digest([settings, code])}"
+        code = module_inputs([__name__, *plugins.named_modules(settings)])
+        files = [named_content(value, [cache]) for value in _values(settings)]
+        self.folder = cache / f"teacher-{digest([settings, code, files])}"
 
     def prepare(self, spans: Sequence[Span]) -> None:
         """Run the teacher on those that it has not heard yet."""
-        missing = [span for span in spans if not self._path(span).exists()]
+        missing = [span for span in spans if not self._is_stored(span)]
         if not missing:
             return
         random.Random().shuffle(missing)  # so that ranks and runs share the work
         with torch.random.fork_rng([]), torch.no_grad():
             teacher = cast(Teacher, plugins.build(self._settings).eval())
             for span in tqdm(missing, "asking the teacher", mininterval=2):
-                if not self._path(span).exists():
+                if not self._is_stored(span):
                     features = _every_20_ms(teacher, span.read()["waveform"].flatten())
                     with atomic_write(self._path(span), force=True) as file:
                         np.save(file, features.half().numpy())
@@ -65,8 +66,25 @@ class TeacherFeatures:
         sample = torch.cat([self.read(span, torch.arange(0, span.frames, 4)) for span in chosen])
         return sample.mean(0), sample.std(0, correction=0).clamp_min(1e-6)
 
+    def _is_stored(self, span: Span) -> bool:
+        """A file that was cut off, as by an unfinished copy of the cache, does not count."""
+        try:
+            np.load(self._path(span), "r")
+        except (FileNotFoundError, EOFError, ValueError):
+            return False
+        return True
+
     def _path(self, span: Span) -> Path:
         return self.folder / span.key[:2] / f"{span.key}-{span.first}-{span.frames}.npy"
+
+
+def _values(settings: Any) -> Iterator[Any]:
+    """The single values in nested dicts and lists."""
+    if isinstance(settings, Mapping | list | tuple):
+        for inner in settings.values() if isinstance(settings, Mapping) else settings:
+            yield from _values(inner)
+    else:
+        yield settings
 
 
 def _every_20_ms(teacher: Teacher, waveform: Tensor) -> Tensor:
