@@ -105,3 +105,21 @@ def test_any_text_gives_plain_words_or_a_refusal(text):
         assert not text.isascii()
     else:
         assert all(word.text.isascii() and word.text[0].islower() for word in result)
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        ("an *\u043epen* door", "'\u043epen', which holds CYRILLIC SMALL LETTER O"),
+        ("the λόγος", "must be English"),
+        ("ab" * 51, "at most 100 letters"),
+        ("7" * 1001, "1000 digits"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_with_its_line(bad, cause):
+    with pytest.raises(VlbrError, match=f"^line 4: .*{cause}"):
+        words(f"\nOne.\fTwo.\r\n\nThen {bad}.\nEnd.")
+
+
+def test_a_blank_to_fill_in_is_a_pause():
+    assert words(f"Name {'_' * 20_000} here") == words("Name, here")

@@ -97,3 +97,19 @@ def test_a_word_that_starts_with_a_vowel_follows_the_shortest_pause(slt):
     assert " ".join(apart.phone_names) == "pau s iy pau ae n pau ay s m ae n pau"
     assert " ".join(joined.phone_names) == "pau s iy pau ax n ay s m ae n pau"
     assert apart.durations[3] == apart.durations[6] == 2
+
+
+@pytest.mark.parametrize(("repeats", "most_said"), [(100, 5), (30_000, 0)])
+def test_a_text_far_too_long_is_refused_before_it_is_composed(slt, monkeypatch, repeats, most_said):
+    said = []
+
+    def say(*arguments, real=Speaker.say):
+        said.append(arguments)
+        return real(*arguments)
+
+    monkeypatch.setattr(Speaker, "say", say)
+    monkeypatch.setattr("vlbr_torch.tts.compose.MAX_SAMPLES", 60 * 16000)
+    monkeypatch.setattr("vlbr_torch.tts.compose._SAMPLE", 5)
+    with pytest.raises(VlbrError, match="four hours"):
+        slt.compose(f"{SENTENCE} " * repeats)
+    assert len(said) == most_said

@@ -1,9 +1,11 @@
 """From written English to the words that a reader says."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.characters import plain
 from vlbr_torch.phonetics.reading import (
     abbreviations,
@@ -19,6 +21,8 @@ from vlbr_torch.phonetics.reading import (
     symbols,
 )
 
+MAX_LETTERS, MAX_DIGITS = 100, 1000
+
 #: At each place the first rule that matches is taken, so the narrow ones come first.
 _RULES = (
     *internet.RULES, *addresses.RULES, *dates.RULES, *money.RULES, *codes.RULES, *measures.RULES,
@@ -26,6 +30,9 @@ _RULES = (
 )  # fmt: skip
 #: Asterisks around words of one paragraph. Those in "2*3*4" multiply.
 _EMPHASIS = re.compile(r"(?<![\d*])\*{1,3}(?=[^\s*])((?:(?!\n *\n)[^*])+)(?<=\S)\*{1,3}")
+_TOO_LONG = re.compile(rf"(?:[A-Za-z]'?){{{MAX_LETTERS + 1}}}|(?<!\d)\d{{{MAX_DIGITS + 1}}}")
+#: Characters to either side of a place that a message shows at most.
+_SHOWN = 30
 
 
 class Word(NamedTuple):
@@ -48,7 +55,7 @@ def words(text: str) -> list[Word]:
     pieces = _EMPHASIS.split(plain(text).strip())
     marked = [index % 2 == 1 for index, piece in enumerate(pieces) for _ in piece]
     result: list[Word] = []
-    for span, said in _read("".join(pieces)):
+    for span, said in _read("".join(pieces), text):
         for item in said.split():
             if item[0].isalpha():
                 result.append(Word(item, any(marked[span])))
@@ -57,8 +64,14 @@ def words(text: str) -> list[Word]:
     return result
 
 
-def _read(text: str) -> Iterator[tuple[slice, str]]:
-    """Each stretch of the text, and what the first rule that takes it says."""
+def _read(text: str, written: str) -> Iterator[tuple[slice, str]]:
+    """Each stretch of the plain text, and what the first rule that takes it says.
+
+    The text as it was ``written`` gives an error its line.
+    """
+    if run := _TOO_LONG.search(text):
+        limits = f"a word has at most {MAX_LETTERS} letters, and a number {MAX_DIGITS} digits"
+        raise VlbrError(f"{_line_of(run[0], written)}{run[0][:_SHOWN]}...: {limits}")
     place = 0
     while place < len(text):
         if text[place] == " " and text[place + 1 : place + 2].isalpha():  # the commonest case
@@ -69,7 +82,28 @@ def _read(text: str) -> Iterator[tuple[slice, str]]:
                 place = match.end()
                 break
         else:
-            yield slice(place, place + 1), symbols.name(text, place)
+            if (said := symbols.name(text, place)) is None:
+                raise _foreign(text, place, written)
+            yield slice(place, place + 1), said
             place += 1
     if text.endswith("."):  # even if it belongs to an abbreviation
         yield slice(0), "."
+
+
+def _foreign(text: str, place: int, written: str) -> VlbrError:
+    """The character is named too, as it may look just like an English letter."""
+    before = re.split(r"\W", text[max(0, place - _SHOWN) : place])[-1]
+    after = re.split(r"\W", text[place + 1 : place + _SHOWN])[0]
+    word = before + text[place] + after
+    name = unicodedata.name(text[place], f"U+{ord(text[place]):04X}")
+    cause = f"cannot pronounce {word!r}, which holds {name}: the text must be English"
+    return VlbrError(_line_of(word, written) + cause)
+
+
+def _line_of(part: str, written: str) -> str:
+    """``"line 3: "``, for the first line that holds this plain text, if there are several lines."""
+    lines = re.split(r"\r\n?|\n", written.rstrip())
+    for number, line in enumerate(lines, 1):
+        if len(lines) > 1 and part in plain(line).replace("*", ""):
+            return f"line {number}: "
+    return ""

@@ -1,7 +1,8 @@
 """From English text to a message: phones, durations, pitch and loudness."""
 
 import math
-from collections.abc import Iterable, Sequence
+import random
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -31,7 +32,12 @@ from vlbr_torch.tts.articulation import lengthen_edges, mark_vowel_onsets
 from vlbr_torch.tts.sentences import is_yes_no_question, sentences
 
 INTONATIONS = (*UNITS, "hsmm")
+#: The most characters in a text, white space aside. Four hours of speech have about a third of it.
+MAX_CHARACTERS = 500_000
 
+_TOO_LONG = "the text would take more than the four hours that a message can last; split it"
+#: A long text's length is judged by so many of its sentences, and trusted within this factor.
+_SAMPLE, _MARGIN = 60, 1.15
 #: The shipped model that lends its ``speak.*`` parts to models without any.
 _LENDER = "slt"
 #: The pitch of a model that knows no single speaker, in Hz.
@@ -52,7 +58,7 @@ def compose(
     """A message that says ``text``, in which a ``*word*`` between asterisks is emphasised.
 
     Args:
-        text: English, of any length.
+        text: English, for up to four hours of speech.
         model: The model that is to synthesise the message.
         intonation: ``accent-group``, ``syllable``, ``word``, ``frame`` or ``hsmm``.
         strength: Of the emphasis, from 0 to 3.
@@ -61,6 +67,8 @@ def compose(
     if intonation not in INTONATIONS:
         raise VlbrError(f"no intonation model {intonation!r}; there are {', '.join(INTONATIONS)}")
     check_strength(strength)
+    if len(text) - sum(map(text.count, " \t\r\n")) > MAX_CHARACTERS:
+        raise VlbrError(f"over {MAX_CHARACTERS:,} characters: {_TOO_LONG}")
     said = words(text)
     if not said:
         raise VlbrError("the text has no words")
@@ -71,7 +79,9 @@ def compose(
             return speaker.say(_with_stress(sentence), intonation, strength * _HEARER_STRENGTH)
         return speaker.say(sentence, intonation, strength)
 
-    parts, spoken = Parts(model.parts), map(say, sentences(said))
+    all_sentences = list(sentences(said))
+    _check_length(all_sentences, say)
+    parts, spoken = Parts(model.parts), map(say, all_sentences)
     if parts.needs_text:
         return join((s._replace(syllables=stress_labels(s.script)) for s in spoken), parts.sizes)
     return join(spoken, parts.sizes)
@@ -194,7 +204,7 @@ def join(spoken: Iterable[Sentence], sizes: Sizes) -> Message:
         contours.append(sentence.f0)
         samples += sum(sentence.durations) * PHONE_HOP
         if samples > MAX_SAMPLES:
-            raise VlbrError("the text would take more than the four hours that a message can last")
+            raise VlbrError(_TOO_LONG)
     pitch = fit_knots(torch.cat(contours), HOP, len(sizes.pitch_resolutions) - 1, sizes)
     return Message(
         samples,
@@ -205,6 +215,20 @@ def join(spoken: Iterable[Sentence], sizes: Sizes) -> Message:
         syllables=tuple(syllables),
         sizes=sizes,
     )
+
+
+def _check_length(text: list[list[Word]], say: Callable[[list[Word]], Sentence]) -> None:
+    """Refuse in seconds what `join` would refuse after many minutes, from a sample of sentences."""
+    if len(text) < 10 * _SAMPLE:
+        return
+
+    def letters(passage: list[list[Word]]) -> int:
+        return sum(len(word.text) for sentence in passage for word in sentence)
+
+    sample = random.Random(0).sample(text, _SAMPLE)
+    samples = sum(sum(say(sentence).durations) for sentence in sample) * PHONE_HOP
+    if samples * letters(text) / letters(sample) > _MARGIN * MAX_SAMPLES:
+        raise VlbrError(_TOO_LONG)
 
 
 def _rising(f0: Tensor, description: Description) -> Tensor:

@@ -122,7 +122,7 @@ def _per_thing(match: Match) -> str | None:
     return "per " + {"d": "day", "y": "year"}.get(match[1], "")
 
 
-@RULES.on(rf"(?<![A-Za-z])(?=°[CF]|\w+/(?:h|s|hr|min|[dm]?[lL]|kg)\b|[kcm]m\^[23]){_UNIT}")
+@RULES.on(rf"(?<![A-Za-z])(?=°[CF]|\w{1, 20}/(?:h|s|hr|min|[dm]?[lL]|kg)\b|[kcm]m\^[23]){_UNIT}")
 @RULES.on(rf"(?:(?<=per )|(?<=illion )|(?<=thousand )){_UNIT}")
 def _lone_unit(match: Match) -> str:
     return named(_unit(match), not follows(match, "per "))

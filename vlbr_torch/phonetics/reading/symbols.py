@@ -3,7 +3,6 @@
 import re
 import unicodedata
 
-from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.characters import BULLETS
 from vlbr_torch.phonetics.reading.rules import Match, Rules, follows, one_of, precedes
 
@@ -30,9 +29,9 @@ def _paragraph(match: Match) -> str:
 
 
 @RULES.on(rf"(?m:^ *(?:(?:[-*+]|\*\*) +(?!\d)|>+ (?!\d)|#+ |[{BULLETS}](?= *\S)))")
-@RULES.on(r"(?m:^ *[=_*~#]{3,}(?!\S)|(?<!\S)={3,} *$)|--+|[─-╿•]+|(?<= )·(?= \D)")
+@RULES.on(r"(?m:^ *[=_*~#]{3,}(?!\S)|(?<!\S)={3,} *$)|--+|_{4,}|[─-╿•]+|(?<= )·(?= \D)")
 def _layout(match: Match) -> str:
-    """Bullets, headings, quoted lines, rulers and dashes."""
+    """Bullets, headings, quoted lines, rulers, blanks to fill in, and dashes."""
     return ","
 
 
@@ -107,15 +106,16 @@ def _silent(match: Match) -> str:
     return ""
 
 
-def name(text: str, place: int) -> str:
+def name(text: str, place: int) -> str | None:
     """What is said of a character that no rule reads: its name in Unicode.
 
-    One or two Greek letters are symbols, and more are a word that is not English.
+    One or two Greek letters are symbols, and more are a word that is not English. That, or
+    a letter of another script, gives ``None``.
     """
     character = text[place]
     official = unicodedata.name(character, "").lower()
     if official.startswith("greek") and not re.fullmatch("[Ͱ-Ͽ]{3}", text[place : place + 3]):
         return official.split(" with ")[0].split()[-1]
     if character.isalnum() or character == "\ufffd" or not official:
-        raise VlbrError(f"cannot pronounce {character!r}: the text must be English")
+        return None
     return " ".join(re.findall("[a-z]+", official.removesuffix(" sign")))
