@@ -24,7 +24,7 @@ from vlbr_torch.audio.files import read_audio, write_blocks, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.cli import options
 from vlbr_torch.cli.main import main as vlbr
-from vlbr_torch.evaluation.report.measure import find_recordings
+from vlbr_torch.evaluation.recordings import find_recordings
 
 _VLBR = (sys.executable, "-m", "vlbr_torch")
 _LIVE_SECONDS, _LIVE_CHUNK = 30, 320

@@ -10,6 +10,7 @@ import torch
 
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation import runner
 from vlbr_torch.evaluation.benchmark import __main__ as benchmark
 from vlbr_torch.evaluation.benchmark.sets import SOURCES, build_set, read_list
 from vlbr_torch.evaluation.benchmark.table import EVERYDAY, render_tables
@@ -139,13 +140,17 @@ def test_a_run_goes_on_where_it_stopped_and_a_new_model_is_scored_again(
     assert run(tiny_model, table) == 5
     printed = capsys.readouterr().out
     assert printed == (tmp_path / "out" / "tables.md").read_text()
-    assert [line.split(" | ")[1][:4] for line in printed.splitlines()[2:6]] == ["0.0 "] + [
-        "50.0"
-    ] * 3
+    errors = [line.split("|")[2].strip() for line in printed.splitlines()[2:6]]
+    assert errors == ["0.0", "50.0", "50.0", "50.0"]
     assert run(tiny_model, table) == 5
     assert run(second_model, table) == 6
     write_wav(table.parent / "unseen" / "61-70968-0000.flac", torch.ones(8000) / 9, force=True)
     assert run(second_model, table) == 10
+
+    monkeypatch.setattr(runner, "code_digest", lambda: "another release")
+    (tmp_path / "out" / "tables.md").write_text("My notes")
+    assert run(second_model, table) == 14
+    assert [path.read_text() for path in (tmp_path / "out").rglob("*.kept-*")] == ["My notes"]
 
 
 @pytest.mark.parametrize(

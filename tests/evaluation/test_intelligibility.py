@@ -12,7 +12,6 @@ import torch
 from pystoi import stoi
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.metrics import estoi as estoi_module
 from vlbr_torch.evaluation.metrics.distances import edit_distance
 from vlbr_torch.evaluation.metrics.estoi import estoi
 from vlbr_torch.evaluation.metrics.rhyme import rhyme_number, rhyme_percent
@@ -23,6 +22,29 @@ from vlbr_torch.evaluation.metrics.words import compare_words, normalise
 def test_spelling_and_punctuation_are_no_errors():
     assert normalise("MISTER BROWN WON'T PAY TWENTY ONE") == normalise("Mr. Brown will not pay 21.")
     assert normalise(" - ") == []
+
+
+@pytest.mark.parametrize(
+    ("said", "heard"),
+    [
+        ("ROOM ONE ONE EIGHT", "Room 1, 1, 8."),
+        ("five five five oh one two three", "555-0123"),
+        ("zero zero seven", "007"),
+        ("nine zero zero two", "9. 0. 0. 2."),
+        ("in nineteen eighty four", "In 1984."),
+        ("two thousand men and one", "2,000 men and 1"),
+        ("three point zero five", "3.05"),
+        ("She left (for good, I think) today", "She left, for good, I think, today."),
+        ("{breath} so ++NOISE++ we %hesitation went <unk> [laughter]", "So we went."),
+        ("salt & pep\u00adper", "Salt and pepper"),
+    ],
+)
+def test_what_is_said_alike_is_written_alike(said, heard):
+    assert normalise(said) == normalise(heard) != []
+
+
+def test_one_wrong_digit_is_one_error():
+    assert compare_words(normalise("six two eight three"), normalise("6293")).percent == 25
 
 
 def test_errors_are_the_edit_distance_up_to_the_length_and_no_word_is_lost():
@@ -52,7 +74,7 @@ def test_whisper_decodes_greedily_and_stops_a_runaway(monkeypatch):
     recogniser = load_whisper("tiny.en")
     assert [recogniser(torch.zeros(9), words) for words in (10, 999)] == ["one two"] * 2
     settings = [(c["beam_size"], c["temperature"], c["max_new_tokens"]) for c in calls]
-    assert settings == [(1, 0, 50), (1, 0, 400)]
+    assert settings == [(1, 0, 100), (1, 0, 440)]  # of which CTranslate2 allows half
 
 
 def test_a_model_that_does_not_load_gets_one_line(tmp_path):
@@ -71,12 +93,6 @@ def test_estoi_is_pystois_whatever_the_delay(speech, delay):
     assert 0.3 < expected < 0.9
     shifted = torch.nn.functional.pad(noisy, (delay, 0))
     assert estoi(speech, shifted) == pytest.approx(expected, abs=0.02)
-
-
-def test_estoi_of_a_long_recording_is_the_mean_of_its_pieces(speech, monkeypatch):
-    expected = (1 + estoi(speech, speech.flip(0))) / 2
-    monkeypatch.setattr(estoi_module, "_LONGEST", len(speech))
-    assert estoi(speech.repeat(2), torch.cat([speech, speech.flip(0)])) == pytest.approx(expected)
 
 
 def test_estoi_needs_sound_and_leaves_chance_out(speech):

@@ -52,3 +52,8 @@ def test_bootstrap_matches_scipy():
 def test_bootstrap_weighs_and_prints():
     assert f"{distances.bootstrap([1, 5], [3, 1]):.1f}" == "2.0 [1.0, 5.0]"
     assert math.isnan(distances.bootstrap([]).mean)
+
+
+def test_one_value_has_no_interval():
+    interval = distances.bootstrap([3, math.nan])
+    assert f"{interval:.1f}" == "3.0" and math.isnan(interval.low) and math.isnan(interval.high)

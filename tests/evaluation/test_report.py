@@ -5,6 +5,8 @@ import json
 import shlex
 import shutil
 import sys
+from contextlib import nullcontext
+from importlib import metadata
 
 import pytest
 import torch
@@ -13,10 +15,11 @@ from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.cli.main import main
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics import whisper
-from vlbr_torch.evaluation.report.measure import find_recordings
+from vlbr_torch.evaluation.recordings import find_recordings
+from vlbr_torch.io.storage import bundled
 
 NAMES = ('=1+1,"<b>$x', "<img src=x onerror=alert(1)> and a long-winded name-with-hyphens")
-TEXT = "</script><!--<script>alert(1)</script> &amp; “é”"
+TEXT = "</script><!--<script>alert()</script> &amp; “é”"
 RIVAL = "@<i>half"
 TEXTS = ("The cat sat on the mat.", TEXT + " home")
 #: For each recording: from the original, the codec and the rival. The second has four words.
@@ -117,7 +120,7 @@ def test_word_error_is_pooled_over_words_before_and_after_coding(folder):
     ("texts", "summary", "warning"),
     [
         ({}, "with no transcripts, 75.0 % (50.0 to 100.0) against", ""),
-        ({"a": "Go away"}, "50.0 % (50.0 to 50.0) before coding, 0.0 %", "b.wav: no transcript"),
+        ({"a": "Go away"}, "50.0 % before coding, 0.0 %", "b.wav: no transcript"),
     ],
 )
 def test_word_error_of_a_folder_with_few_transcripts_or_none(
@@ -161,6 +164,86 @@ def test_a_scorer_sees_the_originals_the_decoded_audio_and_the_streams(folder, e
     assert evaluate(folder / "set.tsv", tmp_path / "out", "--first", 1, "--scorer", command) == 0
     seen = json.loads((tmp_path / "out" / "report.json").read_text())["scorer"]["seen"]
     assert seen == [f"{folder}/{NAMES[0]}.wav", f"{NAMES[0]}.wav", f"{NAMES[0]}.vlbr"]
+
+
+def read_report(folder):
+    return json.loads((folder / "report.json").read_text())
+
+
+def test_a_scorer_scores_the_rivals_too_unless_it_needs_their_streams(
+    folder, evaluate, tmp_path, capsys
+):
+    def by_system(output, figure):
+        program = f"import json, sys; print(json.dumps(dict(seen={figure})))"
+        flags = ["--compare", f"half={folder}/half", "--compare", f"old={folder}/out/decoded"]
+        flags += ["--first", 1, "--scorer", shlex.join([sys.executable, "-Sc", program])]
+        assert evaluate(folder / "set.tsv", tmp_path / output, *flags) == 0
+        return read_report(tmp_path / output)["scorer_by_system"]
+
+    seen = by_system("all", "sys.argv[2:]")
+    assert seen["half"] == {"seen": [f"{folder}/half"]}
+    assert seen["old"] == {"seen": [f"{folder}/out/decoded", "--streams", f"{folder}/out/streams"]}
+    assert list(by_system("some", "sys.argv[4]")) == ["vlbr", "old"]
+    assert "half has no streams" in capsys.readouterr().err
+
+
+def test_a_report_names_its_model_for_good(tmp_path, speech):
+    write_wav(tmp_path / "a.wav", speech[8000:12000])
+    assert main(["evaluate", str(tmp_path / "a.wav"), str(tmp_path / "out")]) == 0
+    report = read_report(tmp_path / "out")
+    config = json.loads((bundled("checkpoints") / report["model"] / "config.json").read_text())
+    assert (report["model"], report["identity"]) == ("general-2", config["identity"])
+    assert report["version"] == metadata.version("vlbr-torch")
+    assert report["bits_per_second"]["low"] is None
+
+
+def test_reports_in_and_on_their_set_lose_nothing_and_are_never_input(tmp_path, speech, evaluate):
+    write_wav(tmp_path / "a.wav", speech[8000:12000])
+    (tmp_path / "streams").mkdir()
+    (tmp_path / "streams" / "a.vlbr").write_bytes(b"the only copy")
+    assert evaluate(tmp_path, tmp_path / "inner") == 0
+    assert evaluate(tmp_path, tmp_path, "--force") == 0
+    (tmp_path / "report.html").chmod(0o600)
+    assert evaluate(tmp_path, tmp_path, "--force") == 0
+    assert [file["name"] for file in read_report(tmp_path)["files"]] == ["a"]
+    assert [path.read_bytes() for path in tmp_path.rglob("*.kept-*")] == [b"the only copy"]
+    assert (tmp_path / "report.html").stat().st_mode & 0o777 == 0o600
+
+
+def test_each_segment_is_scored_against_its_own_text(tmp_path, speech, evaluate, monkeypatch):
+    write_wav(tmp_path / "in" / "talk.wav", speech[:20000])
+    (tmp_path / "in" / "wav.scp").write_text("talk talk.wav\n")
+    (tmp_path / "in" / "segments").write_text("first talk 0.5 0.75\nsecond talk 0.75 1.25\n")
+    (tmp_path / "in" / "text").write_text("first go home\nsecond come in\n")
+    stand_in(monkeypatch, ["go home", "go home", "come in", "come on"])
+    assert evaluate(tmp_path / "in", tmp_path / "out", "--asr", "any", "--examples", 1) == 0
+    rows = [
+        (file["name"], file["seconds"], file["measures"]["vlbr"]["word_error_percent"])
+        for file in read_report(tmp_path / "out")["files"]
+    ]
+    assert rows == [("first", 0.25, 0), ("second", 0.5, 50)]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "is_refused"),
+    [
+        ("prompts.txt", "take1 Go home.", True),
+        ("manifest.jsonl", '{"audio_filepath": "take1.wav", "text": "go home"}', True),
+        ("take1.srt", "1\n00:00:00,000 --> 00:00:01,000\nGo home.", True),
+        ("notes.txt", "Recorded in the kitchen.", False),
+        ("files.txt", "take1.wav", False),
+    ],
+)
+def test_texts_that_were_not_read_are_not_taken_for_none(tmp_path, name, content, is_refused):
+    write_wav(tmp_path / "take1.wav", torch.zeros(80))
+    (tmp_path / name).write_text(content)
+    with pytest.raises(VlbrError, match=name) if is_refused else nullcontext():
+        find_recordings(tmp_path, transcribed=True)
+
+
+def test_one_recording_has_the_text_beside_it(tmp_path):
+    (tmp_path / "a.txt").write_text("Go\nhome.\n")
+    assert find_recordings(tmp_path / "a.wav", transcribed=True)[0].text == "Go home."
 
 
 def test_recordings_of_one_name_are_told_apart_by_their_folders(tmp_path):

@@ -7,6 +7,7 @@ import torch
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.cli.main import build_parser
 from vlbr_torch.evaluation.papers.emphasis import Systems, detection_rate
+from vlbr_torch.evaluation.recordings import Recording
 from vlbr_torch.prosody.pitch.contour import contour
 from vlbr_torch.tts.compose import INTONATIONS, Speaker, compose
 
@@ -45,7 +46,7 @@ def test_strength_scales_emphasis_and_zero_is_none(slt):
 
 def test_the_marked_word_is_heard_as_the_most_prominent(slt, tmp_path):
     texts = ["The old man walked slowly home.", "Bring me seven green apples.", SENTENCE]
-    rows = [(tmp_path / f"{index}.flac", text) for index, text in enumerate(texts)]
+    rows = [Recording(str(index), tmp_path, text) for index, text in enumerate(texts)]
     assert detection_rate(slt, Systems(Speaker.of(slt.model), [])["speak"], rows, tmp_path) == 100
 
 
@@ -53,7 +54,7 @@ def test_the_word_is_found_because_it_is_marked(slt, tmp_path):
     subjects = ("The old man", "My brother", "Seven sailors", "Her teacher", "A tired farmer")
     deeds = ("walked slowly home", "found green apples", "painted the gate", "never answered")
     texts = [f"{subject} {deed}." for subject in subjects for deed in deeds]
-    rows = [(tmp_path / f"{index}.flac", text) for index, text in enumerate(texts)]
+    rows = [Recording(str(index), tmp_path, text) for index, text in enumerate(texts)]
     systems = Systems(Speaker.of(slt.model), [])
     marked, plain = (detection_rate(slt, systems[k], rows, tmp_path) for k in ("speak", "plain"))
     assert marked >= 80 and plain <= 50

@@ -57,37 +57,58 @@ def run(args: argparse.Namespace) -> int:
 
     from vlbr_torch.codec import Codec
     from vlbr_torch.evaluation.metrics.whisper import load_whisper
-    from vlbr_torch.evaluation.report.measure import CODEC, evaluate, find_recordings
+    from vlbr_torch.evaluation.recordings import find_recordings
+    from vlbr_torch.evaluation.report.write import write_report
 
-    recordings = find_recordings(args.source, transcribed=args.asr is not None)[: args.first]
-    report = evaluate(
+    whole_set = find_recordings(args.source, transcribed=args.asr is not None)
+    recordings = whole_set[: args.first]
+    has_texts = any(recording.is_transcribed for recording in whole_set)
+    if args.asr and has_texts and not any(recording.is_transcribed for recording in recordings):
+        raise VlbrError(f"{args.source}: --first {args.first} leaves out all of its transcripts")
+    report = write_report(
         Codec.load(args.model, args.device, trust=args.trust),
         recordings,
         args.output,
         bitrate=args.bitrate,
-        others=dict(args.compare),
+        rivals=dict(args.compare),
         examples=args.examples,
         asr=None if args.asr is None else load_whisper(args.asr),
         rhyme=args.rhyme,
         scorer=args.scorer,
         force=args.force,
     )
-    rate = report["bits_per_second"]["mean"]
-    distortion = report["measures"][CODEC]["distortion_db"]["mean"]
-    print(f"{report['seconds']:.1f} s at {rate:.0f} bit/s, distortion {distortion:.2f} dB")
-    for key, title in (("word_error_percent", "Word error"), ("rhyme_percent", "Rhyme test")):
-        if after := report["measures"][CODEC].get(key):
-            before = report["original"].get(key)
-            start = f"{_percent(before)} before coding" if before else "with no transcripts"
-            end = "after" if before else "against what is heard in the originals"
-            print(f"{title}: {start}, {_percent(after)} {end}")
+    _print_summary(report)
     print(f"Open {Path(args.output, 'report.html')} in a browser.")
     return 0
+
+
+def _print_summary(report: dict[str, Any]) -> None:
+    from vlbr_torch.evaluation.metrics.bandwidth import FULL_BAND
+    from vlbr_torch.evaluation.metrics.comparison import DISTORTION
+    from vlbr_torch.evaluation.scoring import CODEC, ORIGINAL, RHYME, WORD_ERROR
+
+    summary = f"{report['seconds']:.1f} s at {report['bits_per_second']['mean']:.0f} bit/s"
+    coded, bands = report["measures"][CODEC], report["bands_hz"][CODEC]
+    if coded[DISTORTION]["mean"] is not None:
+        summary += f", distortion {coded[DISTORTION]['mean']:.2f} dB"
+        if bands != [list(FULL_BAND)]:
+            summary += " in " + " or ".join(f"{low} to {high} Hz" for low, high in bands)
+    print(summary)
+    for figure, title in ((WORD_ERROR, "Word error"), (RHYME, "Rhyme test")):
+        if figure not in coded:
+            continue
+        after = _percent(coded[figure])
+        if figure in report[ORIGINAL]:
+            print(f"{title}: {_percent(report[ORIGINAL][figure])} before coding, {after} after")
+        else:
+            print(f"{title}: with no transcripts, {after} against what is heard in the originals")
 
 
 def _percent(interval: dict[str, Any]) -> str:
     if interval["mean"] is None:
         return "unknown"
+    if interval["low"] is None:
+        return "{mean:.1f} %".format(**interval)
     return "{mean:.1f} % ({low:.1f} to {high:.1f})".format(**interval)
 
 

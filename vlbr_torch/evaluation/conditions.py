@@ -6,116 +6,98 @@ A condition is `default`, a bit rate, `live`, `lossN` (live, with N % of the pac
 the degraded inputs `quiet`, `clipped`, `room`, `telephone`, `higher` and `whispered` (all but the
 last need sox), such an input as `NAME-uncoded`, one of the ablations `no-detail`, `no-voice`,
 `no-pitch`, `phones-only` and `hsmm`, or `codec2-MODE`. Scores are kept in OUT, and --plot draws all
-that are there.
+that are there for the same set, scorer, model and code.
 """
 
 import argparse
+import hashlib
 import json
-import random
+import logging
 import re
 import sys
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from statistics import median_low
 from typing import Any
 
-import torch
-from torch import Tensor
+from matplotlib.figure import Figure
 
-from vlbr_torch.audio.files import read_audio, write_wav
-from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.degraded import DEGRADATIONS, from_pcm, run, sox
-from vlbr_torch.evaluation.scorer import read_set, run_scorer
-from vlbr_torch.message import Message
-from vlbr_torch.prosody.pitch.contour import as_knots
+from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.evaluation.provenance import set_digest
+from vlbr_torch.evaluation.recordings import Recording, find_recordings, scorer_listing
+from vlbr_torch.evaluation.runner import Runner
+from vlbr_torch.evaluation.scorer import run_scorer
+from vlbr_torch.evaluation.transmission import DEFAULT, check_condition
+from vlbr_torch.io.outputs import atomic_folder, atomic_write, check_output
+
+log = logging.getLogger(__name__)
+
+#: In a condition's folder: what the scorer printed, and what that was made from.
+_SCORES, _RUN = "scores.json", "run.json"
+_PICTURE_FORMATS = ("png", "svg", "pdf")
+#: In a picture's metadata, where it tells an earlier plot from a file of the user's.
+_PICTURE_TITLE = "Word error against bit rate, by vlbr-torch"
 
 
-def _without_voice(message: Message) -> Message:
-    return replace(message, voices=tuple(voice._replace(vector=()) for voice in message.voices))
+def score(runner: Runner, recordings: Sequence[Recording], output: Path, scorer: str) -> dict:
+    """Code the set into the condition's folder in ``output``, and keep the scorer's figures."""
+    with atomic_folder(output / runner.condition, True, "condition") as draft:
+        results = runner.run(recordings, draft)
+        with scorer_listing(recordings) as listing:
+            figures = run_scorer(scorer, listing, draft / "wav", draft / "streams")
+        bits = 8 * sum(scores.bytes for scores in results)
+        run = {
+            "inputs": _inputs(runner, recordings, scorer),
+            "bits_per_second": bits / sum(scores.seconds for scores in results),
+        }
+        (draft / _SCORES).write_text(json.dumps(figures) + "\n", "utf-8")
+        (draft / _RUN).write_text(json.dumps(run) + "\n", "utf-8")
+    return figures
 
 
-def _without_pitch(message: Message) -> Message:
-    knots = as_knots(message)
-    flat = (median_low(knots.values),) * len(knots.values)
-    return replace(message, pitch=knots._replace(values=flat))
+def word_error_curves(
+    codec: Codec, recordings: Sequence[Recording], output: Path, scorer: str
+) -> dict[str, list[tuple[float, float]]]:
+    """By system, the points of bit rate and word error that ``output`` holds and are not stale."""
+    ours, codec2 = [], []
+    for path in sorted(output.glob(f"*/{_SCORES}")):
+        condition = path.parent.name
+        codec2_mode = re.match(r"codec2-(\d+)", condition)
+        if not (codec2_mode or condition.isdecimal() or condition == DEFAULT):
+            continue
+        run = _read_object(path.with_name(_RUN))
+        if run.get("inputs") != _inputs(Runner(codec, condition), recordings, scorer):
+            log.warning("%s: is of another set, scorer, model or code; not drawn", path)
+            continue
+        word_error = _read_object(path).get("wer")
+        if not isinstance(word_error, int | float):
+            raise VlbrError(f"{path}: the scorer gave no `wer`, which --plot draws")
+        if codec2_mode:  # whose files pad every frame to whole bytes, as a radio link does not
+            codec2.append((float(codec2_mode[1]), word_error))
+        else:
+            ours.append((run["bits_per_second"], word_error))
+    if not (ours or codec2):
+        raise VlbrError(f"{output}: holds no scores of a bit rate or of Codec 2 to draw")
+    return {"vlbr-torch, whole files": sorted(ours), "Codec 2, nominal rate": sorted(codec2)}
 
 
-_ABLATIONS: dict[str, Callable[[Message], Message]] = {
-    "no-detail": lambda message: replace(message, detail=()),
-    "no-voice": _without_voice,
-    "no-pitch": _without_pitch,
-    "phones-only": lambda message: _without_pitch(_without_voice(replace(message, detail=()))),
-    "hsmm": lambda message: replace(message, detail=(), voices=()),
-}
-
-
-def transmit(codec: Codec, path: Path, condition: str) -> tuple[bytes, Tensor]:
-    """The bytes sent for one recording under a condition, and the ``(N,)`` samples received."""
-    if condition.startswith("codec2-"):
-        mode = condition.removeprefix("codec2-")
-        data = run(["c2enc", mode, "-", "-"], sox(path, "rate 8k"))
-        return data, from_pcm(run(["c2dec", mode, "-", "-"], data), 8000)
-    if (name := condition.removesuffix("-uncoded")) in DEGRADATIONS:
-        waveform = DEGRADATIONS[name](path)
-        data = codec.encode(waveform, SAMPLE_RATE) if name == condition else b""
-        return data, codec.decode(data) if data else waveform
-    waveform = read_audio(path)
-    if condition == "live" or (condition.startswith("loss") and condition[4:].isdecimal()):
-        return _live(codec, waveform, int(condition[4:] or 0) / 100, random.Random(path.stem))
-    if not (condition == "default" or condition.isdecimal() or condition in _ABLATIONS):
-        raise VlbrError(f"no condition is named {condition!r}; see --help")
-    message = codec.analyze(
-        waveform, SAMPLE_RATE, int(condition) if condition.isdecimal() else None
-    )
-    data = codec.pack(_ABLATIONS[condition](message) if condition in _ABLATIONS else message)
-    return data, codec.decode(data)
-
-
-def _live(codec: Codec, waveform: Tensor, loss: float, rng: random.Random) -> tuple[bytes, Tensor]:
-    encoder, decoder = codec.encoder(), codec.decoder()
-    packets = encoder.push(waveform) + encoder.flush()
-    heard = [decoder.push(packet) for packet in packets if rng.random() >= loss]
-    sent = pipe.opening(codec.model.identity) + b"".join(map(pipe.frame, packets))
-    return sent, torch.cat([*heard, decoder.flush()])
-
-
-def score(model: str, listing: Path, folder: Path, condition: str, scorer: str) -> dict[str, Any]:
-    """Code the set into ``folder``, and keep the scorer's figures there in ``scores.json``."""
-    codec = Codec.load(model, synthesizer="hsmm" if condition == "hsmm" else None)
-    for path, _ in read_set(listing):
-        data, decoded = transmit(codec, path, condition)
-        for name in ("streams", "wav"):
-            (folder / name).mkdir(parents=True, exist_ok=True)
-        (folder / "streams" / f"{path.stem}.vlbr").write_bytes(data)
-        write_wav(folder / "wav" / f"{path.stem}.wav", decoded, force=True)
-    scores = run_scorer(scorer, listing, folder / "wav", folder / "streams")
-    (folder / "scores.json").write_text(json.dumps(scores) + "\n")
-    return scores
-
-
-def plot(folder: Path, picture: Path) -> None:
-    """Draw word error against bit rate, for the rates and Codec 2 modes scored in ``folder``."""
-    from matplotlib.figure import Figure
-
-    found = {
-        path.parent.name: json.loads(path.read_text()) for path in folder.glob("*/scores.json")
-    }
+def plot(curves: Mapping[str, Sequence[tuple[float, float]]], picture: Path) -> None:
+    """Draw word error against bit rate."""
     figure = Figure((6.4, 3.4), layout="constrained")
     axes = figure.subplots()
-    ours = {n: found[n]["bits_per_s"] for n in found if n.isdecimal() or n == "default"}
-    # Codec 2's files pad every frame to whole bytes, which a radio link does not.
-    theirs = {n: int(mode[1]) for n in found if (mode := re.match(r"codec2-(\d+)", n))}
-    for label, rates in (("vlbr-torch, whole files", ours), ("Codec 2, nominal rate", theirs)):
-        points = sorted((rate, found[name]["wer"]) for name, rate in rates.items())
-        axes.plot([rate for rate, _ in points], [wer for _, wer in points], "o-", label=label)
+    for label, points in curves.items():
+        if points:
+            rates, word_errors = zip(*points, strict=True)
+            axes.plot(rates, word_errors, "o-", label=label)
     axes.set(xlabel="bit/s", ylabel="word error rate, %", xlim=0, ylim=0)
     axes.grid(alpha=0.3)
     axes.legend()
-    figure.savefig(picture, dpi=110)
+
+    def is_plot(path: Path) -> bool:
+        return _PICTURE_TITLE.encode() in path.read_bytes()
+
+    with atomic_write(picture, force=True, is_own=is_plot) as file:
+        figure.savefig(file, format=picture.suffix[1:], dpi=110, metadata={"Title": _PICTURE_TITLE})
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -130,16 +112,57 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--scorer", required=True, help="see docs/results.md")
     parser.add_argument("--plot", type=Path, metavar="PNG")
     args = parser.parse_intermixed_args(arguments)
+    if not (args.conditions or args.plot):
+        parser.error("name a condition, or give --plot")
     try:
-        for index, condition in enumerate(args.conditions):
-            scores = score(args.model, args.set, args.output / condition, condition, args.scorer)
-            if not index:
-                print("| condition |", " | ".join(scores), "|\n|---|" + "---|" * len(scores))
-            print(f"| {condition} |", " | ".join(map(str, scores.values())), "|", flush=True)
+        _run(args)
     except VlbrError as error:
         sys.exit(f"vlbr: {error}")
+    except OSError as error:
+        sys.exit(f"vlbr: {error.filename or args.output}: {describe(error)}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _run(args: argparse.Namespace) -> None:
+    for condition in args.conditions:
+        check_condition(condition)
     if args.plot:
-        plot(args.output, args.plot)
+        check_output(args.plot, force=True)
+        if args.plot.suffix[1:].lower() not in _PICTURE_FORMATS:
+            raise VlbrError(f"{args.plot}: name a .png, .svg or .pdf")
+    recordings = find_recordings(args.set, transcribed=True)
+    codec = Codec.load(args.model)
+    runners = [
+        Runner(Codec.load(args.model, synthesizer="hsmm") if name == "hsmm" else codec, name)
+        for name in args.conditions
+    ]
+    for runner in runners:
+        runner.check(recordings, args.output / runner.condition)
+
+    titles = None
+    for runner in runners:
+        figures = score(runner, recordings, args.output, args.scorer)
+        if titles != list(figures):  # a scorer may give other figures for another condition
+            titles = list(figures)
+            print("| condition |", " | ".join(titles), "|\n|---|" + "---|" * len(titles))
+        print(f"| {runner.condition} |", " | ".join(map(str, figures.values())), "|", flush=True)
+    if args.plot:
+        plot(word_error_curves(codec, recordings, args.output, args.scorer), args.plot)
+
+
+def _inputs(runner: Runner, recordings: Sequence[Recording], scorer: str) -> dict[str, Any]:
+    # The command is kept as a digest, since it may hold a key to a service.
+    command = hashlib.sha256(ascii(scorer).encode()).hexdigest()
+    return runner.shared_inputs() | {"set": set_digest(recordings), "scorer": command}
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    """The JSON object in a file, or an empty one if the file is missing or damaged."""
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import subprocess
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,11 +10,11 @@ from scipy import linalg, signal
 from torch import Tensor
 
 from vlbr_torch.audio.convert import to_mono_16k
-from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 
-_RAW = ["-t", "raw", "-e", "signed", "-b", "16", "-c", "1"]
+_FLOAT_INPUT = ["-t", "f32", "-r", str(SAMPLE_RATE), "-c", "1", "-"]
+_PCM_OUTPUT = ["-t", "raw", "-e", "signed", "-b", "16", "-c", "1", "-"]
 _WINDOW, _HOP, _ORDER = 400, 80, 18  # of the linear prediction
 
 
@@ -27,9 +26,10 @@ def run(command: list[str], data: bytes) -> bytes:
         raise VlbrError(f"{command[0]} is needed for this condition, and did not run") from error
 
 
-def sox(path: Path, effects: str) -> bytes:
-    """A recording after sox's effects, as mono 16-bit PCM."""
-    return run(["sox", "-V1", "-R", str(path.absolute()), *_RAW, "-", *effects.split()], b"")
+def sox(waveform: Tensor, effects: str) -> bytes:
+    """``(N,)`` float32 at 16 kHz after sox's effects, as mono 16-bit PCM."""
+    command = ["sox", "-V1", "-R", *_FLOAT_INPUT, *_PCM_OUTPUT, *effects.split()]
+    return run(command, waveform.numpy().tobytes())
 
 
 def from_pcm(raw: bytes, rate: int) -> Tensor:
@@ -37,13 +37,13 @@ def from_pcm(raw: bytes, rate: int) -> Tensor:
     return to_mono_16k(torch.frombuffer(bytearray(raw), dtype=torch.int16), rate)
 
 
-def _with_effects(effects: str, path: Path, rate: int = SAMPLE_RATE) -> Tensor:
-    return from_pcm(sox(path, f"{effects} rate {rate}"), rate)
+def _with_effects(effects: str, waveform: Tensor, rate: int = SAMPLE_RATE) -> Tensor:
+    return from_pcm(sox(waveform, f"{effects} rate {rate}"), rate)
 
 
-def _whispered(path: Path) -> Tensor:
+def _whispered(waveform: Tensor) -> Tensor:
     """Noise through the linear predictors of the pre-emphasised speech, at its power."""
-    speech = read_audio(path).double().numpy()
+    speech = waveform.double().numpy()
     emphasised = np.pad(signal.lfilter([1, -0.9], 1, speech), (_WINDOW // 2, _WINDOW))
     window = signal.get_window("hann", _WINDOW)
     noise, pieces = np.random.default_rng(0), [np.zeros(_ORDER)]
@@ -57,8 +57,8 @@ def _whispered(path: Path) -> Tensor:
     return torch.from_numpy(np.concatenate(pieces[1:])[: len(speech)]).float().clamp(-1, 1)
 
 
-#: Each gives a recording's ``(N,)`` samples at 16 kHz.
-DEGRADATIONS: dict[str, Callable[[Path], Tensor]] = {
+#: Each takes and gives ``(N,)`` samples at 16 kHz.
+DEGRADATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "quiet": partial(_with_effects, "gain -30"),
     "clipped": partial(_with_effects, "gain -n 12"),
     "room": partial(_with_effects, "reverb 40"),

@@ -90,6 +90,12 @@ def shipped_models() -> dict[str, bytes]:
     return {name: _identity(folder) for name, folder in _shipped_folders().items()}
 
 
+def lasting_name(model: StoredModel) -> str:
+    """The name that means this model in every release: ``general-2`` where it is ``general``."""
+    folder = _shipped_folders().get(model.name)
+    return folder.name if folder and _identity(folder) == model.identity else model.name
+
+
 def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> StoredModel:
     """Read the shipped model of this name, or else the model in this folder.
 

@@ -12,19 +12,22 @@ import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from vlbr_torch.audio.files import check_audio
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError, describe
-from vlbr_torch.evaluation.benchmark.scores import OTHER_FIGURES, Scorer
 from vlbr_torch.evaluation.benchmark.sets import SOURCES, build_set, read_list
 from vlbr_torch.evaluation.benchmark.table import AUDIOBOOKS, EVERYDAY, PEERS, render_tables
-from vlbr_torch.evaluation.metrics.rhyme import rhyme_number
-from vlbr_torch.evaluation.metrics.whisper import load_whisper
+from vlbr_torch.evaluation.metrics.whisper import load_whisper, whisper_identity
 from vlbr_torch.evaluation.metrics.words import normalise
-from vlbr_torch.evaluation.report.measure import Recording, find_recordings
-from vlbr_torch.evaluation.report.page import ORIGINAL
-from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.evaluation.recordings import Recording, find_recordings
+from vlbr_torch.evaluation.runner import Runner, pool
+from vlbr_torch.evaluation.scoring import CODEC, ORIGINAL, Metrics, Scores
+from vlbr_torch.io.outputs import atomic_folder
+from vlbr_torch.io.storage import lasting_name
+
+#: The sets that word error does not judge.
+_WITHOUT_WORDS = ("languages", "rhymes")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -75,35 +78,52 @@ def _run(args: argparse.Namespace) -> None:
         print(*tables.values(), "Add --asr MODEL to score these sets.", sep="\n")
         return
     _check(sets)
-    codec = Codec.load(args.model, trust=args.trust)
-    scorer = Scorer(codec, load_whisper(args.asr), args.asr, args.output)
-    scores = {
-        condition: {name: scorer.score(name, items, condition) for name, items in sets.items()}
-        for condition in (ORIGINAL, *map(str, args.bitrates), *PEERS)
-    }
-    counts = ", ".join(f"{name} {len(items)}" for name, items in sets.items())
-    text = f"{render_tables(scores)}\nModel {codec.model.name}. Recordings: {counts}.\n"
-    with atomic_write(args.output / "tables.md", force=True) as file:
-        file.write(text.encode())
+    codec, asr = Codec.load(args.model, trust=args.trust), load_whisper(args.asr)
+    conditions = (ORIGINAL, *map(str, args.bitrates), *PEERS)
+    runners = {}
+    for condition in conditions:
+        for name, recordings in sets.items():
+            metrics = Metrics(None if name in _WITHOUT_WORDS else asr, rhyme=name == "rhymes")
+            suffix = ".bin" if condition in PEERS else ".vlbr"
+            runners[condition, name] = Runner(codec, condition, metrics, stream_suffix=suffix)
+            runners[condition, name].check(recordings, args.output / name / condition)
+
+    recogniser = whisper_identity(args.asr)
+    totals: dict[str, dict[str, Any]] = {condition: {} for condition in conditions}
+    for (condition, name), runner in runners.items():
+        results = runner.resume(sets[name], args.output / name / condition, recogniser)
+        totals[condition][name] = _totals(results, ORIGINAL if condition == ORIGINAL else CODEC)
+    counts = ", ".join(f"{name} {len(recordings)}" for name, recordings in sets.items())
+    text = f"{render_tables(totals)}\nModel {lasting_name(codec.model)}. Recordings: {counts}.\n"
+    with atomic_folder(args.output, True, "benchmark") as draft:
+        (draft / "tables.md").write_text(text, "utf-8")
     print(text, end="")
+
+
+def _totals(results: Sequence[Scores], system: str) -> dict[str, Any]:
+    return {
+        "seconds": sum(scores.seconds for scores in results),
+        "bytes": sum(scores.bytes for scores in results),
+        **pool(results, system),
+    }
 
 
 def _tables(
     sets: Sequence[str], corpora: Path | None, output: Path, first: int | None
 ) -> dict[str, Path]:
     """Each set's table, by its name, after building those that are given by name alone."""
-    names = [Path(each).stem for each in sets]
-    for each, name in zip(sets, names, strict=True):
+    names = [Path(argument).stem for argument in sets]
+    for argument, name in zip(sets, names, strict=True):
         if name not in SOURCES:
-            raise VlbrError(f"{each}: a set is named one of {', '.join(SOURCES)}")
+            raise VlbrError(f"{argument}: a set is named one of {', '.join(SOURCES)}")
         if names.count(name) > 1:
-            raise VlbrError(f"{each}: the set {name} is given twice")
+            raise VlbrError(f"{argument}: the set {name} is given twice")
     if corpora and not set(sets) & set(SOURCES):
         raise VlbrError(f"{corpora}: no set is to be built from it; leave out --corpora")
     tables = {}
-    for each, name in zip(sets, names, strict=True):
-        if each != name:
-            tables[name] = Path(each)
+    for argument, name in zip(sets, names, strict=True):
+        if argument != name:
+            tables[name] = Path(argument)
         elif corpora:
             tables[name] = build_set(name, read_list(name)[:first], corpora, output)
         else:
@@ -117,12 +137,9 @@ def _check(sets: dict[str, list[Recording]]) -> None:
         if not shutil.which(program):
             raise VlbrError(f"{program}: not found; Codec 2's rows need sox and codec2 installed")
     for name, recordings in sets.items():
-        for _, path, text in recordings:
-            check_audio(path)
-            if name == "rhymes":
-                rhyme_number(path)
-            elif name not in OTHER_FIGURES and not normalise(text):
-                raise VlbrError(f"{path}: has no transcript")
+        for recording in recordings:
+            if name not in _WITHOUT_WORDS and not normalise(recording.text):
+                raise VlbrError(f"{recording.path}: has no transcript")
 
 
 def _positive(text: str) -> int:

@@ -15,7 +15,7 @@ from torch import Tensor
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.errors import VlbrError, naming, some_of
-from vlbr_torch.io.outputs import atomic_write
+from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.text import read_text
 
 log = logging.getLogger(__name__)
@@ -138,17 +138,17 @@ def text_checksum(text: str) -> str:
 def build_set(name: str, entries: Sequence[Entry], root: Path, output: Path) -> Path:
     """Write ``NAME/ID.flac`` and the table ``NAME.tsv`` into ``output``, and return the table."""
     corpora, lines, changed = Corpora(root), [], []
-    for entry in entries:
-        waveform, text = SOURCES[name](corpora, entry)
-        text = " ".join(text.split())
-        if text and text_checksum(text) != entry["text_crc32"]:
-            changed.append(entry["id"])
-        write_wav(output / name / f"{entry['id']}.flac", waveform, force=True)
-        lines.append(f"{name}/{entry['id']}.flac\t{text or '-'}\n")
+    with atomic_folder(output, True, f"set {name}") as draft:
+        for entry in entries:
+            waveform, text = SOURCES[name](corpora, entry)
+            text = " ".join(text.split())
+            if text and text_checksum(text) != entry["text_crc32"]:
+                changed.append(entry["id"])
+            write_wav(draft / name / f"{entry['id']}.flac", waveform)
+            lines.append(f"{name}/{entry['id']}.flac\t{text or '-'}\n")
+        (draft / f"{name}.tsv").write_bytes("".join(lines).encode())
     if changed:
         log.warning("%s: the corpus's text is not the one we measured with", some_of(changed))
-    with atomic_write(output / f"{name}.tsv", force=True) as file:
-        file.write("".join(lines).encode())
     return output / f"{name}.tsv"
 
 

@@ -4,16 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
-from vlbr_torch.evaluation.report.intelligibility import ESTOI, RHYME, WORD_ERROR
-from vlbr_torch.evaluation.report.page import ORIGINAL
+from vlbr_torch.evaluation.metrics.comparison import ESTOI
+from vlbr_torch.evaluation.scoring import ORIGINAL, RHYME, WORD_ERROR
 
 AUDIOBOOKS = "unseen"
 EVERYDAY = ("volunteers", "learners", "children", "calls", "noisy")
 #: Codec 2's conditions, at their nominal rates: its files pad every frame to whole bytes.
 PEERS = {"codec2-700C": 700, "codec2-2400": 2400}
 
-#: By condition, and then by set.
-Scores = Mapping[str, Mapping[str, Mapping[str, Any]]]
+#: By condition and then by set: its ``seconds`` and ``bytes``, and its figures as intervals.
+Totals = Mapping[str, Mapping[str, Mapping[str, Any]]]
 
 _FIGURES = (
     (WORD_ERROR, "Word errors, %", ".1f"),
@@ -22,15 +22,17 @@ _FIGURES = (
 )
 
 
-def render_tables(scores: Scores) -> str:
+def render_tables(scores: Totals) -> str:
     """The README's table, if all six of its sets were scored, and then one for each figure."""
     names = list(scores[ORIGINAL])
     tables = []
     if {AUDIOBOOKS, *EVERYDAY} <= set(names):
         titles = ["Word errors", "bit/s", "Everyday speech", "Audiobooks"]
-        tables.append(_markdown(titles, (_headline(*each) for each in scores.items())))
+        headlines = [_headline(condition, sets) for condition, sets in scores.items()]
+        tables.append(_markdown(titles, headlines))
+    *_, coded = scores.values()  # The originals have no ESTOI.
     for key, title, digits in _FIGURES:
-        if columns := [name for name in names if key in scores[ORIGINAL][name]]:
+        if columns := [name for name in names if key in coded[name]]:
             rows = (
                 [_title(condition), *(format(sets[name][key], digits) for name in columns)]
                 for condition, sets in scores.items()
@@ -41,9 +43,8 @@ def render_tables(scores: Scores) -> str:
 
 
 def _headline(condition: str, sets: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    size, seconds = (
-        sum(sets[name][key] for name in (AUDIOBOOKS, *EVERYDAY)) for key in ("bytes", "seconds")
-    )
+    size = sum(sets[name]["bytes"] for name in (AUDIOBOOKS, *EVERYDAY))
+    seconds = sum(sets[name]["seconds"] for name in (AUDIOBOOKS, *EVERYDAY))
     rate = "" if condition == ORIGINAL else f"{PEERS.get(condition, 8 * size / seconds):.0f}"
     everyday = fmean(sets[name][WORD_ERROR].mean for name in EVERYDAY)
     audiobooks = sets[AUDIOBOOKS][WORD_ERROR].mean

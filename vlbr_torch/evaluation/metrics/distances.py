@@ -28,13 +28,18 @@ class PitchError(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A mean and the ends of its confidence interval. ``f"{interval:.2f}"`` prints all three."""
+    """A mean and the ends of its confidence interval. ``f"{interval:.2f}"`` prints all three.
+
+    The ends are NaN, and are not printed, where there is only one value.
+    """
 
     mean: float
     low: float
     high: float
 
     def __format__(self, spec: str) -> str:
+        if math.isnan(self.low):
+            return "–" if math.isnan(self.mean) else format(self.mean, spec)
         return f"{self.mean:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
 
 
@@ -48,8 +53,13 @@ def mel_cepstral_distortion(
     reference: Tensor, decoded: Tensor, mask: Tensor | None = None
 ) -> float:
     """Mean distortion in dB between ``(T, M + 1)`` mel-cepstra, without the gain ``c[0]``."""
-    distance = (reference - decoded)[..., 1:].square().sum(-1).mul(2).sqrt()
-    return _DB_PER_LOG_POWER * _mean(distance, mask)
+    return _mean(frame_distortion(reference, decoded), mask)
+
+
+def frame_distortion(reference: Tensor, decoded: Tensor) -> Tensor:
+    """``(T,)``, the distortion of each frame in dB."""
+    difference = (reference - decoded)[..., 1:]
+    return _DB_PER_LOG_POWER * (2 * difference.square().sum(-1)).sqrt()
 
 
 def energy_error(reference: Tensor, decoded: Tensor, mask: Tensor | None = None) -> float:
@@ -116,11 +126,14 @@ def bootstrap(
     if not known.any():
         return Interval(math.nan, math.nan, math.nan)
     weighted, weight = (value * weight)[known], weight[known]
+    mean = (weighted.sum() / weight.sum()).item()
+    if len(weight) == 1:
+        return Interval(mean, math.nan, math.nan)
     generator = torch.Generator().manual_seed(0)
     draws = torch.randint(len(weight), (resamples, len(weight)), generator=generator)
     means = weighted[draws].sum(1) / weight[draws].sum(1)
     low, high = (means.quantile(0.5 + side * confidence / 2).item() for side in (-1, 1))
-    return Interval((weighted.sum() / weight.sum()).item(), low, high)
+    return Interval(mean, low, high)
 
 
 def _mean(values: Tensor, mask: Tensor | None = None) -> float:

@@ -8,9 +8,12 @@ from torch import Tensor
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics.extras import import_extra
 from vlbr_torch.evaluation.metrics.words import Transcriber
+from vlbr_torch.io.outputs import file_digest
 
-# Tokens for 30 s of speech: some to spare, some for each word, and no more than the decoder holds.
-_SPARE_TOKENS, _TOKENS_PER_WORD, _MOST_TOKENS = 20, 3, 400
+# Tokens for 30 s of speech: some to spare, and some for each word.
+_SPARE_TOKENS, _TOKENS_PER_WORD = 20, 3
+#: The decoder holds 448 tokens, a few of which are the prompt.
+_MOST_TOKENS = 440
 
 
 def load_whisper(name: str) -> Transcriber:
@@ -31,15 +34,23 @@ def load_whisper(name: str) -> Transcriber:
         raise VlbrError(f"{name}: cannot load this recogniser: {cause}") from error
 
     def transcribe(waveform: Tensor, words: int) -> str:
+        # CTranslate2 stops at half of the length that it is given.
+        tokens = 2 * (_SPARE_TOKENS + _TOKENS_PER_WORD * words)
         segments, _ = model.transcribe(
             waveform.cpu().numpy(),
             language="en",
             temperature=0.0,
             beam_size=1,
-            max_new_tokens=min(_SPARE_TOKENS + _TOKENS_PER_WORD * words, _MOST_TOKENS),
+            max_new_tokens=min(tokens, _MOST_TOKENS),
             condition_on_previous_text=False,
             without_timestamps=True,
         )
         return " ".join(segment.text for segment in segments)
 
     return transcribe
+
+
+def whisper_identity(name: str) -> str:
+    """What tells this recogniser from another: its name, or a digest of its folder's weights."""
+    weights = Path(os.path.expanduser(name), "model.bin")  # noqa: PTH111
+    return file_digest(weights) if weights.is_file() else name

@@ -1,5 +1,7 @@
 """Word error: what a recogniser hears, against what was said."""
 
+import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import groupby
@@ -14,6 +16,9 @@ Transcriber = Callable[[Tensor, int], str]
 
 #: Whisper's rules know only the typewriter's.
 _APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`＇′", "'"))
+#: Marks of what is no word, as corpora write them. Whisper's rules drop ``[noise]`` and ``<unk>``.
+_MARK = re.compile(r"\{[^\s{}]*\}|\+\+\w+\+\+|(?<!\S)%[A-Za-z]+")
+_LEADING_ZEROS = re.compile(r"(?<![\w.,])0+(?=\d)")
 
 
 class WordErrors(NamedTuple):
@@ -32,12 +37,23 @@ class WordErrors(NamedTuple):
 def normalise(text: str) -> list[str]:
     """English words without case, punctuation or variants of spelling, by Whisper's rules.
 
-    >>> normalise("Mr. Grey's twenty-one colours!")
-    ['mister', 'gray', 'is', '21', 'colors']
+    Unlike there, words in round brackets count, since they are said. And a whole number counts
+    digit by digit, with a run of zeros as one word, since "4719" and "4, 7, 1, 9" are said alike.
+
+    >>> normalise("Mr. Grey's (twenty-two) colours! [noise]")
+    ['mister', 'gray', 'is', '2', '2', 'colors']
     >>> normalise("I don’t")
     ['i', 'do', 'not']
     """
-    return _normaliser()(text.translate(_APOSTROPHES)).split()
+    visible = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
+    text = _MARK.sub(" ", visible.translate(_APOSTROPHES))
+    text = re.sub(r"[()]", " ", text).replace(" & ", " and ")
+    text = _LEADING_ZEROS.sub(lambda zeros: "0 " * len(zeros[0]), text)  # or they are dropped
+    words = []
+    for is_number, run in groupby(_normaliser()(text).split(), _is_whole_number):
+        tokens = list(run)
+        words += _digits(tokens) if is_number else tokens
+    return words
 
 
 def compare_words(said: Sequence[str], heard: Sequence[str]) -> WordErrors:
@@ -54,6 +70,15 @@ def compare_words(said: Sequence[str], heard: Sequence[str]) -> WordErrors:
         alignment.append([" ".join(before), " ".join(after)])
     errors = edits.substitutions + edits.insertions + edits.deletions
     return WordErrors(len(said), min(errors, len(said)), alignment)
+
+
+def _is_whole_number(word: str) -> bool:
+    return word.isdecimal() or word == "one"  # which is how Whisper's rules write a lone 1
+
+
+def _digits(numbers: list[str]) -> list[str]:
+    digits = "".join(numbers).replace("one", "1")
+    return ["one"] if digits == "1" else re.findall(r"0+|\d", digits)
 
 
 @cache

@@ -24,7 +24,9 @@ from vlbr_torch.evaluation.metrics.information import (
     normalized_mutual_information,
     shuffled_floor,
 )
-from vlbr_torch.evaluation.scorer import run_scorer, write_set
+from vlbr_torch.evaluation.recordings import as_recordings, check_not_replaced, scorer_listing
+from vlbr_torch.evaluation.scorer import run_scorer
+from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.io.text import read_text
 from vlbr_torch.message import LABELS
@@ -62,6 +64,7 @@ class System:
         self.codebook = SyllableCodebook.from_part(parts["syllables"])
         self.run = Run(json.loads(read_text(folder / "config.json")) | {"output": folder})
         self.test = self.utterances("test")
+        self.recordings = as_recordings([utterance for utterance, _ in self.test])
 
     def utterances(self, *splits: str) -> list[Aligned]:
         """The speaker's aligned utterances."""
@@ -83,29 +86,31 @@ class System:
         codebooks = {utterance.speaker: self.codebook for utterance, _ in self.test}
         examples = label_examples(self.run, self.test, self.voice.contexts, codebooks)
         measures = defaultdict(list)
-        for (utterance, found), example in zip(self.test, examples, strict=True):
+        for (_, alignment), example, recording in zip(
+            self.test, examples, self.recordings, strict=True
+        ):
             labels, real = example.labels.labels, example.features
-            plain = self.voice.speak(labels, found.durations, restore=False)
+            plain = self.voice.speak(labels, alignment.durations, restore=False)
             spectra = (real.mcep, plain.mcep, distances.speech_frames(real.mcep))
             pitch = distances.pitch_error(real.f0, plain.f0)
             measures["distortion, dB"].append(distances.mel_cepstral_distortion(*spectra))
             measures["F0 error, cents"].append(pitch.rms_cents)
             measures["voicing error, %"].append(pitch.voicing_percent)
             measures["energy error, dB"].append(distances.energy_error(*spectra))
-            heard = replace(self.voice.speak(labels, found.durations), f0=real.f0)
-            write_wav(folder / f"{utterance.path.stem}.wav", vocode(heard), force=True)
+            spoken = replace(self.voice.speak(labels, alignment.durations), f0=real.f0)
+            write_wav(folder / f"{recording.name}.wav", vocode(spoken))
         return measures
 
     def score(self, command: str, folder: Path, count: int | None) -> _Measures:
         """The scorer's figures for each part of the first ``count`` sentences in ``folder``."""
-        scored = self.test[:count]
+        scored = self.recordings[:count]
         if len(scored) < _PARTS:
             raise VlbrError(f"scoring needs at least {_PARTS} test sentences")
         measures = defaultdict(list)
         for part in range(_PARTS):
-            listing = folder / f"part{part}.tsv"
-            write_set(listing, [(each.path, each.text) for each, _ in scored[part::_PARTS]])
-            for name, value in run_scorer(command, listing, folder).items():
+            with scorer_listing(scored[part::_PARTS]) as listing:
+                figures = run_scorer(command, listing, folder)
+            for name, value in figures.items():
                 if isinstance(value, int | float) and name not in ("files", "seconds"):
                     measures[name].append(value)
         return measures
@@ -198,13 +203,18 @@ def report(
     first = next(iter(systems.values()))
     if len(systems) < len(runs) or any(each.test != first.test for each in systems.values()):
         raise VlbrError("the runs need different names, and the same speaker and alignments")
+    for recording in first.recordings:
+        check_not_replaced(recording.path, [output / name for name in systems])
     everything = first.utterances("train", "adapt", "valid", "test")
     for name, utterances in (("all the sentences", everything), ("the test set", first.test)):
         pairs = text_and_signal_labels(first, utterances, labels)
         print(f"Normalised mutual information, %, on {name} ({len(pairs)} syllables)\n")
         print(information_table(pairs))
     print(rate_table(first))
-    errors = {name: system.synthesize_test(output / name) for name, system in systems.items()}
+    errors = {}
+    for name, system in systems.items():
+        with atomic_folder(output / name, True, "cernak") as draft:
+            errors[name] = system.synthesize_test(draft)
     print(comparison_table(errors, by_parts=False), flush=True)
     if scorer:
         scores = {

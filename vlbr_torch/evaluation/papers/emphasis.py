@@ -8,6 +8,7 @@ to a folder in OUT.
 
 import argparse
 import random
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -18,8 +19,16 @@ import torch
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics.prominence import locate_words, prominence, timed_words
-from vlbr_torch.evaluation.scorer import read_set, run_scorer
+from vlbr_torch.evaluation.recordings import (
+    Recording,
+    check_not_replaced,
+    find_recordings,
+    scorer_listing,
+)
+from vlbr_torch.evaluation.scorer import run_scorer
+from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.message import Message, Sizes
 from vlbr_torch.models.hsmm.emphasis import EmphasisModel, HierarchicalModel
 from vlbr_torch.phonetics.script import Script
@@ -100,20 +109,21 @@ def _marked(sentence: Sequence[Word]) -> int:
 
 
 def detection_rate(
-    codec: Codec, system: System, rows: Sequence[tuple[Path, str]], folder: Path
+    codec: Codec, system: System, recordings: Sequence[Recording], folder: Path
 ) -> float:
     """Say the set into ``folder``. Gives the percentage whose marked word is the most prominent.
 
     The detector gets the audio and the text, and nothing of the message.
     """
-    found = 0
-    for audio, text in rows:
-        sentence = mark_one(text)
-        waveform = codec.synthesize(system(sentence)[1])
-        write_wav(folder / f"{audio.stem}.wav", waveform, force=True)
-        scores = prominence(waveform, locate_words(waveform, text))
-        found += int(scores.argmax()) == _marked(sentence)
-    return 100 * found / len(rows)
+    detected = 0
+    with atomic_folder(folder, True, "emphasis") as draft:
+        for recording in recordings:
+            sentence = mark_one(recording.text)
+            waveform = codec.synthesize(system(sentence)[1])
+            write_wav(draft / f"{recording.name}.wav", waveform)
+            scores = prominence(waveform, locate_words(waveform, recording.text))
+            detected += int(scores.argmax()) == _marked(sentence)
+    return 100 * detected / len(recordings)
 
 
 def corpus_table(model: HierarchicalModel) -> Iterator[str]:
@@ -136,15 +146,28 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
     parser.add_argument("--scorer", help="a command that prints JSON for each folder of speech")
     parser.add_argument("--overrides", nargs="+", default=[], help="of the training run")
-    args = parser.parse_args(argv)
-    codec, rows = Codec.load(args.model), read_set(args.set)
+    try:
+        _run(parser.parse_args(argv))
+    except VlbrError as error:
+        sys.exit(f"vlbr: {error}")
+
+
+def _run(args: argparse.Namespace) -> None:
+    codec, recordings = Codec.load(args.model), find_recordings(args.set, transcribed=True)
+    for recording in recordings:
+        check_not_replaced(recording.path, [args.output / name for name in args.systems])
+        if not recording.is_transcribed:
+            raise VlbrError(f"{recording.path}: has no transcript")
     systems = Systems(Speaker.of(codec.model), args.overrides)
     if isinstance(systems.speaker.emphasis, HierarchicalModel):
         print("\n".join(corpus_table(systems.speaker.emphasis)))
     print("\n| System | Marked word most prominent, % | Scores |\n|---|---|---|")
     for name in args.systems:
-        rate = detection_rate(codec, systems[name], rows, args.output / name)
-        scores = run_scorer(args.scorer, args.set, args.output / name) if args.scorer else {}
+        rate = detection_rate(codec, systems[name], recordings, args.output / name)
+        scores = {}
+        if args.scorer:
+            with scorer_listing(recordings) as listing:
+                scores = run_scorer(args.scorer, listing, args.output / name)
         listed = ", ".join(f"{key} {value}" for key, value in scores.items())
         print(f"| {name} | {rate:.0f} | {listed} |", flush=True)
 

@@ -6,6 +6,7 @@ Every system has the original pitch and voicing, whose bits are not counted.
 """
 
 import argparse
+import hashlib
 import json
 import math
 import sys
@@ -26,9 +27,11 @@ from vlbr_torch.bitstream.entropy.lbg import nearest, train_codebook
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics import distances
-from vlbr_torch.evaluation.scorer import run_scorer, write_set
-from vlbr_torch.io.outputs import atomic_write
-from vlbr_torch.io.storage import load_model
+from vlbr_torch.evaluation.provenance import code_digest
+from vlbr_torch.evaluation.recordings import as_recordings, scorer_listing
+from vlbr_torch.evaluation.scorer import run_scorer
+from vlbr_torch.io.outputs import atomic_folder
+from vlbr_torch.io.storage import fingerprint, load_model
 from vlbr_torch.message import Message
 from vlbr_torch.models.gmm.recognizer import GmmRecognizer
 from vlbr_torch.models.gmm.synthesizer import HmmSynthesizer
@@ -100,9 +103,7 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
     utterances = run.utterances(split)
     test = [run.features(each) for each in utterances]
     training = [run.features(each) for each in run.utterances("train", "adapt")]
-    folder.mkdir(exist_ok=True)
-    cache = folder / f"training-{model.identity.hex()[:8]}.jsonl"
-    known = _recognized(recognizer, training[::2], cache)
+    known = _recognized(recognizer, training[::2], folder)
     heard = dict(zip(utterances, recognizer.recognize(test), strict=True))
     fitting, messages = list(map(_message, known)), list(map(_message, heard.values()))
 
@@ -136,16 +137,15 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
         "systems": {name: _measure(system, test) for name, system in systems.items()},
     }
 
-    write_set(folder / "set.tsv", [(each.path, each.text) for each in utterances])
+    recordings = as_recordings(utterances)
     for name, system in tqdm(systems.items(), "decoding", delay=2):
-        (folder / name).mkdir(exist_ok=True)
-        for utterance, features, mcep in zip(utterances, test, system.spectra, strict=True):
-            waveform = vocode(replace(features, mcep=mcep)).clamp(-1, 1)
-            write_wav(folder / name / f"{utterance.path.stem}.wav", waveform, force=True)
+        with atomic_folder(folder / name, True, "tokuda") as draft:
+            for recording, features, mcep in zip(recordings, test, system.spectra, strict=True):
+                waveform = vocode(replace(features, mcep=mcep)).clamp(-1, 1)
+                write_wav(draft / f"{recording.name}.wav", waveform)
         if scorer:
-            results["systems"][name]["scores"] = run_scorer(
-                scorer, folder / "set.tsv", folder / name
-            )
+            with scorer_listing(recordings) as listing:
+                results["systems"][name]["scores"] = run_scorer(scorer, listing, folder / name)
     return results
 
 
@@ -180,12 +180,17 @@ def _message(alignment: Alignment) -> Message:
 
 
 def _recognized(
-    recognizer: GmmRecognizer, features: list[Features], cache: Path
+    recognizer: GmmRecognizer, features: list[Features], folder: Path
 ) -> list[Alignment]:
-    """Recognise speech to fit the codes on, once for each model: it is the slowest step."""
+    """Recognise speech to fit the codes on. It is the slowest step, so ``folder`` keeps it."""
+    inputs = hashlib.sha256((code_digest() + fingerprint({"": recognizer.to_part()})).encode())
+    for utterance in features:
+        inputs.update(utterance.mcep.cpu().numpy().tobytes())
+    cache = folder / f"training-{inputs.hexdigest()[:16]}.jsonl"
     if not cache.exists():
-        found = recognizer.recognize(features)
-        write_alignments(cache, {str(index): each for index, each in enumerate(found)})
+        alignments = {str(i): one for i, one in enumerate(recognizer.recognize(features))}
+        with atomic_folder(folder, True, "recognised speech") as draft:
+            write_alignments(draft / cache.name, alignments)
     return list(read_alignments(cache).values())
 
 
@@ -213,9 +218,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         run = open_run(["experiment=tokuda", *args.overrides])
         results = run_experiment(run, args.split, args.scorer)
         report = tables(results)
-        for name, text in ("results.json", json.dumps(results, indent=1)), ("results.md", report):
-            with atomic_write(run.folder / "experiment" / name, force=True) as file:
-                file.write(text.encode())
+        with atomic_folder(run.folder / "experiment", True, "tokuda") as draft:
+            (draft / "results.json").write_text(json.dumps(results, indent=1), "utf-8")
+            (draft / "results.md").write_text(report, "utf-8")
     except VlbrError as error:
         sys.exit(f"vlbr: {error}")
     print(report, end="")

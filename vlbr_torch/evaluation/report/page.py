@@ -4,33 +4,36 @@ import base64
 import hashlib
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 from string import Template
 from typing import Any
 
 import soundfile
+import torch
 from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.evaluation.report.picture import LONGEST, draw_spectrograms
+from vlbr_torch.evaluation.scoring import ORIGINAL
 from vlbr_torch.message import Message
-
-#: What the page calls the uncoded recording.
-ORIGINAL = "original"
 
 
 def prepare_example(
-    index: int, waveforms: Mapping[str, Tensor], message: Message
+    index: int, sounds: Sequence[Iterable[Tensor]], message: Message
 ) -> dict[str, Any]:
-    """The sounds and picture of file ``index``. The original comes first, and then the codec."""
-    original, decoded, *_ = waveforms.values()
+    """The sounds and picture of file ``index``.
+
+    Each sound is ``(N,)`` blocks at 16 kHz. The original comes first, and then the codec.
+    """
+    waveforms = [_opening(blocks) for blocks in sounds]
+    original, decoded, *_ = waveforms
     picture = draw_spectrograms(original, decoded, message, "jpeg")
     return {
         "file": index,
         "cut_at": LONGEST if message.seconds > LONGEST else None,
         "picture": f"data:image/jpeg;base64,{_base64(picture)}",
-        "sounds": [_sound(waveform) for waveform in waveforms.values()],
+        "sounds": [_sound(waveform) for waveform in waveforms],
     }
 
 
@@ -57,9 +60,19 @@ def render_page(report: Mapping[str, Any], examples: Sequence[Mapping[str, Any]]
     )
 
 
+def _opening(blocks: Iterable[Tensor]) -> Tensor:
+    """As much of a sound as the page carries. The rest is not read."""
+    opening = torch.zeros(0)
+    for block in blocks:
+        opening = torch.cat([opening, block])
+        if len(opening) >= LONGEST * SAMPLE_RATE:
+            break
+    return opening[: LONGEST * SAMPLE_RATE]
+
+
 def _sound(waveform: Tensor) -> str:
     file = io.BytesIO()
-    samples = waveform[: LONGEST * SAMPLE_RATE].clamp(-1, 1).cpu().numpy()
+    samples = waveform.clamp(-1, 1).cpu().numpy()
     soundfile.write(file, samples, SAMPLE_RATE, "PCM_16", format="FLAC")
     return f"data:audio/flac;base64,{_base64(file.getvalue())}"
 

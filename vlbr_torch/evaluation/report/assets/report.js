@@ -11,6 +11,10 @@ const MEASURES = [
   ["voicing_error_percent", "Voicing error, %", 1],
 ];
 
+// Where a rival was compared in another band than the codec, the codec's figure in that band too.
+const hasOtherBands = report.files.some((file) => new Set(Object.values(file.band_hz).map(String)).size > 1);
+const SAME_BAND = hasOtherBands ? [["vlbr_distortion_db", `Distortion of ${codec} in that band, dB`, 2]] : [];
+
 const INTELLIGIBILITY = [
   ["word_error_percent", "Word error, %", 1],
   ["added_word_error_percent", "Added by coding", 1],
@@ -37,7 +41,7 @@ const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const rate = (file) => figure((8 * file.bytes) / file.seconds, 0);
 
 function interval({ mean, low, high }, digits) {
-  const range = low === high ? "" : ` (${figure(low, digits)} to ${figure(high, digits)})`;
+  const range = low === null ? "" : ` (${figure(low, digits)} to ${figure(high, digits)})`;
   return element("span", {}, figure(mean, digits), element("span", { className: "note" }, range));
 }
 
@@ -100,6 +104,7 @@ function showResults() {
     element("b", {}, `${figure(total, 0)} bit/s`),
     ".",
   );
+  byId("provenance").append(`vlbr-torch ${report.version}, model identity ${report.identity.slice(0, 16)}`);
 
   const layers = Object.entries(report.bits_per_second_by_layer);
   const largest = Math.max(...layers.map(([, bits]) => bits));
@@ -110,16 +115,24 @@ function showResults() {
   };
   byId("layers").append(table(["Layer", "bit/s", "%", ""], layers.map(layerRow)));
 
-  const titles = MEASURES.map(([, title]) => title);
+  const [distortion, ...otherMeasures] = MEASURES;
+  const distances = [distortion, ...SAME_BAND, ...otherMeasures];
   const systemRow = (name) => [
     name,
-    ...MEASURES.map(([key, , digits]) => interval(report.measures[name][key], digits)),
+    report.bands_hz[name].map((band) => band.join("–")).join(", "),
+    ...distances.map(([key, , digits]) =>
+      key in report.measures[name] ? interval(report.measures[name][key], digits) : "",
+    ),
   ];
-  byId("measures").append(table(["System", ...titles], systems.slice(1).map(systemRow)));
+  const titles = ["System", "Band, Hz", ...distances.map(([, title]) => title)];
+  byId("measures").append(table(titles, systems.slice(1).map(systemRow)));
 
   if (report.scorer) {
-    const rows = Object.entries(report.scorer).map(([key, value]) => [key, JSON.stringify(value)]);
-    byId("scorer").append(table(["Figure", "Value"], rows));
+    const scored = systems.filter((name) => Object.hasOwn(report.scorer_by_system, name));
+    const outputs = scored.map((name) => report.scorer_by_system[name]);
+    const keys = [...new Set(outputs.flatMap(Object.keys))];
+    const rows = keys.map((key) => [key, ...outputs.map((output) => JSON.stringify(output[key]) ?? "")]);
+    byId("scorer").append(table(["Figure", ...scored], rows));
     byId("scorer").hidden = false;
   }
 
