@@ -11,6 +11,8 @@ NEWEST ?= build/newest
 VENV ?= .venv
 DEVICE ?= cuda
 BIN := $(VENV)/bin
+# An editable install compiles the C, so it is repeated when that changes.
+INSTALL_INPUTS := pyproject.toml setup.py $(shell find vlbr_torch -name '*.[ch]')
 
 .PHONY: demo test lint newest floors gpu-check
 
@@ -48,10 +50,10 @@ floors:
 $(BIN)/pip:
 	$(or $(PYTHON),$(error Python 3.11 to 3.13 was not found; name it with PYTHON=...)) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/pip
+$(VENV)/.installed: $(INSTALL_INPUTS) | $(BIN)/pip
 	$(BIN)/python -m pip install --disable-pip-version-check --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
+$(VENV)/.installed-dev: $(INSTALL_INPUTS) | $(BIN)/pip
 	$(BIN)/python -m pip install --disable-pip-version-check $(PINS) --editable '.[dev]'
 	touch $@ $(VENV)/.installed

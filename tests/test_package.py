@@ -2,15 +2,16 @@
 
 import ast
 import re
+import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
-from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
-METADATA = WheelBuilder(str(ROOT)).metadata.core
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 DISTRIBUTIONS = {
     "hydra": "hydra-core",
     "ort_flatbuffers_py": "onnxruntime",
@@ -21,8 +22,8 @@ DISTRIBUTIONS = {
 
 def test_the_licence_expression_names_every_licence_in_the_notice():
     credited = re.findall(r"^Licence: (.+)$", (ROOT / "NOTICE").read_text("utf-8"), re.MULTILINE)
-    assert set(METADATA.license_expression.split(" AND ")) == {"MIT", *credited}
-    assert METADATA.license_files == ["LICENSE", "NOTICE"]
+    assert set(PROJECT["license"].split(" AND ")) == {"MIT", *credited}
+    assert PROJECT["license-files"] == ["LICENSE", "NOTICE"]
 
 
 def imported_packages():
@@ -35,8 +36,20 @@ def imported_packages():
 
 
 def test_every_imported_package_is_required_with_a_floor():
-    extras = [v for name, v in METADATA.optional_dependencies.items() if name != "dev"]
-    required = map(Requirement, sum(extras, METADATA.dependencies))
+    extras = [v for name, v in PROJECT["optional-dependencies"].items() if name != "dev"]
+    required = map(Requirement, sum(extras, PROJECT["dependencies"]))
     floored = {canonicalize_name(x.name) for x in required if re.search("[>=]=", str(x.specifier))}
     imported = set(imported_packages()) - {"vlbr_torch", *sys.stdlib_module_names}
     assert {canonicalize_name(DISTRIBUTIONS.get(name, name)) for name in imported} <= floored
+
+
+def test_a_build_holds_every_file_of_the_package_the_configs_and_the_models(tmp_path):
+    command = [sys.executable, "setup.py", "-q", "build_py", "--build-lib", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+
+    def files(folder):
+        return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
+
+    wanted = {path for path in files(ROOT / "vlbr_torch") if path.suffix not in (".pyc", ".so")}
+    wanted |= {name / path for name in ("conf", "checkpoints") for path in files(ROOT / name)}
+    assert files(tmp_path / "vlbr_torch") == wanted

@@ -1,6 +1,10 @@
 """The compiled recursions are used where they can be, and nothing depends on that."""
 
+import os
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,16 +14,56 @@ from tests.ops.cases import prepare
 from vlbr_torch import ops
 from vlbr_torch.ops import kernels
 
-needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+ROOT = Path(__file__).parents[2]
+SOURCES = sorted((ROOT / "vlbr_torch").rglob("*.c"))
+KERNELS = Path(kernels.__file__).parent
+
+needs_cpp = pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
 
 
-@pytest.fixture
-def afresh(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(kernels, "_library", kernels._library.__wrapped__)
+@pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.name)
+def test_the_c_is_built_from_the_present_source(source):
+    for real in ("float", "double") if "REAL" in source.read_text() else ("float",):
+        built = kernels.compiled(source, "source_checksum", real)
+        assert built, "run `python setup.py build_ext --inplace`"
 
 
-@needs_compiler
+def test_a_library_that_is_missing_or_stale_is_not_called(tmp_path):
+    for state in ("fresh", "stale", "missing"):
+        source = shutil.copytree(KERNELS, tmp_path / state) / "mlpg.c"
+        if state == "stale":
+            source.write_text(source.read_text() + "\n")
+        if state == "missing":
+            next(source.parent.glob("_mlpg_float*")).unlink()
+        assert bool(kernels.compiled(source, "generate")) == (state == "fresh")
+
+
+@needs_cpp
+def test_the_c_is_valid_cpp():
+    macros = ["-DREAL=float", "-DSOURCE_CHECKSUM=0"]
+    subprocess.run(["g++", "-fsyntax-only", f"-I{KERNELS}", *macros, *SOURCES], check=True)
+
+
+@needs_cpp
+def test_a_compiler_with_fast_maths_builds_the_same_filter(tmp_path, monkeypatch):
+    folder = tmp_path / KERNELS.relative_to(ROOT)
+    folder.mkdir(parents=True)
+    for name in ("kernel.h", "mlsa.c"):
+        shutil.copy(KERNELS / name, folder)
+    command = [sys.executable, ROOT / "setup.py", "-q", "build_ext", "--build-lib", tmp_path]
+    environment = os.environ | {"CC": "g++ -Ofast -ffast-math"}
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+
+    torch.manual_seed(0)
+    arguments = torch.randn(1, 800), torch.randn(1, 10, 25) / 5
+    expected = ops.mlsa(*arguments)
+    kernel = kernels.compiled(folder / "mlsa.c", "add_filtered")
+    assert kernel
+    monkeypatch.setattr(kernels, "find", lambda *_: kernel)
+    assert torch.equal(ops.mlsa(*arguments), expected)
+    assert torch.tensor(1e-38) / 8 > 0  # loading it did not switch denormal numbers off
+
+
 @pytest.mark.parametrize("name", ["mlpg/None", "forward_backward/None", "viterbi/None"])
 def test_on_a_cpu_more_frames_cost_no_more_calls(name, count_operators):
     def calls(frames):
@@ -27,25 +71,6 @@ def test_on_a_cpu_more_frames_cost_no_more_calls(name, count_operators):
         return count_operators(lambda: run(*inputs, None))
 
     assert calls(20) == calls(200)
-
-
-@needs_compiler
-def test_a_kernel_is_compiled_once_and_a_cache_that_cannot_serve_is_done_without(afresh, tmp_path):
-    assert kernels.find("mlpg", "solve", torch.zeros(1))
-    (library,) = (tmp_path / "vlbr-torch").iterdir()
-    made = library.stat().st_mtime_ns
-    assert kernels.find("mlpg", "solve", torch.zeros(1)) and library.stat().st_mtime_ns == made
-    shutil.rmtree(library.parent)
-    library.parent.touch()
-    assert kernels.find("mlpg", "solve", torch.zeros(1, dtype=torch.float64))
-
-
-@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
-def test_without_a_compiler_pytorch_does_the_work(afresh, compiler, monkeypatch, tmp_path):
-    monkeypatch.setenv("CC", compiler)
-    assert kernels.find("mlpg", "solve", torch.zeros(1)) is None
-    assert_close(ops.mlpg(torch.eye(3)[:1].expand(1, 9, 3), torch.ones(3)), torch.ones(1, 9, 1))
-    assert not list(tmp_path.glob("*/*"))
 
 
 @pytest.mark.parametrize("shape", [(), (6,), (9, 1), (3, 1, 6), (1, 9, 6), (3, 9, 6)], ids=str)

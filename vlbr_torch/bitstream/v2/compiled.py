@@ -22,7 +22,7 @@ def read_rows(
 ) -> tuple[tuple[int, ...], ...] | None:
     """As `detail.read_rows`, with the ``(SCALES, OFFSETS, symbols + 1)`` rows of the codes' table.
 
-    Without a compiler, or for a damaged stream, it gives None and leaves the decoder where it was.
+    If the C is not built, or the stream is damaged, it gives None and leaves the decoder alone.
     """
     if not (kernel := kernels.compiled(SOURCE, "read_rows")):
         return None

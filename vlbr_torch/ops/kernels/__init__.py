@@ -1,17 +1,12 @@
 """Inner loops in C, for a CPU, where an operator call or a pass over memory outweighs the work.
 
-Each file is compiled when it is first needed, in about a second, and kept in the user's cache.
-Without a compiler, `find` gives nothing, and the operations run in PyTorch.
+``setup.py`` compiles each C file into a library beside it. Where that is missing, or was built from
+other source, `find` gives nothing and the operations run in PyTorch.
 """
 
 import ctypes
-import hashlib
 import logging
-import os
-import platform
-import shlex
-import subprocess
-import tempfile
+import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -22,11 +17,11 @@ from torch import Tensor
 log = logging.getLogger(__name__)
 
 #: Takes integers, contiguous tensors and None, as its C function lists them. Nothing is checked.
+#: Other threads run during the call.
 Kernel = Callable[..., None]
 
 _TYPES = {torch.float32: "float", torch.float64: "double"}
-#: Nothing for one processor alone, since machines can share a cache and should round alike.
-_FLAGS = "-std=c11 -O3 -shared -fPIC -fopenmp-simd -fno-trapping-math -ffp-contract=off"
+_HEADER = Path(__file__).with_name("kernel.h")
 
 
 def find(file: str, function: str, like: Tensor) -> Kernel | None:
@@ -37,44 +32,30 @@ def find(file: str, function: str, like: Tensor) -> Kernel | None:
 
 
 def compiled(source: Path, function: str, real: str = "float") -> Kernel | None:
-    """A function of any C file, in which ``REAL`` is this type."""
+    """A function of any of the package's C files, in which ``REAL`` is this type."""
     library = _library(source, real)
     return partial(_call, library[function]) if library else None
 
 
 def _call(function: Callable[..., object], *arguments: Tensor | int | None) -> None:
-    def convert(each: Tensor | int | None) -> object:
-        if isinstance(each, Tensor):
-            assert each.is_cpu and each.is_contiguous()
-            return ctypes.c_void_p(each.data_ptr())
-        return None if each is None else ctypes.c_int64(each)
+    def convert(argument: Tensor | int | None) -> object:
+        if isinstance(argument, Tensor):
+            assert argument.is_cpu and argument.is_contiguous()
+            return ctypes.c_void_p(argument.data_ptr())
+        return None if argument is None else ctypes.c_int64(argument)
 
     function(*map(convert, arguments))
 
 
 @cache
 def _library(source: Path, real: str) -> ctypes.CDLL | None:
-    command = [*shlex.split(os.environ.get("CC") or "cc"), *_FLAGS.split(), f"-DREAL={real}"]
-    system = platform.system(), platform.machine(), platform.libc_ver()
-    key = hashlib.sha256(source.read_bytes() + ascii((command, system)).encode()).hexdigest()
-    name = f"{source.stem}-{real}-{key[:16]}.so"
     try:
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-            return _load(Path(home, "vlbr-torch", name), [*command, str(source)])
-        except (OSError, RuntimeError):  # no home, or one that cannot be written or hold programs
-            with tempfile.TemporaryDirectory() as folder:
-                return _load(Path(folder, name), [*command, str(source)])
-    except (OSError, subprocess.CalledProcessError) as error:
-        log.info("%s cannot be compiled, so Python does its work: %s", source, error)
+        library = ctypes.CDLL(str(source.with_name(f"_{source.stem}_{real}.abi3.so")))
+    except OSError as error:
+        log.info("%s is not built, so Python does its work: %s", source, error)
         return None
-
-
-def _load(path: Path, command: list[str]) -> ctypes.CDLL:
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            draft = Path(folder, path.name)
-            subprocess.run([*command, "-o", str(draft), "-lm"], check=True, capture_output=True)
-            draft.replace(path)
-    return ctypes.CDLL(str(path))
+    library.source_checksum.restype = ctypes.c_int64
+    if library.source_checksum() != zlib.crc32(_HEADER.read_bytes() + source.read_bytes()):
+        log.info("%s has changed since it was built, so Python does its work", source)
+        return None
+    return library

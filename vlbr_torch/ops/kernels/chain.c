@@ -9,13 +9,10 @@
  * it, as wide as the last span, so that no arc reads beyond it.
  */
 
-#include <stdint.h>
-#include <string.h>
-#include <tgmath.h>
+#include "kernel.h"
 
 typedef REAL real;
 
-#define EACH(s, S) _Pragma("omp simd") for (int64_t s = 0; s < (S); s++)
 #define SINGLE (sizeof(real) == 4)
 #define IMPOSSIBLE ((real)-1e30)
 #define RESCALE_EVERY 8
@@ -77,9 +74,9 @@ static real emit(int64_t S, int64_t t, const real *emission, real *row) {
 }
 
 /* Of equally good arcs, the shortest wins. rows: (T, margin + S), all impossible. paths: (B, T). */
-void best_path(int64_t B, int64_t T, int64_t S, int64_t A, const int64_t *spans,
-               const real *emissions, const real *arcs, const real *initial, const real *final,
-               const int64_t *lengths, real *rows, int64_t *paths) {
+KERNEL void best_path(int64_t B, int64_t T, int64_t S, int64_t A, const int64_t *spans,
+                      const real *emissions, const real *arcs, const real *initial,
+                      const real *final, const int64_t *lengths, real *rows, int64_t *paths) {
     const int64_t width = spans[A - 1] + S;
     rows += spans[A - 1];
     for (int64_t b = 0; b < B; b++) {
@@ -145,10 +142,10 @@ static void hand_back(Chain c, const real *shares, real *occupancy, real *counts
 
 /* rows, gains: (2, margin + S), all impossible and all 1. shares: room for (T, A, S).
  * totals: (B,). occupancies: (B, T, S). counts: (A, B, S) zeros, or null. */
-void sum_paths(int64_t B, int64_t T, int64_t S, int64_t A, const int64_t *spans,
-               const real *emissions, const real *arcs, const real *initial, const real *final,
-               const int64_t *lengths, real *rows, real *gains, real *shares, real *totals,
-               real *occupancies, real *counts) {
+KERNEL void sum_paths(int64_t B, int64_t T, int64_t S, int64_t A, const int64_t *spans,
+                      const real *emissions, const real *arcs, const real *initial,
+                      const real *final, const int64_t *lengths, real *rows, real *gains,
+                      real *shares, real *totals, real *occupancies, real *counts) {
     const int64_t margin = spans[A - 1], width = margin + S;
     for (int64_t b = 0; b < B; b++) {
         const Chain c = {S, A, B * S, spans, arcs + b * S};

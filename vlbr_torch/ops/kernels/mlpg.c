@@ -4,12 +4,9 @@
  * Factored, they hold each pivot's reciprocal and the two ratios below it.
  */
 
-#include <stdbool.h>
-#include <stdint.h>
+#include "kernel.h"
 
 typedef REAL real;
-
-#define EACH(d, D) _Pragma("omp simd") for (int64_t d = 0; d < (D); d++)
 
 /* Add one dynamic window to the three rows that start at `bands` and `right`.
  * The static means of those rows start at `statics`, `width` apart. */
@@ -65,7 +62,7 @@ static void substitute(int64_t T, int64_t D, const real *factors, real *x) {
 /* taps: (windows, 3). means: (B, T, (1 + windows) * D). variances: the same, but with these
  * strides, which can be 0. masks: (B, T), or null. results: (B, T, D).
  * factors: (B, T, 3, D) if they are `kept`, and otherwise room for one utterance's. */
-void generate(int64_t B, int64_t T, int64_t D, int64_t windows, const real *taps,
+KERNEL void generate(int64_t B, int64_t T, int64_t D, int64_t windows, const real *taps,
               const real *means, const real *variances, int64_t by_utterance, int64_t by_frame,
               const bool *masks, real *factors, int64_t kept, real *results) {
     const int64_t width = (1 + windows) * D;
@@ -93,6 +90,6 @@ void generate(int64_t B, int64_t T, int64_t D, int64_t windows, const real *taps
 }
 
 /* Solve for another (B, T, D) right-hand side, in place. */
-void solve(int64_t B, int64_t T, int64_t D, const real *factors, real *x) {
+KERNEL void solve(int64_t B, int64_t T, int64_t D, const real *factors, real *x) {
     for (int64_t b = 0; b < B; b++) substitute(T, D, factors + b * T * 3 * D, x + b * T * D);
 }

@@ -4,15 +4,7 @@
  * has been brought near zero. Each is cut off where its next term is below the rounding error.
  */
 
-#include <stdint.h>
-#include <string.h>
-
-/* Wider vectors where the processor has them. They round alike, since nothing is fused. */
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define WIDEST __attribute__((target_clones("avx512f", "avx2", "default")))
-#else
-#define WIDEST
-#endif
+#include "kernel.h"
 
 /* Adding this rounds to a whole number, which then stands in the lowest bits. */
 #define ROUNDER 0x1.8p23f
@@ -33,14 +25,13 @@ static inline float exponential(float x) {
 
 /* logs: (rows, 2, bins), levels and then phases. spectra: (period, bins) complex, repeated down
  * the rows. The products are added to `sums`, (rows, bins) complex. */
-WIDEST void add_filtered(int64_t rows, int64_t period, int64_t bins, const float *logs,
+KERNEL void add_filtered(int64_t rows, int64_t period, int64_t bins, const float *logs,
                          const float *spectra, float *sums) {
     for (int64_t row = 0; row < rows; row++) {
         const float *level = logs + 2 * bins * row, *phase = level + bins;
         const float *x = spectra + 2 * bins * (row % period);
         float *sum = sums + 2 * bins * row;
-#pragma omp simd
-        for (int64_t k = 0; k < bins; k++) {
+        EACH(k, bins) {
             const float rounded = phase[k] * 0.318309886f + ROUNDER, turns = rounded - ROUNDER;
             const float r = phase[k] - turns * 3.140625f - turns * 9.67653590e-4f; /* pi */
             const float q = r * r;
