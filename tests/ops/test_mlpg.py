@@ -112,3 +112,15 @@ def test_the_runs_beside_a_masked_frame_have_a_dense_solve_s_gradients(randn, de
         expected = torch.cat([dense_solve(mean[0, run], variance[0, run], HTS) for run in runs])
         assert_close(found, expected)
         assert_close(*(torch.autograd.grad(x.sin().sum(), inputs) for x in (found, expected)))
+
+
+@methods
+@pytest.mark.parametrize("dynamic", [1e-6, 1e-10])
+def test_float32_keeps_the_statics_beside_far_surer_dynamics(randn, method, dynamic):
+    mean = (randn(1, 60, 3) / 10).float().requires_grad_()
+    variance = mean.new_tensor([1, dynamic, dynamic]).repeat(1, 60, 1).requires_grad_()
+    result = ops.mlpg(mean, variance, method=method)[0, :, 0]
+    expected = dense_solve(mean[0].double(), variance[0].double(), HTS).float()
+    assert_close(result, expected, rtol=0, atol=1e-4)
+    gradients = (torch.autograd.grad(x.sin().sum(), mean)[0] for x in (result, expected))
+    assert_close(*gradients, rtol=1e-3, atol=1e-3)

@@ -1,24 +1,65 @@
 """What every operation does with a padded batch: masks and checks."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from vlbr_torch.ops.devices import upload
 
 
-def resolve_lengths(lengths: Tensor | None, padded: Tensor, dim: int = 1) -> Tensor:
+def check_axes(name: str, x: Tensor, axes: str) -> None:
+    """Refuse an argument with other axes than those listed, as in ``"B, T, D"``.
+
+    A leading ``...`` stands for any number of axes, and an axis written ``T > 0`` may not be empty.
+    """
+    names = axes.removeprefix("..., ").split(", ")
+    fits = x.dim() >= len(names) if axes.startswith("...") else x.dim() == len(names)
+    sizes = zip(reversed(names), reversed(x.shape), strict=False)
+    if not fits or any(axis.endswith("> 0") and size == 0 for axis, size in sizes):
+        raise ValueError(f"{name} must have the shape ({axes}), got {tuple(x.shape)}")
+
+
+def expanded(name: str, x: Tensor, shape: Sequence[int]) -> Tensor:
+    """An argument as a view of this shape, to which it must broadcast."""
+    sizes = zip(reversed(x.shape), reversed(shape), strict=False)
+    if x.dim() > len(shape) or any(size != wanted and size != 1 for size, wanted in sizes):
+        raise ValueError(f"{name} must broadcast to {tuple(shape)}, got {tuple(x.shape)}")
+    return x.expand(*shape)
+
+
+def as_number(name: str, value: float | Tensor) -> float:
+    """An option's present value. Tables are cached by it, so it can have no gradient."""
+    if isinstance(value, Tensor) and (value.numel() != 1 or needs_gradient(value)):
+        raise ValueError(f"{name} must be one number, which gets no gradient")
+    if isinstance(value, Tensor) and torch.jit.is_tracing():
+        raise ValueError(f"{name} must not be a tensor, which a trace would take for a constant")
+    return float(value)
+
+
+def is_readable(x: Tensor) -> bool:
+    """Whether Python can branch on the values, without stalling a device or spoiling a graph."""
+    return x.is_cpu and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+
+
+def resolve_lengths(
+    lengths: Tensor | None, padded: Tensor, dim: int = 1, name: str = "lengths"
+) -> Tensor:
     """``(B,)`` lengths along ``dim`` of ``padded``, on its device. None means no padding."""
     batch, size = padded.shape[0], padded.shape[dim]
     if lengths is None:
         return torch.full((batch,), size, device=padded.device)
-    lengths = torch.as_tensor(lengths)
+    if not isinstance(lengths, Tensor):
+        lengths = torch.as_tensor(lengths)
     if lengths.shape != (batch,):
-        raise ValueError(f"expected {batch} lengths, got shape {tuple(lengths.shape)}")
-    # Reading the values would stall another device, and break a compiled graph.
-    readable = lengths.device.type == "cpu" and not torch.compiler.is_compiling()
-    if readable and not all(0 <= n <= size for n in lengths.tolist()):
-        raise ValueError(f"lengths must lie between 0 and {size}")
-    return upload(lengths.long(), padded.device)
+        raise ValueError(f"{name} must have the shape ({batch},), got {tuple(lengths.shape)}")
+    whole = lengths.long()
+    if not is_readable(lengths):
+        valid = (whole.clamp(0, size) == lengths).all()
+        torch._assert_async(valid, f"{name} must be whole numbers from 0 to the padded size")
+    elif not all(0 <= n <= size and n % 1 == 0 for n in lengths.tolist()):
+        raise ValueError(f"{name} must be whole numbers between 0 and {size}")
+    return upload(whole, padded.device)
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:

@@ -28,6 +28,12 @@ class Chain(NamedTuple):
     lengths: Tensor  # (B,)
     spans: tuple[int, ...]  # 0, 1 and perhaps a skip's
 
+    def is_undefined(self) -> Tensor:
+        """``(B,)``: whether an utterance has a score of NaN or ``+inf``."""
+        peaks = [self.emission.amax((1, 2)), self.initial.amax(1), self.final.amax(1)]
+        peaks.append(self.arcs.amax((0, 2)))
+        return ~(torch.stack(peaks) < math.inf).all(0)
+
 
 class Semiring(NamedTuple):
     """How the scores of alternative paths combine: two tensors, or along an axis."""
@@ -59,6 +65,11 @@ def finite(scores: Tensor) -> Tensor:
 def restore_infinity(scores: Tensor) -> Tensor:
     """Totals with ``-inf`` back in place, and no gradient, where no path exists."""
     return scores.masked_fill(scores < IMPOSSIBLE / 2, -math.inf)
+
+
+def nan_where(undefined: Tensor, scores: Tensor) -> Tensor:
+    """Totals with NaN, as their value and their gradient, where they are ``undefined``."""
+    return scores * torch.ones_like(scores).masked_fill_(undefined, math.nan)
 
 
 def is_chunked(method: Method, device: torch.device, values: int) -> bool:

@@ -8,7 +8,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import length_mask
+from vlbr_torch.ops._batch import is_readable, length_mask
 from vlbr_torch.ops._scan import (
     IMPOSSIBLE,
     MAX,
@@ -71,7 +71,7 @@ def _two_scans(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor, Tensor]:
 def _arguments(chain: Chain) -> list[Tensor | int]:
     """What both kernels take first."""
     emission, *scores, lengths, spans = chain
-    lengths = lengths.clamp(0, emission.shape[1])  # those from another device are unchecked
+    lengths = lengths.clamp(0, emission.shape[1])  # another device's assertion may come late
     tensors = emission, *(each.to(emission) for each in scores), lengths
     sizes = *emission.shape, len(spans), lengths.new_tensor(spans)
     return [*sizes, *(each.contiguous() for each in tensors)]
@@ -101,6 +101,12 @@ class ForwardBackward(torch.autograd.Function):
             total, occupancy, scores = _two_scans(chain, chunked)
             shares = _shares(chain, scores[:, :-1].transpose(0, 1))
             counts = shares.mul_(occupancy[:, 1:].transpose(0, 1)).sum(1)
+        undefined = chain.is_undefined()
+        if not is_readable(undefined) or undefined.any():
+            inside = length_mask(chain.lengths, occupancy.shape[1])
+            total.masked_fill_(undefined, torch.nan)
+            occupancy.masked_fill_((undefined[:, None] & inside)[..., None], torch.nan)
+            counts.masked_fill_(undefined[:, None], torch.nan)
         ctx.set_materialize_grads(False)
         ctx.spans = chain.spans
         ctx.save_for_backward(*chain[:-1], occupancy, counts)

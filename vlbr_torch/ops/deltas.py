@@ -1,17 +1,28 @@
 """Dynamic features."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import frames_at, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import as_number, check_axes, frames_at, length_mask, resolve_lengths
 
 #: Each window weighs the frame before, the frame itself and the frame after.
 Windows = Sequence[tuple[float, float, float]]
 
 #: The delta and delta-delta windows of HTS. The static window is implied.
 HTS_WINDOWS: Windows = ((-0.5, 0.0, 0.5), (1.0, -2.0, 1.0))
+
+
+def checked_windows(windows: Windows) -> Windows:
+    """The windows as plain numbers, whatever sequence or tensor holds them."""
+    try:
+        triples = [(before, at, after) for before, at, after in windows]
+    except (TypeError, ValueError):
+        raise ValueError("windows must be a sequence of windows with three taps each") from None
+    number = partial(as_number, "each tap of windows")
+    return [(number(before), number(at), number(after)) for before, at, after in triples]
 
 
 def apply_window(window: tuple[float, float, float], neighbours: Sequence[Tensor]) -> Tensor:
@@ -31,12 +42,10 @@ def deltas(x: Tensor, lengths: Tensor | None = None, *, windows: Windows = HTS_W
     >>> deltas(torch.tensor([[[0.0], [1.0], [4.0]]]))[0, 1]
     tensor([1., 2., 2.])
     """
-    if x.dim() != 3:
-        raise ValueError(f"expected (batch, frames, dimensions), got {tuple(x.shape)}")
-    count = x.shape[1]
+    check_axes("x", x, "B, T, D")
+    count, lengths, windows = x.shape[1], resolve_lengths(lengths, x), checked_windows(windows)
     if count == 0:
         return x.repeat(1, 1, 1 + len(windows))
-    lengths = resolve_lengths(lengths, x)
     index = torch.arange(-1, count + 1, device=x.device).minimum(lengths[:, None] - 1).clamp(min=0)
     extended = frames_at(x, index)
     neighbours = [extended[:, i : i + count] for i in range(3)]

@@ -27,6 +27,11 @@ def _constant(
     return make(*arguments).to(dtype).to(device)
 
 
+def widest_float(device: torch.device) -> torch.dtype:
+    """The type for sums that cancel: float64, except on Apple's ``mps``."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
 def has_float64(device: torch.device) -> bool:
     """False for Apple's ``mps``."""
     try:

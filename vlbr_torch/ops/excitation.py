@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import resolve_lengths
+from vlbr_torch.ops._batch import check_axes, expanded, resolve_lengths
 from vlbr_torch.ops.modes import full_precision
 
 #: Hz. A lower F0, such as the exponential of a log F0 that stands for "none", is unvoiced.
@@ -76,6 +76,11 @@ def excitation(
     Returns:
         ``(B, T * hop)`` samples.
     """
+    check_axes("f0", f0, "B, T")
+    if hop < 1 or sample_rate <= 0:
+        raise ValueError(f"hop and sample_rate must be positive, got {hop} and {sample_rate}")
+    if noise is not None:
+        noise = expanded("noise", noise, (f0.shape[0], f0.shape[1] * hop))
     if lengths is not None:
         lengths, index = resolve_lengths(lengths, f0), torch.arange(f0.shape[1], device=f0.device)
         held = f0.gather(1, torch.minimum(index, (lengths[:, None] - 1).clamp_min(0)))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from vlbr_torch.ops._batch import length_mask, resolve_lengths
-from vlbr_torch.ops._scan import IMPOSSIBLE, MAX, SUM, Semiring, finite, restore_infinity
+from vlbr_torch.ops._batch import check_axes, expanded, length_mask, resolve_lengths
+from vlbr_torch.ops._scan import IMPOSSIBLE, MAX, SUM, Semiring, finite, nan_where, restore_infinity
 from vlbr_torch.ops.modes import eager, full_precision
 
 
@@ -23,13 +23,12 @@ class _Trellis:
         states: Tensor | None,
         semiring: Semiring,
     ) -> None:
-        if emission.dim() != 3 or 0 in emission.shape[1:] or duration.shape[-1] == 0:
-            raise ValueError(
-                f"expected (batch, frames > 0, states > 0), got {tuple(emission.shape)}"
-            )
+        check_axes("emission", emission, "B, T > 0, S > 0")
+        check_axes("duration", duration, "..., D > 0")
         batch, count, size = emission.shape
+        duration = expanded("duration", duration, (batch, size, duration.shape[-1]))
         self.lengths = resolve_lengths(lengths, emission)
-        self.states = resolve_lengths(states, emission, 2)
+        self.states = resolve_lengths(states, emission, 2, "states")
         inside, exists = length_mask(self.lengths, count), length_mask(self.states, size)
         emission = finite(emission.where(inside[..., None] & exists[:, None], IMPOSSIBLE))
         # Scores relative to each frame's best stay small enough for float32.
@@ -45,7 +44,7 @@ class _Trellis:
             self.ends.append(pad(ends, (1, 0), value=IMPOSSIBLE))
         item = torch.arange(batch, device=emission.device)
         total = torch.stack(self.ends)[self.states, item, self.lengths] + peaks.sum(1)
-        self.total = restore_infinity(total)
+        self.total = nan_where(total.isposinf(), restore_infinity(total))
 
     def segments(self, state: int) -> Tensor:
         """``(B, T, D)`` score of ``state`` lasting ``d + 1`` frames, of which ``t`` is the last."""

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import length_mask, needs_gradient, resolve_lengths
+from vlbr_torch.ops._batch import (
+    check_axes,
+    expanded,
+    length_mask,
+    needs_gradient,
+    resolve_lengths,
+)
 from vlbr_torch.ops._scan import (
     IMPOSSIBLE,
     MAX,
@@ -16,6 +22,7 @@ from vlbr_torch.ops._scan import (
     chunk_size,
     finite,
     is_chunked,
+    nan_where,
     restore_infinity,
     reverse_time,
     scan,
@@ -51,10 +58,14 @@ class _Loop(NamedTuple):
         source = torch.cat([phone * size + size - 1, state[:, :-1].expand_as(moved[..., 1:])], -1)
         return source.where(moved > scores + self.stay, state).flatten(-2)
 
+    def carried(self, initial: Tensor, emission: Tensor) -> Tensor:
+        """``(B, P * K)`` scores in the frame before the first."""
+        return finite(expanded("initial", initial, (len(emission), *self.stay.shape))).flatten(1)
+
     def arrival(self, initial: Tensor | None, emission: Tensor, semiring: Semiring) -> Tensor:
         """``(B, P * K)`` scores of reaching frame 0."""
         if initial is not None:
-            return self.step(finite(initial).flatten(1), semiring)
+            return self.step(self.carried(initial, emission), semiring)
         first = torch.full_like(emission[:, 0], IMPOSSIBLE)
         first[:, :: self.stay.shape[1]].fill_(0)
         return first
@@ -73,11 +84,11 @@ class _Loop(NamedTuple):
 def _prepare(
     emission: Tensor, stay: Tensor, advance: Tensor, bigram: Tensor, lengths: Tensor | None
 ) -> tuple[_Loop, Tensor, Tensor]:
-    if emission.dim() != 4 or emission.shape[2:] != stay.shape or 0 in emission.shape[1:]:
-        raise ValueError(
-            "expected emission (B, T > 0, P, K) and transitions (P, K), "
-            f"got {tuple(emission.shape)} and {tuple(stay.shape)}"
-        )
+    check_axes("emission", emission, "B, T > 0, P > 0, K > 0")
+    phones, size = emission.shape[2:]
+    stay = expanded("stay", stay, (phones, size))
+    advance = expanded("advance", advance, (phones, size))
+    bigram = expanded("bigram", bigram, (phones, phones))
     lengths = resolve_lengths(lengths, emission)
     inside = length_mask(lengths, emission.shape[1])
     loop = _Loop(finite(stay), finite(advance[:, :-1]), finite(advance[:, -1:] + bigram))
@@ -126,7 +137,7 @@ def loop_forward_backward(
     backward, _ = mirror.scan(torch.zeros_like(emission[:, 0]), mirrored, SUM, method)
     occupancy = (forward + reverse_time(backward, lengths).flip(-1) - emission).softmax(-1)
     counted = inside & ~total.isneginf()[:, None]
-    return total, occupancy.where(counted[..., None], 0).unflatten(-1, stay.shape)
+    return total, occupancy.where(counted[..., None], 0).unflatten(-1, loop.stay.shape)
 
 
 @eager
@@ -154,12 +165,12 @@ def loop_search(
     loop, emission, lengths = _prepare(emission, stay, advance, bigram, lengths)
     first = loop.arrival(initial, emission, MAX)
     scores, _ = loop.scan(first, emission, MAX, method)
-    before = first if initial is None else finite(initial).flatten(1)
+    before = first if initial is None else loop.carried(initial, emission)
     previous = torch.cat([before[:, None], scores[:, :-1]], 1)
-    block = max(1, _PAIRS // max(1, len(scores) * bigram.numel()))
+    block = max(1, _PAIRS // max(1, len(scores) * loop.across.numel()))
     pointers = torch.cat([loop.predecessors(x) for x in previous.split(block, 1)], 1)
     last = at_last_frame(scores, lengths).where(lengths[:, None] > 0, before)
-    return restore_infinity(last).unflatten(-1, stay.shape), pointers
+    return restore_infinity(last).unflatten(-1, loop.stay.shape), pointers
 
 
 @eager
@@ -184,14 +195,15 @@ def loop_viterbi(
     path = traceback(pointers, last.flatten(1).argmax(1), lengths, method=method)
 
     loop, emission, lengths = _prepare(emission, stay, advance, bigram, lengths)
-    size = stay.shape[1]
+    size = loop.stay.shape[1]
     source, target = path[:, :-1], path[:, 1:]
     staying = loop.stay.flatten()[source].where(source == target, IMPOSSIBLE)
     leaves = source % size == size - 1
     crossing = loop.across[source // size, target // size]
-    moving = crossing.where(leaves, finite(advance).flatten()[source])
+    moving = crossing.where(leaves, finite(advance.expand_as(loop.stay)).flatten()[source])
     moving = moving.where(torch.where(leaves, target % size == 0, source != target), IMPOSSIBLE)
     entry = loop.arrival(initial, emission, MAX).gather(1, path[:, :1])
     steps = torch.cat([entry, staying.maximum(moving)], 1)
     steps = steps + emission.gather(2, path[..., None])[..., 0]
-    return restore_infinity(steps.where(length_mask(lengths, path.shape[1]), 0).sum(1)), path
+    score = restore_infinity(steps.where(length_mask(lengths, path.shape[1]), 0).sum(1))
+    return nan_where(last.isnan().flatten(1).any(1), score), path

@@ -1,12 +1,13 @@
 """Mel-cepstral analysis."""
 
 import math
+import operator
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import needs_gradient
+from vlbr_torch.ops._batch import as_number, check_axes, needs_gradient
 from vlbr_torch.ops.modes import eager, full_precision, lasting
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
@@ -58,7 +59,7 @@ def mel_cepstrum(
     """
     if frames.dim() == 0 or frames.shape[-1] % 2 or not frames.is_floating_point():
         raise ValueError(f"expected floating-point frames of even size, got {tuple(frames.shape)}")
-    fit = _fit(order, alpha, frames.shape[-1] // 2 + 1, floor, frames.dtype, frames.device)
+    fit = _fit_for(frames, frames.shape[-1] // 2 + 1, order, alpha, floor)
     return _in_blocks(frames, fit, True)
 
 
@@ -68,8 +69,15 @@ def fit_mel_cepstrum(
     power: Tensor, order: int = 24, alpha: float = 0.42, *, floor: float = 1e-20
 ) -> Tensor:
     """As :func:`mel_cepstrum`, for ``(..., bins)`` power spectra from 0 to half the sample rate."""
-    fit = _fit(order, alpha, power.shape[-1], floor, power.dtype, power.device)
-    return _in_blocks(power, fit, False)
+    check_axes("power", power, "..., bins > 0")
+    if not power.is_floating_point():
+        raise ValueError(f"power must be of a floating-point type, got {power.dtype}")
+    return _in_blocks(power, _fit_for(power, power.shape[-1], order, alpha, floor), False)
+
+
+def _fit_for(x: Tensor, bins: int, order: int, alpha: float, floor: float) -> "_Fit":
+    alpha, floor = as_number("alpha", alpha), as_number("floor", floor)
+    return _fit(operator.index(order), alpha, bins, floor, x.dtype, x.device)
 
 
 @lasting
@@ -105,7 +113,7 @@ class _Fit:
 
     def __init__(self, order: int, alpha: float, bins: int, floor: float, like: Tensor) -> None:
         if not 0 <= order < bins - 1:
-            raise ValueError(f"order must be from 0 to {bins - 2} for this size, got {order}")
+            raise ValueError(f"order must be from 0 to {bins - 2} for {bins} bins, got {order}")
         check_warping(order, alpha)
         self.size, self.floor = order + 1, floor
         # Where warping makes the last cosine turn faster than the bins can follow, they leave

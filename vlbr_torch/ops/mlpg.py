@@ -1,6 +1,6 @@
 """Maximum-likelihood parameter generation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -8,13 +8,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import length_mask, resolve_lengths
+from vlbr_torch.ops._batch import expanded, length_mask, resolve_lengths
 from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
-from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows
+from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, checked_windows
+from vlbr_torch.ops.devices import widest_float
 from vlbr_torch.ops.modes import eager, full_precision
-
-#: Gives the ``(T, B, D)`` solution for a right-hand side of that shape.
-_Solve = Callable[[Tensor], Tensor]
 
 
 @eager
@@ -31,7 +29,8 @@ def mlpg(
     """The most likely trajectory, given Gaussians over its values and its dynamics.
 
     Solves ``Wᵀ Σ⁻¹ W c = Wᵀ Σ⁻¹ μ`` (Tokuda et al. 1998) in time linear in T. A dynamic window
-    that reaches past an utterance's edge or into a masked frame is ignored.
+    that reaches past an utterance's edge or into a masked frame is ignored. It is solved in
+    float64, since float32 rounds the statics away beside dynamics that are far surer.
 
     Args:
         mean: ``(B, T, 3D)``: statics, deltas, delta-deltas.
@@ -47,22 +46,75 @@ def mlpg(
     >>> mlpg(torch.tensor([2.0, 0.0, 0.0]).expand(1, 3, 3), torch.ones(3)).flatten()
     tensor([2., 2., 2.])
     """
+    windows = checked_windows(windows)
     parts = 1 + len(windows)
     if mean.dim() != 3 or mean.shape[-1] % parts:
-        raise ValueError(f"expected (batch, frames, {parts} * D), got {tuple(mean.shape)}")
-    batch, count, size = mean.shape[0], mean.shape[1], mean.shape[2] // parts
-    if mean.numel() == 0:
-        return mean[..., :size].clone()
-    if lengths is not None:
-        inside = length_mask(resolve_lengths(lengths, mean), count)
-        mask = inside if mask is None else mask & inside
+        raise ValueError(f"mean must have the shape (B, T, {parts} * D), got {tuple(mean.shape)}")
+    if not mean.is_floating_point():
+        raise ValueError(f"mean must be of a floating-point type, got {mean.dtype}")
     if method not in (None, "sequential", "cyclic"):
         raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
+    batch, count, size = mean.shape[0], mean.shape[1], mean.shape[2] // parts
+    variance = expanded("variance", variance.to(mean.dtype), mean.shape)
     if mask is not None:
         if mask.dtype != torch.bool or mask.device != mean.device:
             raise ValueError(f"mask must be boolean and on {mean.device}")
-        mask = mask.expand(batch, count)
-    return _Generate.apply(mean, variance.expand_as(mean), mask, windows, method)
+        mask = expanded("mask", mask, (batch, count))
+    if lengths is not None:
+        inside = length_mask(resolve_lengths(lengths, mean), count)
+        mask = inside if mask is None else mask & inside
+    if mean.numel() == 0:
+        return mean[..., :size].clone()
+    if method != "cyclic" and variance.is_cpu and kernels.find("mlpg", "generate", mean):
+        return _GenerateInC.apply(mean, variance, mask, windows)
+    wide = widest_float(mean.device)
+    return _Generate.apply(mean.to(wide), variance.to(wide), mask, windows, method).to(mean.dtype)
+
+
+class _GenerateInC(torch.autograd.Function):
+    """Both directions by ``kernels/mlpg.c``, which widens each value as it reads it."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows
+    ) -> Tensor:
+        result = mean.new_empty(*mean.shape[:2], mean.shape[2] // (1 + len(windows)))
+        _run_kernel("generate", mean, variance, mask, windows, result)
+        ctx.windows = windows
+        ctx.save_for_backward(mean, variance, mask)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        mean, variance, mask = ctx.saved_tensors
+        by_mean = mean.new_empty(mean.shape)
+        by_variance = mean.new_empty(mean.shape) if ctx.needs_input_grad[1] else None
+        gradients = gradient.contiguous(), by_mean, by_variance
+        _run_kernel("backward", mean, variance, mask, ctx.windows, *gradients)
+        return by_mean, by_variance, None, None
+
+
+def _run_kernel(
+    name: str,
+    mean: Tensor,
+    variance: Tensor,
+    mask: Tensor | None,
+    windows: Windows,
+    *others: Tensor | None,
+) -> None:
+    """Call a function of ``mlpg.c`` with the arguments that both take, and then the ``others``."""
+    kernel = kernels.find("mlpg", name, mean)
+    assert kernel
+    batch, count, size = mean.shape[0], mean.shape[1], mean.shape[2] // (1 + len(windows))
+    # Variances that utterances or frames share are not copied for each.
+    shared = tuple(slice(None if step else 1) for step in variance.stride()[:2])
+    variance = variance[shared].contiguous()
+    gaussians = mean.contiguous(), variance, *variance.expand_as(mean).stride()[:2]
+    taps = mean.new_tensor(windows, dtype=torch.float64)
+    work = mean.new_empty(5, count + 2, size, dtype=torch.float64)
+    mask = None if mask is None else mask.contiguous()
+    kernel(batch, count, size, len(windows), taps, *gaussians, mask, work, *others)
 
 
 def _by_window(x: Tensor, windows: Windows) -> Tensor:
@@ -104,31 +156,6 @@ def _equations(
     return bands, right
 
 
-def _compiled(
-    mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, kept: bool
-) -> tuple[Tensor, _Solve] | None:
-    """The trajectories from C, if it can serve. Unless the factors are ``kept``, none can solve."""
-    generate, substitute = (kernels.find("mlpg", name, mean) for name in ("generate", "solve"))
-    if not (generate and substitute and variance.is_cpu and variance.dtype == mean.dtype):
-        return None
-    shape = *mean.shape[:2], mean.shape[2] // (1 + len(windows))
-    variance = variance[tuple(slice(None if step else 1) for step in variance.stride()[:2])]
-    variance = variance.contiguous()
-    given = mean.contiguous(), variance, *variance.expand_as(mean).stride()[:2]
-    taps, result = mean.new_tensor(windows).view(len(windows), 3), mean.new_empty(shape)
-    factors = mean.new_empty(shape[0] if kept else 1, shape[1], 3, shape[2])
-    mask = None if mask is None else mask.contiguous()
-    generate(*shape, len(windows), taps, *given, mask, factors, int(kept), result)
-
-    def solve(right: Tensor) -> Tensor:
-        assert kept
-        x = right.transpose(0, 1).clone(memory_format=torch.contiguous_format)
-        substitute(*shape, factors, x)
-        return x.transpose(0, 1)
-
-    return result, solve
-
-
 def _weighted_sum(terms: Sequence[tuple[float, Tensor]], out: Tensor) -> None:
     """``out = Σ weight · x`` in the fewest passes: a weight of 1 needs none of its own."""
     terms = sorted((term for term in terms if term[0]), key=lambda term: term[0] != 1)
@@ -143,7 +170,7 @@ def _weighted_sum(terms: Sequence[tuple[float, Tensor]], out: Tensor) -> None:
 
 
 class _Generate(torch.autograd.Function):
-    """The solve, with a second solve by the same factors for its gradient."""
+    """The solve in PyTorch, with a second solve by the same factors for its gradient."""
 
     @staticmethod
     def forward(
@@ -154,16 +181,12 @@ class _Generate(torch.autograd.Function):
             absent = ~mask.T[..., None]
             cut = absent[:-2] | absent[1:-1] | absent[2:]
 
-        kept = any(ctx.needs_input_grad)
-        if method != "cyclic" and (found := _compiled(mean, variance, mask, windows, kept)):
-            result, ctx.solve = found
-        else:
-            bands, right = _equations(mean, variance, windows, absent, cut)
-            ctx.solve = (SequentialSolver if method == "sequential" else CyclicSolver)(bands).solve
-            static = mean.chunk(1 + len(windows), -1)[0]
-            result = mean.new_empty(static.shape)
-            torch.add(static, ctx.solve(right).transpose(0, 1), out=result)
-            _fill(result.transpose(0, 1), absent, 0)
+        bands, right = _equations(mean, variance, windows, absent, cut)
+        ctx.solve = (SequentialSolver if method == "sequential" else CyclicSolver)(bands).solve
+        static = mean.chunk(1 + len(windows), -1)[0]
+        result = mean.new_empty(static.shape)
+        torch.add(static, ctx.solve(right).transpose(0, 1), out=result)
+        _fill(result.transpose(0, 1), absent, 0)
         ctx.windows, ctx.absent, ctx.cut = windows, absent, cut
         ctx.save_for_backward(mean, variance, result.clone() if ctx.needs_input_grad[1] else None)
         return result

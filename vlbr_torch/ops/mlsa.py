@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import frames_at, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import as_number, check_axes, frames_at, length_mask, resolve_lengths
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import eager, full_precision
 from vlbr_torch.ops.warp import check_warping, warped_angles
@@ -56,7 +56,7 @@ def mlsa(
     Args:
         excitation: ``(B, T * hop)``.
         mcep: ``(B, T, M + 1)`` mel-cepstra.
-        alpha: Frequency warping.
+        alpha: Frequency warping. It gets no gradient.
         hop: Samples between frames.
         lengths: ``(B,)`` frames in each utterance. Padding comes out as zero.
         fft_size: Two hops and the length of the response. See :func:`mlsa_fft_size`.
@@ -67,12 +67,15 @@ def mlsa(
     >>> mlsa(torch.ones(1, 4), torch.full((1, 2, 1), 3.0).log(), hop=2).round(decimals=3)
     tensor([[3., 3., 3., 3.]])
     """
-    if mcep.dim() != 3 or excitation.shape != (mcep.shape[0], mcep.shape[1] * hop):
+    check_axes("mcep", mcep, "B, T, M + 1 > 0")
+    if hop < 1:
+        raise ValueError(f"hop must be positive, got {hop}")
+    if excitation.shape != (wanted := (mcep.shape[0], mcep.shape[1] * hop)):
         raise ValueError(
-            f"expected excitation (B, T * {hop}) and mcep (B, T, M + 1), "
-            f"got {tuple(excitation.shape)} and {tuple(mcep.shape)}"
+            f"excitation must have the shape {wanted}, with {hop} samples for each frame of mcep, "
+            f"got {tuple(excitation.shape)}"
         )
-    count, order = mcep.shape[1], mcep.shape[2] - 1
+    count, order, alpha = mcep.shape[1], mcep.shape[2] - 1, as_number("alpha", alpha)
     check_warping(order, alpha)
     size = (fft_size or mlsa_fft_size(order, alpha, hop)) // 2 * 2
     if size < 2 * hop:

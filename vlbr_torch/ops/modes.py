@@ -59,10 +59,13 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Run as written: with autocast off, and between the graphs of ``torch.compile``.
 
-    The compiler would unroll a loop over frames, anew for each length.
+    The compiler would unroll a loop over frames, anew for each length. ``torch.jit.trace`` is
+    refused: it would keep one input's loops and branches, and take results from C for constants.
     """
 
     def plain(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.jit.is_tracing():
+            raise RuntimeError(f"{function.__name__} cannot be traced; use torch.compile")
         accelerator = torch.accelerator.current_accelerator()
         with _without_autocast(_CPU), _without_autocast(accelerator):
             return function(*args, **kwargs)

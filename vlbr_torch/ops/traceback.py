@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import length_mask, resolve_lengths
+from vlbr_torch.ops._batch import check_axes, length_mask, resolve_lengths
 from vlbr_torch.ops._scan import Method, is_chunked
 from vlbr_torch.ops.modes import eager
 
@@ -30,7 +30,12 @@ def traceback(
     >>> traceback(torch.tensor([[[0, 1], [1, 0], [0, 0]]]), torch.tensor([1]))
     tensor([[1, 0, 1]])
     """
+    check_axes("backpointers", backpointers, "B, T, N > 0")
     batch, count, size = backpointers.shape
+    if last_state.numel() != batch:
+        raise ValueError(
+            f"last_state must have the shape ({batch},), got {tuple(last_state.shape)}"
+        )
     if lengths is not None:
         inside = length_mask(resolve_lengths(lengths, backpointers), count)
         unmoved = torch.arange(size, device=inside.device, dtype=backpointers.dtype)

@@ -171,7 +171,6 @@ KERNEL void sum_paths(int64_t B, int64_t T, int64_t S, int64_t A, const int64_t 
         total += peak + log(sum);
         totals[b] = total < IMPOSSIBLE / 2 ? -INFINITY : total;
         memset(occupancy, 0, T * S * sizeof(real));
-        if (isnan(total)) EACH(s, lengths[b] * S) occupancy[s] = NAN;
         if (!isfinite(totals[b])) continue;
         EACH(s, S) occupancy[last * S + s] = row[s] / sum;
         for (int64_t t = last; t > 0; t--)
