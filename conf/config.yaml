@@ -21,6 +21,9 @@ stages: []
 trust: []  # modules that the models which the stages load may name
 
 hydra:
+  callbacks:
+    preflight:  # checks every job before the first one starts
+      _target_: vlbr_torch.training.config.preflight.Preflight
   run:
     dir: ${output}
   sweep:

@@ -148,7 +148,7 @@ def test_a_stage_runs_again_for_its_files_and_recordings_but_not_for_a_move(tmp_
     assert not ran(there) and (there / "alignments.jsonl").read_text() == "1"
 
 
-def test_a_stage_runs_again_for_its_code_but_not_for_a_comment(tmp_path, monkeypatch, caplog):
+def test_a_stage_runs_again_for_its_code_but_not_for_other_code(tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "theirs").mkdir()
@@ -158,7 +158,7 @@ def test_a_stage_runs_again_for_its_code_but_not_for_a_comment(tmp_path, monkeyp
     stage = "count", {"_target_": "theirs.stage.count", "tally": str(tmp_path / "tally")}
     for helper, unrelated, runs in [
         ("A = 1", "", 1),
-        ('"""Words."""\nA = (1)  # one', "B = 2", 1),
+        ("A = 1", "B = 2", 1),
         ("A = 1.0", "", 2),
     ]:
         (tmp_path / "theirs/helper.py").write_text(helper)

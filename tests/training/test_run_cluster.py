@@ -7,17 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
-from hydra._internal.utils import create_config_search_path
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.types import RunMode
+from hydra import compose, initialize_config_dir
 
 from tests.training import toy
 from tests.training.processes import finish, fork, loopback
 from vlbr_torch import VlbrError
 from vlbr_torch.cli import main as cli
 from vlbr_torch.io.storage import bundled, load_model
-from vlbr_torch.training.config.loader import Loader
-from vlbr_torch.training.config.sweep import Sweep
+from vlbr_torch.training.config import resources
 from vlbr_torch.training.run import Run
 
 pytestmark = [
@@ -170,24 +167,13 @@ def test_tasks_that_do_not_match_the_devices_are_refused(slurm, tmp_path, monkey
 def test_the_slurm_preset_asks_for_the_trainer_s_nodes_tasks_and_gpus():
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     overrides = ["hydra/launcher=slurm", "trainer=ddp", "trainer.num_nodes=3", "trainer.devices=4"]
-    loader = Loader(create_config_search_path(str(bundled("conf"))))
-    config = loader.load_configuration("config", overrides, RunMode.MULTIRUN)
+    resources.register()
+    with initialize_config_dir(str(bundled("conf")), version_base="1.3"):
+        config = compose("config", ["experiment=tokuda", *overrides], return_hydra_config=True)
     asked = config.hydra.launcher
     assert (asked.nodes, asked.tasks_per_node, asked.gpus_per_node) == (3, 4, None)
     config.trainer.accelerator = "gpu"
     assert asked.gpus_per_node == 4 and asked.max_num_timeout > 0
-
-
-def test_only_the_jobs_that_would_share_an_output_get_folders_inside_it():
-    parsed = OverridesParser.create().parse_overrides(["a=1", "name=x,y", "+b=c/d,c-d"])
-    jobs = [["a=1", f"name={name}", f"+b={b}"] for name in "xy" for b in ("c/d", "c-d")]
-
-    def output(job):
-        return "x" if "name=x" in job else f"y{len(job[2].split('/'))}"
-
-    folders = [Sweep(parsed, output).folder(output(job), job) for job in jobs]
-    assert folders[1:] == ["x/name-x_b-c-d", "y2", "y1"]
-    assert folders[0].startswith("x/name-x_b-c-d-")
 
 
 def test_a_sweep_under_ddp_with_a_flag_last_and_a_module_in_the_current_folder(tmp_path):

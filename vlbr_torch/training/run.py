@@ -18,6 +18,7 @@ from vlbr_torch.io.outputs import atomic_write, check_output_folder, claim_folde
 from vlbr_torch.io.plugins import named_modules
 from vlbr_torch.io.storage import Part, StoredModel, fingerprint, load_model, save_model
 from vlbr_torch.training.config.schema import convert
+from vlbr_torch.training.config.sources import allow_named_modules
 from vlbr_torch.training.config.stage import ALIGNMENTS, Stage, Traits, listed_stages
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
@@ -65,6 +66,7 @@ class Run:
     def __init__(self, config: dict[str, Any]) -> None:
         self._stored_config, self._secrets = config, Secrets(config)
         self.config = config = self._secrets.config
+        allow_named_modules(config)
         self.folder = Path(str(config["output"]))
         self.analyzer: Analyzer = convert(config["features"], Analyzer, "features")
         data = convert(config["data"], DataSettings, "data")

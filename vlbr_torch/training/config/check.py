@@ -1,21 +1,20 @@
 """Refusing a config with a misspelt key, a wrong type, or an override that nothing would read."""
 
+import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from omegaconf import MISSING
+from omegaconf import OmegaConf
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.plugins import TARGET, named_modules
-from vlbr_torch.io.storage import bundled
 from vlbr_torch.training.config import trainer
+from vlbr_torch.training.config.job import Job, config_groups
 from vlbr_torch.training.config.schema import convert
-from vlbr_torch.training.config.sources import sources
+from vlbr_torch.training.config.sources import allow_named_modules, sources
 from vlbr_torch.training.config.stage import Stage, listed_stages, stage_names, trainer_precision
-from vlbr_torch.training.config.tree import leaves, overlaps, suggest, within
+from vlbr_torch.training.config.tree import leaves, suggest, within
 from vlbr_torch.training.data.corpus import DataSettings
 
 #: The keys that the run itself reads, apart from the Trainer's.
@@ -31,38 +30,31 @@ SECTIONS: dict[str, Any] = {
     "features": Analyzer,
 }
 _LIGHTNING = ("trainer", "logger", "callbacks")
-#: `${key}`, `${.relative}`, or a key as the first argument of one of OmegaConf's resolvers.
-_REFERENCE = re.compile(r"\$\{(?:oc\.(?:select|deprecated|dict\.\w+):)?[\s'\"]*(\.*)([\w.-]+)")
 
 
-@dataclass(frozen=True)
-class Choice:
-    """One override.
+def check_job(job: Job) -> None:
+    """Raise for the first thing wrong with a job. No data is read."""
+    if job.hydra.job.chdir:
+        raise VlbrError("hydra.job.chdir cannot be set: paths are relative to where you start")
+    config = job.settings
+    stages = check_settings(config)
+    read = {*SECTIONS, *_LIGHTNING, *config["stages"], *_spelt_by_users(config, stages)}
+    _check_top_keys(job, read)
 
-    Attributes:
-        text: As it was typed.
-        keys: The dotted keys that it sets.
-        changes: Tells whether the config would be another without it.
-    """
+    typed = {key for value in job.values for key, _ in leaves(value.value(), value.key_or_group)}
+    _check_precision(config, stages, typed)
+    unread = _unread(config, stages)
+    if "data.corpora" in typed and (reason := unread.get("trainer.precision")):
+        for source in convert(config["data"], DataSettings, "data").sources:
+            if source.weight != 1:
+                raise VlbrError(
+                    f"data.corpora: {source.path}: a weight would have no effect: {reason}"
+                )
+    _check_effects(job, read, unread)
 
-    text: str
-    keys: Sequence[str]
-    changes: Callable[[], bool]
 
-
-def check(
-    config: Mapping[str, Any],
-    raw: Mapping[str, Any],
-    files: Mapping[str, Any],
-    choices: Sequence[Choice],
-) -> None:
-    """Raise for the first thing wrong with a resolved ``config``.
-
-    Args:
-        raw: The same, with its interpolations unresolved.
-        files: What ``raw`` was before the overrides of values.
-        choices: The overrides.
-    """
+def check_settings(config: Mapping[str, Any]) -> list[Stage]:
+    """Check a resolved config's keys and types against what takes them, and give its stages."""
     for key in {*SECTIONS, "trainer"} - {*config, "trust"}:
         raise VlbrError(f"{key}: needs a value")
     for key in SECTIONS.keys() & config.keys():
@@ -72,66 +64,73 @@ def check(
     if not 0 <= config["seed"] < 1 << 32:
         raise VlbrError("seed: expected a number from 0 to 4294967295")
     convert(config["trainer"], dict, "trainer")
+    allow_named_modules(config)
     stages = listed_stages(config)
-    # A user's stage can read any key from `run.config`, but must spell it out to do so.
-    theirs = sources(stage.target.rpartition(".")[0] for stage in stages if stage.foreign)
-    spelled = {
-        word
-        for module, source in theirs.items()
-        for word in (() if module.startswith("vlbr_torch.") else source.strings)
-    }
-    referred = {
-        key.partition(".")[0]
-        for form in (raw, files)
-        for each in form
-        for key in references(form, each)
-    }
-    known = {*SECTIONS, *_LIGHTNING, *stage_names(config), *referred}
-    ours = [name for name in stage_names(config) if within(str(config[name][TARGET]), "vlbr_torch")]
-    for name in dict.fromkeys([*config["stages"], *ours]):
-        Stage(config, name).arguments()
+    for stage in stages:
+        stage.arguments()
     trainer.check_trainer(config, stages)
-    typed = {key for choice in choices for key in choice.keys}
-    _check_precision(config, stages, typed)
-    for key in config.keys() - known - spelled:
+    return stages
+
+
+def no_such_key(key: str, known: Sequence[str] = ()) -> str:
+    """The message for an unknown key at the top of the config."""
+    names = {*SECTIONS, *config_groups(), *known} - {"chosen", key}
+    return f"{key}: no such key; {suggest(key, names)}"
+
+
+def _spelt_by_users(config: Mapping[str, Any], stages: Sequence[Stage]) -> set[str]:
+    """A user's stage can read any key from `run.config`, but must spell it out to do so."""
+    modules = sources(stage.target.rpartition(".")[0] for stage in stages if stage.foreign)
+    paths = [source.path for name, source in modules.items() if not within(name, "vlbr_torch")]
+    text = "".join(path.read_text("utf-8", "replace") for path in paths)
+    keys = config.keys() - set(stage_names(config))
+    return {key for key in keys if f'"{key}"' in text or f"'{key}'" in text}
+
+
+def _check_top_keys(job: Job, read: set[str]) -> None:
+    """Each key at the top must be read, be a stage, or be named in an interpolation."""
+    known = [*read, *stage_names(job.settings)]
+    for key in map(str, job.settings.keys() - known):
+        interpolation = re.compile(rf"\$\{{[^}}]*(?<![\w-]){re.escape(key)}(?![\w-])")
+        if interpolation.search(json.dumps(job.unresolved, default=str)):
+            continue
+        in_files = OmegaConf.to_container(job.without(job.values))  # an override may replace it
+        if interpolation.search(json.dumps(in_files, default=str)):
+            continue
         if key == "context":
             raise VlbrError("context would have no effect: no listed stage reads it")
-        groups = {each.name for each in bundled("conf").iterdir() if each.is_dir()}
-        advice = suggest(str(key), (known | groups) - {"chosen", key})
-        raise VlbrError(f"{key}: no such key; {advice}")
+        raise VlbrError(no_such_key(key, known))
 
-    unread = _unread(config, stages)
-    data = convert(config["data"], DataSettings, "data")
-    if "data.corpora" in typed and "trainer.precision" in unread and data != MISSING:
-        for each in (each for each in data.sources if each.weight != 1):
-            reason = unread["trainer.precision"]
-            raise VlbrError(f"data.corpora: {each.path}: a weight would have no effect: {reason}")
-    read = _reachable(raw, [*(SECTIONS.keys() | _LIGHTNING) - unread.keys(), *config["stages"]])
-    read |= _reachable(raw, spelled & config.keys() - set(stage_names(config)))
-    for choice in choices:
+
+def _check_effects(job: Job, read: set[str], unread: Mapping[str, str]) -> None:
+    """Refuse an override that changes the config, but nothing that the listed stages read."""
+
+    def why_unread(key: str) -> str | None:
+        top = key.partition(".")[0]
+        if top in read:
+            return next((why for outer, why in unread.items() if within(key, outer)), None)
+        if top in stage_names(job.settings):
+            return f"{top} is not in stages ({', '.join(job.settings['stages'])})"
+        return f"no listed stage reads {top}"
+
+    for override in job.groups:
+        if override.key_or_group != "experiment" and not override.is_delete():
+            reasons = [why_unread(key) for key in job.changed_by(override)]
+            if reasons and all(reasons):
+                raise VlbrError(f"{override.input_line} would have no effect: {reasons[0]}")
+
+    for override in job.values:
+        typed = [key for key, _ in leaves(override.value(), override.key_or_group)]
         # To ask for quiet is never a mistake.
-        keys = [key for key in choice.keys if key != "trainer.enable_progress_bar"]
-        reasons = [_why_unread(key, config, read, unread) for key in keys]
-        if reasons and all(reasons) and choice.changes():
-            raise VlbrError(f"{choice.text} would have no effect: {reasons[0]}")
-    list(named_modules([config[stage.name] for stage in stages]))  # refuses a malformed target
-
-
-def references(raw: Mapping[str, Any], key: str) -> Iterator[str]:
-    """The dotted keys that the interpolations at, in or around ``key`` refer to."""
-    top = key.partition(".")[0]
-    for place, value in leaves(raw.get(top), top):
-        for dots, name in _REFERENCE.findall(str(value)) if overlaps(place, key) else ():
-            yield ".".join([*(place.split(".")[: -len(dots)] if dots else []), name])
-
-
-def _reachable(raw: Mapping[str, Any], keys: Iterable[str]) -> set[str]:
-    found, waiting = set(), list(keys)
-    while waiting:
-        if (key := waiting.pop()) not in found:
-            found.add(key)
-            waiting += references(raw, key)
-    return found
+        idle = [key for key in typed if why_unread(key) and key != "trainer.enable_progress_bar"]
+        if not idle or override.is_delete():
+            continue
+        changed = job.changed_by(override)
+        if any(key not in typed and not why_unread(key) for key in changed):
+            continue  # it is read through an interpolation
+        for key in idle:
+            if any(within(key, other) or within(other, key) for other in changed):
+                raise VlbrError(f"{key} would have no effect: {why_unread(key)}")
 
 
 def _unread(config: Mapping[str, Any], stages: Sequence[Stage]) -> dict[str, str]:
@@ -148,7 +147,7 @@ def _unread(config: Mapping[str, Any], stages: Sequence[Stage]) -> dict[str, str
     if not any(stage.may_train_network for stage in stages):
         keys = [f"trainer.{name}" for name in trainer.FOR_NETWORKS]
         callbacks = trainer.callback_settings(config)
-        keys += [key for key, each in callbacks.items() if trainer.is_monitoring(key, each)]
+        keys += [key for key in callbacks if trainer.is_monitoring(key, callbacks[key])]
         if callbacks and all(key in keys for key in callbacks):
             keys.append("trainer.callbacks")
         unread |= dict.fromkeys(keys, "no listed stage trains a network")
@@ -157,18 +156,6 @@ def _unread(config: Mapping[str, Any], stages: Sequence[Stage]) -> dict[str, str
     elif config["trainer"].get("logger") not in (None, True):
         unread["logger"] = "trainer.logger takes its place"
     return unread
-
-
-def _why_unread(
-    key: str, config: Mapping[str, Any], read: set[str], unread: Mapping[str, str]
-) -> str | None:
-    if reason := next((why for outer, why in unread.items() if within(key, outer)), None):
-        return reason
-    if any(overlaps(key, each) for each in read):
-        return None
-    if (top := key.partition(".")[0]) in stage_names(config):
-        return f"{top} is not in stages ({', '.join(config['stages'])})"
-    return f"no listed stage reads {top}"
 
 
 def _check_precision(config: Mapping[str, Any], stages: Sequence[Stage], typed: set[str]) -> None:

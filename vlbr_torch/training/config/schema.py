@@ -1,15 +1,14 @@
 """Checking settings against the signature that takes them, which is their only schema."""
 
 import dataclasses
+import importlib
 import inspect
+import pkgutil
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
-
-from hydra._internal.utils import _locate  # `get_object` would log the failure as well
-from omegaconf import MISSING
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.plugins import TARGET
@@ -26,6 +25,11 @@ _WORDS = {
 #: What `hydra.utils.instantiate` reads for itself.
 _SPECIAL = (TARGET, "_partial_", "_args_", "_convert_", "_recursive_")
 
+#: The type of a dataclass's field that takes ``_target_`` and all keys which are not fields, ready
+#: for `instantiate`. So ``{_target_: my.Loss, order: 2, weight: 0.5}`` can fill a dataclass with
+#: the fields ``module: Target`` and ``weight: float``.
+Target = Annotated[dict[str, Any], "target"]
+
 
 class _Mismatch(VlbrError):
     """The value is of another kind altogether, so it may fit another member of a union."""
@@ -33,14 +37,20 @@ class _Mismatch(VlbrError):
 
 def locate(target: Any, key: str) -> Callable[..., Any]:
     """The function or class that the ``_target_`` of the settings at ``key`` names."""
+    module = str(target).rpartition(".")[0]
     try:
-        found = _locate(str(target))
-    except (ImportError, ValueError) as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
+        try:
+            importlib.import_module(module)  # `resolve_name` would hide why an import fails
+        except ModuleNotFoundError as error:
+            if error.name != module:  # which may be a class, with the target as its method
+                raise
+        function = pkgutil.resolve_name(target)
+    except (ImportError, AttributeError, SyntaxError, ValueError) as error:
+        cause = str(error).partition("\n")[0]
         raise VlbrError(f"{key}.{TARGET}: cannot import {target}: {cause}") from error
-    if not callable(found):
+    if not callable(function):
         raise VlbrError(f"{key}.{TARGET}: {target} is not a function or a class")
-    return typing.cast(Callable[..., Any], found)
+    return typing.cast(Callable[..., Any], function)
 
 
 def annotations(function: Callable[..., Any]) -> dict[str, Any]:
@@ -49,14 +59,14 @@ def annotations(function: Callable[..., Any]) -> dict[str, Any]:
     if isinstance(function, type) and not dataclasses.is_dataclass(function):
         owner = function.__init__  # type: ignore[misc]
     names = getattr(inspect.getmodule(inspect.unwrap(owner)), "__dict__", {})
-    found: dict[str, Any] = {}
+    hints: dict[str, Any] = {}
     for name, parameter in inspect.signature(function).parameters.items():
         lone = type("Lone", (), {"__annotations__": {name: parameter.annotation}})
         try:
-            found |= typing.get_type_hints(lone, names, names, include_extras=True)
+            hints |= typing.get_type_hints(lone, names, names, include_extras=True)
         except (NameError, TypeError, AttributeError, SyntaxError):
             continue
-    return {name: hint for name, hint in found.items() if hint is not inspect.Parameter.empty}
+    return {name: hint for name, hint in hints.items() if hint is not inspect.Parameter.empty}
 
 
 def arguments(
@@ -76,32 +86,30 @@ def arguments(
     parameters = list(inspect.signature(function).parameters.values())[skip:]
     named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     rest = next((p.name for p in parameters if p.kind == p.VAR_KEYWORD), None)
-    found: dict[str, Any] = {}
+    keywords: dict[str, Any] = {}
     for name, value in settings.items():
         if name not in named and not rest:
             raise VlbrError(f"{join(key, name)}: no such key; {suggest(str(name), named, key)}")
         if value is None and name in named and named[name].default is None:
-            found[name] = None
+            keywords[name] = None
         else:
             hint = hints.get(name if name in named else str(rest), Any)
-            found[name] = convert(value, hint, join(key, name))
+            keywords[name] = convert(value, hint, join(key, name))
     for name, parameter in named.items() if complete else ():
-        if name not in found and parameter.default is parameter.empty:
+        if name not in keywords and parameter.default is parameter.empty:
             raise VlbrError(f"{join(key, name)}: needs a value")
-    return found
+    return keywords
 
 
 def convert(value: Any, hint: Any, key: str) -> Any:
     """``value`` as the type ``hint`` asks for it. A mapping becomes an instance of a dataclass."""
     kind, inner = get_origin(hint) or hint, get_args(hint)
-    if isinstance(value, str) and value == MISSING:
-        return value
     if kind is Annotated:
         return convert(value, inner[0], key)
     if kind in (Union, UnionType):
         return _either(value, hint, key)
     if kind is Literal:
-        if any(value == each and type(value) is type(each) for each in inner):
+        if any(value == option and type(value) is type(option) for option in inner):
             return value
     elif kind in _WORDS:
         if type(value) is kind:
@@ -144,9 +152,15 @@ def _either(value: Any, hint: Any, key: str) -> Any:
 
 
 def _instance(kind: type, settings: Mapping[str, Any], key: str) -> Any:
+    hints = annotations(kind)
+    if rest := next((name for name, hint in hints.items() if hint == Target), None):
+        if TARGET not in settings:
+            raise VlbrError(f"{join(key, TARGET)}: needs a value")
+        own = {name: value for name, value in settings.items() if name in hints and name != rest}
+        others = {name: value for name, value in settings.items() if name not in own}
+        _mapping(others, Any, Any, key)
+        settings = own | {rest: others}
     fields = arguments(kind, settings, key)
-    if any(isinstance(value, str) and value == MISSING for value in fields.values()):
-        return MISSING
     try:
         return kind(**fields)
     except ValueError as error:
@@ -156,10 +170,10 @@ def _instance(kind: type, settings: Mapping[str, Any], key: str) -> Any:
 
 def _mapping(settings: Mapping[Any, Any], keys: Any, values: Any, key: str) -> dict[Any, Any]:
     if TARGET in settings:  # whoever builds it may add arguments of their own
-        given = {name: value for name, value in settings.items() if name not in _SPECIAL}
+        keywords = {name: value for name, value in settings.items() if name not in _SPECIAL}
         target = locate(settings[TARGET], key)
         if hasattr(getattr(target, "__init__", None), "__code__") or inspect.isfunction(target):
-            arguments(target, given, key, complete=False)
+            arguments(target, keywords, key, complete=False)
         return dict(settings)
     if get_origin(keys) is Literal:
         for name in set(settings) - set(get_args(keys)):
@@ -177,8 +191,8 @@ def _sequence(items: Any, kind: type, inner: tuple[Any, ...], key: str) -> Any:
         if len(inner) != len(items):
             raise VlbrError(f"{key}: expected a list of {len(inner)}, not {_shown(items)}")
         hints = list(inner)
-    found = [convert(item, hints[at], f"{key}[{at}]") for at, item in enumerate(items)]
-    return kind(found) if kind in (tuple, set, frozenset) else found
+    converted = [convert(item, hints[at], f"{key}[{at}]") for at, item in enumerate(items)]
+    return kind(converted) if kind in (tuple, set, frozenset) else converted
 
 
 def _is(kind: Any, base: type) -> bool:

@@ -5,21 +5,24 @@ import hashlib
 import importlib.util
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from vlbr_torch.io.plugins import named_modules
 
 #: These decide when a stage runs, not what it makes.
 _MACHINERY = ("vlbr_torch.training.config.", "vlbr_torch.training.runtime.")
 
 
 class Source(NamedTuple):
-    """A module's digest, which no comment or docstring changes, its imports and its strings."""
+    """A module's file, a hash of it and its C, and the dotted names that it imports."""
 
+    path: Path
     digest: str
     imports: frozenset[str]
-    strings: frozenset[str]
 
 
 def sources(modules: Iterable[str]) -> dict[str, Source]:
@@ -27,33 +30,80 @@ def sources(modules: Iterable[str]) -> dict[str, Source]:
 
     Of an installed package other than this one, only a module that is named here counts.
     """
-    found: dict[str, Source] = {}
-    waiting = [(name, True) for name in modules]
+    named = set(modules)
+    result: dict[str, Source] = {}
+    waiting = list(named)
     while waiting:
-        name, named = waiting.pop()
-        if name in found or f"{name}.".startswith(_MACHINERY) or not (path := _file(name)):
+        name = waiting.pop()
+        if name in result or f"{name}.".startswith(_MACHINERY) or not (path := _file(name)):
             continue
-        own = name.partition(".")[0] == "vlbr_torch" or not _is_installed(path)
-        if own or named:
-            stat = path.stat()
-            found[name] = _with_kernels(_read(name, path, stat.st_size, stat.st_mtime_ns), path)
-        if own:
-            waiting += [(_module(each), False) for each in found[name].imports]
-    return dict(sorted(found.items()))
+        is_own = name.partition(".")[0] == "vlbr_torch" or not _is_installed(path)
+        if is_own or name in named:
+            package = name if path.stem == "__init__" else name.rpartition(".")[0]
+            result[name] = Source(path, _digest(path), _imports(path.read_bytes(), package))
+        if is_own:
+            for imported in result[name].imports:  # `a.b` is a module, or an attribute of `a`
+                waiting.append(imported if _file(imported) else imported.rpartition(".")[0])
+    return dict(sorted(result.items()))
 
 
-def _with_kernels(source: Source, path: Path) -> Source:
+class _CurrentFolder:
+    """Python's last resort for an import: the current folder, for the allowed names alone.
+
+    With the folder on ``sys.path``, a library that looks for an optional package would run any
+    file of that name.
+    """
+
+    def __init__(self) -> None:
+        self.allowed: set[str] = set()
+
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return PathFinder.find_spec(name, [str(Path.cwd())]) if name in self.allowed else None
+
+
+_CURRENT_FOLDER = _CurrentFolder()
+
+
+def allow_named_modules(config: Mapping[str, Any]) -> None:
+    """Let the current folder supply the modules that a config names, and those that they import."""
+    if _CURRENT_FOLDER not in sys.meta_path:
+        sys.meta_path.append(_CURRENT_FOLDER)
+    trust = config.get("trust", [])
+    waiting = [*named_modules(config), *([trust] if isinstance(trust, str) else map(str, trust))]
+    seen = set()
+    while waiting:
+        name = waiting.pop()
+        if name in seen or name.partition(".")[0] == "vlbr_torch":
+            continue
+        seen.add(name)
+        _CURRENT_FOLDER.allowed.add(name.partition(".")[0])
+        outer = name.rpartition(".")[0]
+        waiting.append(outer)
+        if (path := _file(name)) and not _is_installed(path):
+            waiting += _imports(path.read_bytes(), name if path.stem == "__init__" else outer)
+
+
+def _digest(path: Path) -> str:
     """A package's digest covers the C files in it, and a module's the one of its name."""
-    files = sorted(path.parent.glob("*.c" if path.stem == "__init__" else f"{path.stem}.c"))
-    if not files:
-        return source
-    texts = b"".join([source.digest.encode(), *map(Path.read_bytes, files)])
-    return source._replace(digest=hashlib.sha256(texts).hexdigest()[:16])
+    kernels = sorted(path.parent.glob("*.c" if path.stem == "__init__" else f"{path.stem}.c"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, [path, *kernels]))).hexdigest()[:16]
 
 
-def _module(name: str) -> str:
-    """``a.b`` if that is a module, and otherwise ``a``, of which it is an attribute."""
-    return name if _file(name) else name.rpartition(".")[0]
+@cache
+def _imports(text: bytes, package: str) -> frozenset[str]:
+    """The absolute names in a module's import statements, those inside functions included."""
+    names = set()
+    try:
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                module = "." * node.level + (node.module or "")
+                module = importlib.util.resolve_name(module, package)
+                names |= {f"{module}.{alias.name}" for alias in node.names}
+    except (SyntaxError, ImportError):
+        pass  # Python reports it, if the module is ever imported
+    return frozenset(names)
 
 
 def _file(module: str) -> Path | None:
@@ -69,7 +119,7 @@ def _file(module: str) -> Path | None:
     if spec is None:
         return None
     paths = [] if rest or not spec.origin else [Path(spec.origin)]
-    for folder in spec.submodule_search_locations or () if rest else ():
+    for folder in (spec.submodule_search_locations or ()) if rest else ():
         paths += [Path(folder, *rest, "__init__.py"), Path(folder, *rest).with_suffix(".py")]
     return next((path for path in paths if path.suffix == ".py" and path.is_file()), None)
 
@@ -77,42 +127,3 @@ def _file(module: str) -> Path | None:
 def _is_installed(path: Path) -> bool:
     library = path.is_relative_to(sysconfig.get_path("stdlib"))
     return library or bool({"site-packages", "dist-packages"} & set(path.parts))
-
-
-@cache
-def _read(module: str, path: Path, *_version: int) -> Source:
-    text = path.read_bytes()
-    try:
-        tree = ast.parse(text)
-    except SyntaxError:  # in a module that is imported only when it is needed
-        return Source(hashlib.sha256(text).hexdigest()[:16], frozenset(), frozenset())
-    package = module if path.name == "__init__.py" else module.rpartition(".")[0]
-    imports, strings, words = set(), set(), []
-    for node in _walk(tree):
-        words.append(type(node).__name__ if isinstance(node, ast.AST) else ascii(node))
-        if isinstance(node, ast.Import):
-            imports |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            above = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
-            origin = ".".join([*above, *filter(None, [node.module])])
-            imports |= {f"{origin}.{alias.name}" for alias in node.names}
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            strings.add(node.value)
-    digest = hashlib.sha256(" ".join(words).encode()).hexdigest()[:16]
-    return Source(digest, frozenset(imports), frozenset(strings))
-
-
-def _walk(tree: ast.AST) -> Iterator[Any]:
-    """Nodes, names of fields and values, in order. Empty fields differ between Pythons."""
-    waiting: list[Any] = [tree]
-    while waiting:
-        yield (node := waiting.pop())
-        for name, value in ast.iter_fields(node) if isinstance(node, ast.AST) else ():
-            if not isinstance(value, list):
-                waiting += [] if value is None else [value, name]
-            elif items := [each for each in value if not _is_docstring(each)]:
-                waiting += [*items, len(items), name]
-
-
-def _is_docstring(node: Any) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

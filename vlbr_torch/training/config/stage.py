@@ -1,4 +1,8 @@
-"""A stage as the run sees it: its function, its options, and what it says about itself."""
+"""A stage as the run sees it: its function, its options, and what it says about itself.
+
+A stage is a plain function, ``def train(run: Run, steps: int, recipe: Recipe) -> None``. Its
+signature is the schema of its key in the config, and a dataclass arrives as an instance.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -13,12 +13,14 @@ from vlbr_torch.training.config.schema import arguments, convert, locate
 from vlbr_torch.training.config.stage import Stage, trainer_precision
 from vlbr_torch.training.config.tree import suggest
 
-DEFAULTS = {name: each.default for name, each in inspect.signature(pl.Trainer).parameters.items()}
+DEFAULTS = {
+    name: parameter.default for name, parameter in inspect.signature(pl.Trainer).parameters.items()
+}
 
 VALIDATION = (
     "val_check_interval", "check_val_every_n_epoch", "limit_val_batches", "num_sanity_val_steps",
 )  # fmt: skip
-#: Expectation maximisation is given none of these.
+#: Expectation maximisation is changed none of these.
 FOR_NETWORKS = (
     "precision", "checkpoint_steps", "sync_batchnorm", "accumulate_grad_batches",
     "gradient_clip_val", "gradient_clip_algorithm", *VALIDATION,
@@ -58,16 +60,16 @@ def check_trainer(config: Mapping[str, Any], stages: Sequence[Stage]) -> None:
     for name in set(options) - set(DEFAULTS):
         advice = suggest(name, [*DEFAULTS, "checkpoint_steps"], "trainer")
         raise VlbrError(f"trainer.{name}: no such key; {advice}")
-    given = {name: value for name, value in options.items() if value != DEFAULTS[name]}
-    arguments(pl.Trainer, given | {"logger": None, "callbacks": None}, "trainer")
-    if given.get("enable_checkpointing"):
-        del given["enable_checkpointing"]
+    changed = {name: value for name, value in options.items() if value != DEFAULTS[name]}
+    arguments(pl.Trainer, changed | {"logger": None, "callbacks": None}, "trainer")
+    if changed.get("enable_checkpointing"):
+        del changed["enable_checkpointing"]
 
     refused = dict(_REFUSED)
     if ours := [stage for stage in stages if stage.traits.trainer and not stage.foreign]:
         refused |= {k: f"the stage {ours[0].name} {v}" for k, v in _REFUSED_BY_OUR_STAGES.items()}
     for names, reason in refused.items():
-        for name in set(names.split()) & set(given):
+        for name in set(names.split()) & set(changed):
             raise VlbrError(f"trainer.{name} cannot be set: {reason}")
     if ours and trainer_precision(config) not in (None, *_PRECISIONS):
         raise VlbrError(f"trainer.precision: the networks train in {', '.join(_PRECISIONS)}")
@@ -122,22 +124,22 @@ def _entries(value: Any, key: str) -> dict[str, Any]:
     if not isinstance(value, Mapping | list):
         group = key.removeprefix("trainer.").partition(".")[0]
         raise VlbrError(f"{key}: expected a mapping with a {TARGET}; choose one by {group}=NAME")
-    found: dict[str, Any] = {}
-    for name, each in value.items() if isinstance(value, Mapping) else enumerate(value):
-        if each and not (isinstance(each, Mapping) and TARGET in each):
+    entries: dict[str, Any] = {}
+    for name, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
+        if entry and not (isinstance(entry, Mapping) and TARGET in entry):
             others = [str(k) for k in value if k != name] if isinstance(value, Mapping) else []
             advice = suggest(str(name), others, key) if others else "choose its group first"
             raise VlbrError(f"{key}.{name}: has no {TARGET}; {advice}")
-        found |= {f"{key}.{name}": each} if each else {}
-    return found
+        entries |= {f"{key}.{name}": entry} if entry else {}
+    return entries
 
 
 def _classes(entries: Mapping[str, Any], base: type) -> dict[str, type]:
-    found = {}
+    classes = {}
     for key, settings in entries.items():
         convert(settings, Any, key)
         kind = locate(settings[TARGET], key)
         if isinstance(kind, type) and not issubclass(kind, base):
             raise VlbrError(f"{key}: {settings[TARGET]} is not a Lightning {base.__name__}")
-        found[key] = kind if isinstance(kind, type) else base
-    return found
+        classes[key] = kind if isinstance(kind, type) else base
+    return classes

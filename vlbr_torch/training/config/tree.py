@@ -4,8 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-ABSENT: Any = object()
-
 
 def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     """The dotted key and the value of all that is not a mapping with entries."""
@@ -16,14 +14,6 @@ def leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield from leaves(inner, join(key, name))
 
 
-def select(config: Any, key: str) -> Any:
-    """The value at a dotted key, or `ABSENT`."""
-    for word in key.split("."):
-        named = {str(k): v for k, v in config.items()} if isinstance(config, Mapping) else {}
-        config = named.get(word, ABSENT)
-    return config
-
-
 def join(key: str, name: Any) -> str:
     """The dotted key of an entry of ``key``."""
     return f"{key}.{name}" if key else str(name)
@@ -32,11 +22,6 @@ def join(key: str, name: Any) -> str:
 def within(key: str, outer: str) -> bool:
     """Whether ``key`` is ``outer`` or lies inside it."""
     return f"{key}.".startswith(f"{outer}.")
-
-
-def overlaps(first: str, second: str) -> bool:
-    """Whether either key is `within` the other."""
-    return within(first, second) or within(second, first)
 
 
 def suggest(word: str, known: Iterable[str], prefix: str = "") -> str:
