@@ -92,7 +92,8 @@ def _print_summary(report: dict[str, Any]) -> None:
     if coded[DISTORTION]["mean"] is not None:
         summary += f", distortion {coded[DISTORTION]['mean']:.2f} dB"
         if bands != [list(FULL_BAND)]:
-            summary += " in " + " or ".join(f"{low} to {high} Hz" for low, high in bands)
+            ranges = ", ".join(f"{low} to {high}" for low, high in bands)
+            summary += f" (in the band that both hold: {ranges} Hz)"
     print(summary)
     for figure, title in ((WORD_ERROR, "Word error"), (RHYME, "Rhyme test")):
         if figure not in coded:

@@ -15,7 +15,7 @@ from vlbr_torch.audio.framing import frames
 from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.metrics.bandwidth import Band
-from vlbr_torch.evaluation.metrics.delay import coarse_delay, remove_fine_delay
+from vlbr_torch.evaluation.metrics.delay import coarse_delay, fine_delay
 from vlbr_torch.evaluation.metrics.estoi import estoi
 from vlbr_torch.evaluation.spool import Spool
 
@@ -32,6 +32,9 @@ _ENVELOPE_BINS = 129
 _SPEECH_RANGE_DB = 40
 #: A frame below this level, in dB of full scale, holds no more than the dither of 16-bit audio.
 _SILENCE_DB = -90
+#: No level is taken as lower than that of rounding to 16 bits, or one frame of zeros would decide
+#: the energy error.
+_FLOOR_DB = -101
 #: A silent frame has been muted if the original's is louder by this many dB.
 _MUTED_DB = 20
 #: The most distortion of one frame. A muted frame has no spectrum, and is charged this.
@@ -58,7 +61,8 @@ def compare(original: Spool, decoded: Spool, band: Band) -> dict[str, float]:
     for start, stop in original.spans(_HOP):
         clean, coded = original.read(start, stop), decoded.read(start + delay, stop + delay)
         chunk_estois.append(estoi(clean, coded))
-        chunks.append(_compare_frames(clean, remove_fine_delay(clean, coded), band))
+        lag = delay + fine_delay(clean, coded)
+        chunks.append(_compare_frames(clean, decoded.read(start + lag, stop + lag), band))
     whole = _Frames(*map(torch.cat, zip(*chunks, strict=True)))
 
     threshold = max(whole.original_level.max().item() - _SPEECH_RANGE_DB, _SILENCE_DB)
@@ -106,4 +110,5 @@ def _analyze(waveform: Tensor, band: Band) -> tuple[Tensor, Tensor]:
     order, alpha = _MEL_CEPSTRA[band.high]
     mcep = ops.fit_mel_cepstrum(power, order, alpha)
     log_amplitude = mcep @ ops.log_spectrum_matrix(order, alpha, _ENVELOPE_BINS).to(mcep)
-    return mcep, 10 * (2 * log_amplitude).exp().mean(-1).log10()
+    level = 10 * (2 * log_amplitude).exp().mean(-1).log10()
+    return mcep, level.clamp(min=_FLOOR_DB)
