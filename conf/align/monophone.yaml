@@ -4,5 +4,7 @@ seconds: 3000  # of speech to train on; all of it is aligned
 flat_start: 8  # iterations with one Gaussian a state
 mixtures: [1, 1, 2, 2, 4, 4, 4, 8, 8, 8]  # Gaussians a state, in each further iteration
 pause_cost: 25.0  # nats that a pause between words must gain
-max_misfit: 3.0  # drop an utterance that fits this many times worse than the median one
+# Drop an utterance that fits this many times worse than the median one. At 10 or more, a corpus
+# whose transcripts fit no better than chance does not stop the run.
+max_misfit: 3.0
 lexicon: null  # a file of your own pronunciations

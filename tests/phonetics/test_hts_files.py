@@ -9,6 +9,7 @@ from nnmnkwii.io import hts
 from nnmnkwii.util import example_label_file, example_question_file
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.phonetics.contexts import FACTORS, ContextSet
 from vlbr_torch.phonetics.hts_labels import LabelFile, read_labels, write_labels
 from vlbr_torch.phonetics.phones import INDEX
 from vlbr_torch.phonetics.questions import Question, answer, read_questions, write_questions
@@ -55,6 +56,35 @@ def test_answers_are_nnmnkwiis(tmp_path):
     peer, _ = hts.load_question_set(example_question_file())
     expected = [pattern_matching_binary(peer, label)[0].tolist() for label in labels]
     assert answer(questions, labels).tolist() == expected
+
+
+def test_nnmnkwii_answers_the_written_questions_of_every_factor_alike(tmp_path):
+    labels = read_labels(example_label_file(phone_level=True)).labels
+    labels = [f"{label}/K:{n % 8}_3/L:2_{n % 7}" for n, label in enumerate(labels)]
+    questions = ContextSet.from_factors("all", list(FACTORS)).questions
+    write_questions(tmp_path / "out.hed", questions)
+    peer, _ = hts.load_question_set(tmp_path / "out.hed")
+    expected = [pattern_matching_binary(peer, label)[0].tolist() for label in labels]
+    assert answer(questions, labels).tolist() == expected
+
+
+def test_an_hhed_script_serves_as_a_question_file(tmp_path, caplog):
+    script = 'RO 100 "stats"\nTR 0\nQS "a" {(*-m+*,*\\|n/*)}\nTB 0 s2_ {*.state[2]}\n'
+    assert read_questions(saved(tmp_path, script)) == [Question("a", ("*-m+*", "*|n/*"))]
+    assert "line 1, 2, 4: not used" in caplog.text
+
+
+def test_htk_labels_may_lack_ends_and_have_alternatives(tmp_path):
+    labels = read_labels(saved(tmp_path, "0 pau\n5000 k\n9000 pau\n///\n0 9000 ae\n"))
+    assert labels == LabelFile(("pau", "k", "pau"), (5000, 9000, 9000))
+    with pytest.raises(VlbrError, match="line 3: the label ends before"):
+        read_labels(saved(tmp_path, "0 pau\n5000 k\n4000 pau\n"))
+
+
+def test_a_textgrid_ends_with_its_recording(tmp_path):
+    write_textgrid(tmp_path / "a.TextGrid", [0, INDEX["ow"]], [10, 10], 160, samples=3100)
+    ends = re.findall(r"xmax = (.*)", (tmp_path / "a.TextGrid").read_text())
+    assert set(ends) == {"0.1", "0.19375"}
 
 
 def test_patterns_are_globs_over_the_whole_label():

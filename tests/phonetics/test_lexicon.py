@@ -5,6 +5,7 @@ from vlbr_torch.evaluation.metrics.pronunciation import held_out_errors
 from vlbr_torch.phonetics.letter_to_sound import LetterToSound
 from vlbr_torch.phonetics.lexicon import Lexicon, load_lexicon, pronounce, read_lexicon
 from vlbr_torch.phonetics.phones import PHONES, is_vowel
+from vlbr_torch.phonetics.text import words
 
 STEMS = {
     "walk": "W AO1 K", "judge": "JH AH1 JH", "carry": "K AE1 R IY0", "plot": "P L AA1 T",
@@ -57,6 +58,51 @@ def test_a_user_lexicon_comes_first(tmp_path):
     assert spelled(lexicon.pronounce("tomato")) == "t ax m aa t ow"
     assert spelled(lexicon.pronounce("volbers")) == "v ax l b er z"
     assert lexicon.pronounce("Völbér").stress == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gnu: G N UW1", "gnu|G N UW1", "gnu = G N UW1", 'word,phones\n"gnu","G N UW1"',
+        "gnu 0.2 N UW1\ngnu 1\tG N UW1", "gnu\t0.99\t0.1\t1.2\t0.9\tG N UW1",
+    ],
+)  # fmt: skip
+def test_an_entry_may_be_set_out_in_many_ways(tmp_path, text):
+    (tmp_path / "words").write_text(text)
+    assert read_lexicon(tmp_path / "words") == {"gnu": "G N UW1"}
+
+
+def test_lines_that_are_not_used_are_named(tmp_path, caplog):
+    text = "<unk> spn\npolish P AA1 L IH0 SH\nPolish P OW1 L IH0 SH\n!sil SIL\nда D AA1"
+    (tmp_path / "words").write_text(text, "utf-8")
+    assert list(read_lexicon(tmp_path / "words")) == ["polish"]
+    assert all(f"words, line {lines}: not used" in caplog.text for lines in ("1, 4", "3", "5"))
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("Use SQL's help (or sql).", "use sql's help or sql"),
+        ("Anne-Marie and Anne-Sophie", "anne-marie and anne sophie"),
+        ("3M, AT&T and C++ paid 5 GB", "3m at&t and c++ paid five gb"),
+        ("$5 million for 3.3", "five million dollars for three point three"),
+        ("don't don it", "don't don it"),
+    ],
+)
+def test_own_words_stay_whole_and_the_rest_is_read_as_ever(text, said):
+    own = {"sql", "anne-marie", "3m", "at&t", "c++", "gb", "million", "3", "don"}
+    assert " ".join(word.text for word in words(text, own)) == said
+
+
+def test_an_own_word_keeps_its_emphasis_and_punctuation():
+    assert words("*R2D2*, go", {"r2d2"})[0] == ("r2d2", True, ",")
+
+
+def test_entries_that_repeat_the_dictionary_leave_the_reading_rules_alone():
+    own = {"walk": "W AO K", "bird": "B IY1 D", "a": "EY1", "r2d2": "AA1 R T UW0"}
+    lexicon = Lexicon(STEMS, own)
+    assert lexicon.own_words == {"bird", "r2d2"}
+    assert spelled(lexicon.pronounce("r2d2's")) == "aa r t uw z"
 
 
 @pytest.mark.parametrize("line", ["dog D OH1 G", "dog", "dog D1 AO G"])

@@ -21,6 +21,7 @@ from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.papers import tokuda
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.phonetics.phones import INDEX
+from vlbr_torch.phonetics.script import Script
 from vlbr_torch.training.align.aligner import aligned, load_alignments
 from vlbr_torch.training.align.baum_welch import BaumWelch
 from vlbr_torch.training.main import open_run
@@ -193,3 +194,40 @@ def test_a_killed_run_resumes_to_the_same_model(corpus, run, monkeypatch):
     resumed = load_model(open_run(options).execute())
     assert started == [2, 0, 1]  # the aligner's last iteration, and then the triphones' two
     assert resumed.identity == load_model(run.folder / "model").identity
+
+
+def retold(corpus, folder, tell):
+    """A run that aligns the corpus's good recordings, with ``tell(number, texts)`` as each text."""
+    (folder / "speaker").mkdir()
+    texts = [(corpus / f"speaker/u{number}.txt").read_text() for number in range(1, 24)]
+    for number in range(23):
+        shutil.copy(corpus / f"speaker/u{number + 1}.wav", folder / f"speaker/t{number}.wav")
+        (folder / f"speaker/t{number}.txt").write_text(tell(number, texts), "utf-8")
+    return overrides(folder, "run", "align.flat_start=2", "align.mixtures=[1]", stages="align")
+
+
+@pytest.mark.parametrize(
+    ("tell", "cause"),
+    [
+        (lambda n, texts: texts[n - 1], "the transcripts do not fit the recordings"),
+        (lambda n, texts: "miesu suumi muusi", r"100% .* align\.lexicon=FILE: miesu, suumi"),
+        (lambda n, texts: texts[n] if n % 2 else "sue " * 99, r"12 of 23 .*wav: .* too short"),
+    ],
+)
+def test_a_corpus_whose_texts_cannot_be_trusted_stops_the_run(corpus, tmp_path, tell, cause):
+    with pytest.raises(VlbrError, match=cause):
+        open_run(retold(corpus, tmp_path, tell)).execute()
+    assert not (tmp_path / "run/alignments.jsonl").exists()
+
+
+def test_later_stages_get_the_words_and_the_stress_of_the_runs_lexicon(corpus, tmp_path):
+    (tmp_path / "own.txt").write_text("S-2: S UW0\n")
+    options = retold(corpus, tmp_path, lambda n, texts: texts[n].replace("sue", "S-2"))
+    run = open_run([*options, f"align.lexicon={tmp_path}/own.txt"])
+    run.execute()
+    stressed = {}
+    for utterance, alignment in aligned(run, "train"):
+        script = Script.from_transcript(utterance.text, alignment)
+        stressed |= {w.word.text: script.syllables[w.syllables[0]].stressed for w in script.words}
+    assert stressed == {"s-2": False} | dict.fromkeys(WORDS.keys() - {"sue"}, True)
+    assert "true" not in (run.folder / "alignments.jsonl").read_text()

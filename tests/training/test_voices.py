@@ -156,6 +156,9 @@ def test_written_labels_and_questions_train_the_same_voice(root, run):
     models = [open_run(shared(root, *each)).execute() for each in (own, ["context=conventional"])]
     torch.testing.assert_close(*(load_model(model).parts["hsmm"].tensors for model in models))
 
+    with pytest.raises(ValueError, match=r"label_folders\.bld: .* only bdl, slt"):
+        open_run(shared(root, *own, f"+label_folders.bld={folder}/bdl", "name=typo")).execute()
+
     (folder / "bdl/arctic_a0001.lab").write_text("pau\n")
     with pytest.raises(ValueError, match=r"a0001\.lab: training needs full-context labels"):
         open_run(shared(root, *own, "name=untimed")).execute()

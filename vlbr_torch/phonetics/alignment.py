@@ -23,6 +23,9 @@ class Alignment:
         durations: Frames in each phone, at least 1.
         states: For each phone, the frames in each of its HMM states; empty if not known.
         words: ``(text, first phone, end phone)`` of each word; empty without a transcript.
+        stress: For each word, the stress that the aligner's lexicon gave its vowels; empty if not
+            known, and then CMUdict's is taken.
+        own_words: Those of the words that were looked up whole in a user's lexicon.
     """
 
     hop: int
@@ -30,6 +33,8 @@ class Alignment:
     durations: tuple[int, ...]
     states: tuple[tuple[int, ...], ...] = ()
     words: tuple[tuple[str, int, int], ...] = ()
+    stress: tuple[tuple[int, ...], ...] = ()
+    own_words: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.phones) != len(self.durations) or min(self.durations, default=1) < 1:
@@ -38,6 +43,8 @@ class Alignment:
             raise VlbrError("state durations must add up to their phone's duration")
         if any(not 0 <= first < end <= len(self.phones) for _, first, end in self.words):
             raise VlbrError("a word must cover some of the alignment's phones")
+        if self.stress and len(self.stress) != len(self.words):
+            raise VlbrError("an alignment needs the stress of every word or of none")
 
     @property
     def frames(self) -> int:
@@ -110,5 +117,7 @@ def _parse(line: bytes) -> tuple[str, Alignment]:
         tuple(INDEX[name] for name in record["phones"]),
         tuple(record["durations"]),
         tuple(map(tuple, record["states"])),
-        tuple(map(tuple, record["words"])),
+        tuple((text, int(first), int(end)) for text, first, end in record["words"]),
+        tuple(map(tuple, record.get("stress", ()))),
+        tuple(record.get("own_words", ())),
     )

@@ -58,7 +58,7 @@ FACTORS = {
     "previous_syllable_pitch": _Factor("*/K:{}_*", _LABEL),
     "previous_syllable_energy": _Factor("*_{}/L:*", _LABEL),
     "syllable_pitch": _Factor("*/L:{}_*", _LABEL),
-    "syllable_energy": _Factor("*/L:?_{}", _LABEL),
+    "syllable_energy": _Factor("*/L:*_{}", _LABEL),
     # None of the paper's three sets has the factors below.
     "phone_from_syllable_start": _Factor("*@{}_*", _numbers(1, 5)),
     "phone_from_syllable_end": _Factor("*_{}/A:*", _numbers(1, 5)),
@@ -82,7 +82,7 @@ _JOINT = {
 def _ask(name: str, factor: _Factor) -> Iterator[Question]:
     for suffix, values in factor.values.items():
         # Field H of a pause is often spelled x=x@1=2, which must not pass for an absent phone.
-        patterns = tuple(factor.pattern.format(v).replace("=x@*", "=x@?_*") for v in values)
+        patterns = tuple(factor.pattern.format(v).replace("=x@*", "=x@*/A:*") for v in values)
         if _is_syllable_label(factor.pattern) and NEUTRAL_LABEL in values:
             patterns += _UNLABELLED
         yield Question(name + suffix, patterns)

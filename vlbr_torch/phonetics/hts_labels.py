@@ -14,11 +14,10 @@ from vlbr_torch.phonetics.phones import INDEX
 
 #: Label times count units of 100 ns.
 _UNITS_PER_SAMPLE = 10_000_000 // SAMPLE_RATE
-#: Times, the label and its state. HTK may add a score, and then a model's or a word's name.
 _SCORE = r"(?:\s+[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?)?"
 #: Times, the label and its state. HTK may add a score, and the model and the word with theirs.
 _LINE = re.compile(
-    r"(?:([0-9]{1,18})\s+([0-9]{1,18})\s+)?([!-Z\\^-~]+)(?:\[([0-9]{1,2})\](?:\s+[!-~]+)?)?"
+    r"(?:([0-9]{1,18})\s+(?:([0-9]{1,18})\s+)?)?([!-Z\\^-~]+)(?:\[([0-9]{1,2})\](?:\s+[!-~]+)?)?"
     rf"{_SCORE}(?(1)(?:\s+[^-+.0-9\s]\S*{_SCORE})*)"
 )
 _CENTRE = re.compile(r"(?:[^-+]*-)?([^-+]+)(?:\+.*)?")
@@ -69,11 +68,17 @@ class LabelFile:
 
 
 def read_labels(path: str | Path) -> LabelFile:
-    """Read a label file. The lines of a state alignment, ``label[2]`` and on, merge into phones."""
+    """Read a label file. The lines of a state alignment, ``label[2]`` and on, merge into phones.
+
+    As in HTK, a label with a start and no end lasts until the next starts, so the last has no
+    length; and ``///`` parts alternative transcriptions, of which the first is read.
+    """
     labels: list[str] = []
     ends: list[int] = []
-    last_state = None
+    last_state, is_open = None, False
     for number, line in enumerate(read_text(path).split("\n"), 1):
+        if line.strip() == "///":
+            break
         if not line.strip():
             continue
         try:
@@ -85,6 +90,10 @@ def read_labels(path: str | Path) -> LabelFile:
             if labels and (start is not None) != bool(ends):
                 raise VlbrError("either every label or none must have times")
             if start is not None:
+                if is_open:
+                    _check_times(ends[-1], int(start), ends[-1])
+                    ends[-1] = int(start)
+                is_open, end = end is None, end or start
                 _check_times(int(start), int(end), ends[-1] if ends else 0)
         except VlbrError as error:
             raise VlbrError(f"{path}, line {number}: {error}") from None

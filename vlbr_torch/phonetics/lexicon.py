@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.text import read_text
+from vlbr_torch.phonetics.arpabet import Pronunciation, parse_arpabet
 from vlbr_torch.phonetics.characters import fold
 from vlbr_torch.phonetics.letter_to_sound import LetterToSound
-from vlbr_torch.phonetics.phones import INDEX, VOICELESS, VOWELS
+from vlbr_torch.phonetics.lexicon_file import read_lexicon
+from vlbr_torch.phonetics.phones import VOICELESS
 
 _SUFFIXES = {
     "ing": "IH0 NG", "ly": "L IY0", "ness": "N AH0 S", "less": "L AH0 S",
@@ -34,39 +34,50 @@ _CORRECTIONS = {
 }  # fmt: skip
 
 
-class Pronunciation(NamedTuple):
-    """Phone indexes, and the stress of each vowel: 0 none, 1 primary, 2 secondary."""
-
-    phones: tuple[int, ...]
-    stress: tuple[int, ...]
-
-
 class Lexicon:
-    """Pronounces any English word, given a dictionary from spellings to ARPAbet."""
+    """Pronounces any English word, given a dictionary from spellings to ARPAbet.
 
-    def __init__(self, dictionary: Mapping[str, str]) -> None:
-        self._dictionary = dictionary
+    Attributes:
+        own_words: The spellings among the user's ``own`` entries that a text is searched for
+            before its reading rules apply, as `text.words` takes them. Single letters are not,
+            nor unhyphenated words that repeat the dictionary: a copy of CMUdict must leave "the US"
+            and "Dr. Watson" as they are read without it.
+    """
+
+    def __init__(self, dictionary: Mapping[str, str], own: Mapping[str, str] | None = None) -> None:
+        own = own or {}
+        self._dictionary = {**dictionary, **own}
+        self.own_words = frozenset(
+            word
+            for word, arpabet in own.items()
+            if not re.fullmatch(r"[a-z]\.?", word)
+            and not ("-" not in word and _sound_alike(arpabet, dictionary.get(word, "")))
+        )
         self._said: dict[str, Pronunciation] = {}
 
     def __contains__(self, word: str) -> bool:
         return fold(word) in self._dictionary
 
+    def must_guess(self, word: str) -> bool:
+        """Whether the word has no entry, nor is the possessive of one that has."""
+        return word not in self and word.removesuffix("'s") not in self
+
     def pronounce(self, word: str) -> Pronunciation:
         """The word's pronunciation, which has at least one phone."""
         if word not in self._said:
-            self._said[word] = _parse(self._arpabet(fold(word)))
+            self._said[word] = parse_arpabet(self._arpabet(fold(word)))
         return self._said[word]
 
     def _arpabet(self, word: str) -> str:
         if word in self._dictionary:
             return self._dictionary[word]
+        if word.endswith("'s") and len(word) > 2:
+            return _with_s(self._arpabet(word[:-2]))
         parts = re.findall("[a-z]+(?:'[a-z]+)*", word)
         if not parts or any(c.isalnum() and not "a" <= c <= "z" for c in word):
             raise VlbrError(f"cannot pronounce {word!r}: a word must be in English letters")
         if parts != [word]:
             return " ".join(map(self._arpabet, parts))
-        if word.endswith("'s"):
-            return _with_s(self._arpabet(word[:-2]))
         guess = next(self._derive(word), "") or self._letter_to_sound(word)
         if re.search("[aeiouy]", word) and re.search("[AEIOU]", guess):
             return guess
@@ -116,10 +127,14 @@ def pronounce(word: str) -> Pronunciation:
     return load_lexicon().pronounce(word)
 
 
-@cache
 def load_lexicon(path: str | Path | None = None) -> Lexicon:
     """CMUdict, with the entries of the user's lexicon at ``path`` in place of its own."""
-    return Lexicon(cmu_dictionary() | (read_lexicon(path) if path else {}))
+    return Lexicon(cmu_dictionary(), read_lexicon(path)) if path else _english()
+
+
+@cache
+def _english() -> Lexicon:
+    return Lexicon(cmu_dictionary())
 
 
 def cmu_dictionary() -> dict[str, str]:
@@ -133,37 +148,9 @@ def cmu_dictionary() -> dict[str, str]:
     return entries | _CORRECTIONS
 
 
-def read_lexicon(path: str | Path) -> dict[str, str]:
-    """Read lines such as ``tomato T AH0 M AA1 T OW2``. A word's first entry counts."""
-    entries: dict[str, str] = {}
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        fields = re.findall(r'[^\s,;"]+', fold(re.sub("(#|;;;).*", "", line)))
-        if not fields:
-            continue
-        word, phones = re.sub(r"\(\d+\)$", "", fields[0]), " ".join(fields[1:]).upper()
-        try:
-            _parse(phones)
-        except VlbrError as error:
-            raise VlbrError(f"{path}, line {number}: {error}") from None
-        entries.setdefault(word, phones)
-    return entries
-
-
-def _parse(arpabet: str) -> Pronunciation:
-    """Vowels that carry no stress digit are unstressed, but for the first full one of a word."""
-    phones, stress = [], []
-    has_primary = "1" in arpabet
-    for symbol in arpabet.lower().split():
-        name, digit = (symbol[:-1], symbol[-1]) if symbol[-1] in "012" else (symbol, "")
-        if name not in INDEX or name == "pau" or (digit and name not in VOWELS):
-            raise VlbrError(f"{symbol.upper()!r} is not an ARPAbet phone, such as K or AE1")
-        if name in VOWELS:
-            stress.append(int(digit or (not has_primary and name != "ax")))
-            has_primary |= stress[-1] == 1
-        phones.append(INDEX["ax" if symbol == "ah0" else name])
-    if not phones:
-        raise VlbrError("a word must be followed by its phones, as in: cat K AE1 T")
-    return Pronunciation(tuple(phones), tuple(stress))
+def _sound_alike(first: str, second: str) -> bool:
+    """Whether two spellings in ARPAbet have the same phones, stress aside."""
+    return re.sub("[012]", "", first) == re.sub("[012]", "", second)
 
 
 def _with_s(stem: str) -> str:

@@ -1,6 +1,7 @@
 """HTS questions: named sets of glob patterns over a whole full-context label."""
 
 import fnmatch
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.io.text import read_text
+
+log = logging.getLogger(__name__)
 
 #: Visible ASCII but for the quotes, commas and braces that question files are made of.
 _TOKEN = r"[!#-&(-+\--z|~]+"
@@ -20,6 +23,8 @@ _PATTERN = re.compile(rf"""\s*["']?({_TOKEN})["']?\s*""")
 _STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")
 #: Lines of a question file that ask nothing: comments, and the numeric features of neural systems.
 _NOT_QUESTIONS = ("#", "//", "CQS")
+#: The other commands of an HHEd script that grows trees.
+_HHED_COMMAND = re.compile(r"(RO|TR|LS|TB|ST|AU|CO|SH)(\s|$)")
 
 
 class Question(NamedTuple):
@@ -57,19 +62,33 @@ def _match(pattern: str, labels: Sequence[str]) -> list[bool]:
 def parse_questions(text: str, source: str) -> list[Question]:
     """Read lines such as ``QS "C-Nasal" {*-m+*,*-n+*}``. Errors name ``source`` and the line."""
     questions: dict[str, Question] = {}
+    commands = []
     for number, line in enumerate(text.translate(_STRAIGHT_QUOTES).split("\n"), 1):
         line = line.strip()
         if not line or line.startswith(_NOT_QUESTIONS):
             continue
+        if _HHED_COMMAND.match(line):
+            commands.append(number)
+            continue
         found = _QUESTION.fullmatch(line)
-        pieces = [_PATTERN.fullmatch(piece) for piece in found[2].split(",")] if found else []
+        pieces = [_PATTERN.fullmatch(piece) for piece in _split(found[2])] if found else []
         if found is None or not all(pieces):
             raise VlbrError(f'{source}, line {number}: expected QS "name" {{pattern,pattern}}')
         patterns = (_as_glob(piece[1]) for piece in pieces if piece)
         question = Question(found[1], tuple(patterns))
         if questions.setdefault(question.name, question) != question:
             raise VlbrError(f"{source}, line {number}: a second question named {question.name}")
+    if commands:
+        log.warning("%s, line %s: not used; only QS commands are read", source, some_of(commands))
     return list(questions.values())
+
+
+def _split(patterns: str) -> list[str]:
+    """As in HHEd, the list may stand in parentheses, and a backslash only escapes."""
+    patterns = patterns.replace("\\", "").strip()
+    if patterns.startswith("(") and patterns.endswith(")"):
+        patterns = patterns[1:-1]
+    return patterns.split(",")
 
 
 def _as_glob(pattern: str) -> str:
@@ -80,7 +99,7 @@ def _as_glob(pattern: str) -> str:
 
 
 def format_questions(questions: Iterable[Question]) -> str:
-    """The text of a question file, in the spelling that both HTS and hts_engine read."""
+    """The questions as a tree file spells them, which is how hts_engine reads them."""
     return "".join(
         f"QS {name} {{ " + ",".join(f'"{pattern}"' for pattern in patterns) + " }\n"
         for name, patterns in questions
@@ -96,6 +115,7 @@ def read_questions(path: str | Path) -> list[Question]:
 
 
 def write_questions(path: str | Path, questions: Iterable[Question], force: bool = False) -> None:
-    """Write a question file."""
+    """Write a question file as the HTS demo spells it, which Merlin and nnmnkwii read too."""
+    lines = (f'QS "{name}" {{{",".join(patterns)}}}\n' for name, patterns in questions)
     with atomic_write(path, force) as file:
-        file.write(format_questions(questions).encode())
+        file.write("".join(lines).encode())

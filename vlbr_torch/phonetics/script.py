@@ -9,6 +9,7 @@ from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.syllables import syllabify
 
 if TYPE_CHECKING:
+    from vlbr_torch.phonetics.alignment import Alignment
     from vlbr_torch.phonetics.text import Word
 
 _FUNCTION_WORDS = {
@@ -88,8 +89,20 @@ class Script:
         return cls.from_alignment(words, phones, spans)
 
     @classmethod
+    def from_transcript(cls, text: str, alignment: "Alignment") -> "Script":
+        """A transcript as it was aligned: with the words and the stress of that run's lexicon."""
+        from vlbr_torch.phonetics.text import words
+
+        said = words(text, frozenset(alignment.own_words))
+        return cls.from_alignment(said, alignment.phones, alignment.words, alignment.stress)
+
+    @classmethod
     def from_alignment(
-        cls, words: Sequence["Word"], phones: Sequence[int], spans: Sequence[tuple[str, int, int]]
+        cls,
+        words: Sequence["Word"],
+        phones: Sequence[int],
+        spans: Sequence[tuple[str, int, int]],
+        stress: Sequence[Sequence[int]] = (),
     ) -> "Script":
         """Join words to the phones and pauses that an aligner found for them.
 
@@ -100,16 +113,18 @@ class Script:
             words: The transcript.
             phones: The aligned phones.
             spans: ``(text, first phone, end phone)`` of each word.
+            stress: For each word, that of its vowels. If empty, it is CMUdict's.
         """
         from vlbr_torch.phonetics.lexicon import pronounce
 
         if [word.text for word in words] != [text for text, _, _ in spans]:
             raise VlbrError("the alignment is not of this transcript")
+        stress = stress or [pronounce(word.text).stress for word in words]
         syllables: list[Syllable] = []
         spoken = []
-        for word, (_, first, end) in zip(words, spans, strict=True):
+        for word, (_, first, end), word_stress in zip(words, spans, stress, strict=True):
             light = word.text in _PART_OF_SPEECH or word.text.partition("'")[0] in _LIGHT_WORDS
-            levels, before = iter(pronounce(word.text).stress), len(syllables)
+            levels, before = iter(word_stress), len(syllables)
             for span in syllabify(phones[first:end]):
                 level = next(levels, 0)
                 accented = level == 1 and (word.emphasized or not light)

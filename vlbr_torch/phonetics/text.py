@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.characters import plain
+from vlbr_torch.phonetics.own_words import find_own_words, is_own
 from vlbr_torch.phonetics.reading import (
     abbreviations,
     addresses,
@@ -40,6 +41,7 @@ class Word(NamedTuple):
 
     Attributes:
         text: Lower-case letters and apostrophes. A letter said by its name is written ``"a."``.
+            One of a user's own words has the spelling of its entry, in lower case.
         emphasized: Whether it stood between asterisks.
         punctuation: The mark after it, one of ``, . ; : ? !``, or empty. A dash or a bracket
             counts as a comma.
@@ -50,22 +52,25 @@ class Word(NamedTuple):
     punctuation: str = ""
 
 
-def words(text: str) -> list[Word]:
-    """Split text into words, with numbers, initials, symbols and abbreviations spelled out."""
+def words(text: str, own_words: Set[str] = frozenset()) -> list[Word]:
+    """Split text into words, with numbers, initials, symbols and abbreviations spelled out.
+
+    ``own_words`` are spellings in lower case, such as ``sql`` or ``at&t``, that stay one word.
+    """
     pieces = _EMPHASIS.split(plain(text).strip())
     marked = [index % 2 == 1 for index, piece in enumerate(pieces) for _ in piece]
     result: list[Word] = []
-    for span, said in _read("".join(pieces), text):
+    for span, said in _read("".join(pieces), text, own_words):
         for item in said.split():
-            if item[0].isalpha():
+            if item[0].isalpha() or is_own(item, own_words):
                 result.append(Word(item, any(marked[span])))
             elif result and (result[-1].punctuation in ("", ",") or item == "?"):
                 result[-1] = result[-1]._replace(punctuation=item)
     return result
 
 
-def _read(text: str, written: str) -> Iterator[tuple[slice, str]]:
-    """Each stretch of the plain text, and what the first rule that takes it says.
+def _read(text: str, written: str, own_words: Set[str]) -> Iterator[tuple[slice, str]]:
+    """Each stretch of the plain text, and what is said for it.
 
     The text as it was ``written`` gives an error its line.
     """
@@ -73,11 +78,33 @@ def _read(text: str, written: str) -> Iterator[tuple[slice, str]]:
         limits = f"a word has at most {MAX_LETTERS} letters, and a number {MAX_DIGITS} digits"
         raise VlbrError(f"{_line_of(run[0], written)}{run[0][:_SHOWN]}...: {limits}")
     place = 0
-    while place < len(text):
-        if text[place] == " " and text[place + 1 : place + 2].isalpha():  # the commonest case
+    for span, word in _misread(text, written, own_words):
+        yield from _apply_rules(text, written, place, span.start)
+        yield span, word
+        place = span.stop
+    yield from _apply_rules(text, written, place, len(text))
+    if text.endswith("."):  # even if it belongs to an abbreviation
+        yield slice(0), "."
+
+
+def _misread(text: str, written: str, own_words: Set[str]) -> list[tuple[slice, str]]:
+    """The own words that the rules would not say whole. "$5 million" is left to its rule."""
+    if not own_words:
+        return []
+    said_at: list[list[str]] = [[]] * len(text)
+    for span, said in _apply_rules(text, written, 0, len(text)):
+        said_at[span] = [said.split()] * len(text[span])
+    occurrences = find_own_words(text, own_words)
+    return [(span, word) for span, word in occurrences if word not in said_at[span.start]]
+
+
+def _apply_rules(text: str, written: str, place: int, end: int) -> Iterator[tuple[slice, str]]:
+    """Each stretch of ``text[place:end]``, and what the first rule that takes it says."""
+    while place < end:
+        if text[place] == " " and place + 1 < end and text[place + 1].isalpha():  # the usual case
             place += 1
         for pattern, reader in _RULES:
-            if (match := pattern.match(text, place)) and (said := reader(match)) is not None:
+            if (match := pattern.match(text, place, end)) and (said := reader(match)) is not None:
                 yield slice(*match.span()), said
                 place = match.end()
                 break
@@ -86,8 +113,6 @@ def _read(text: str, written: str) -> Iterator[tuple[slice, str]]:
                 raise _foreign(text, place, written)
             yield slice(place, place + 1), said
             place += 1
-    if text.endswith("."):  # even if it belongs to an abbreviation
-        yield slice(0), "."
 
 
 def _foreign(text: str, place: int, written: str) -> VlbrError:

@@ -20,13 +20,17 @@ def write_textgrid(
     hop: int,
     words: Sequence[_Interval] = (),
     force: bool = False,
+    samples: int | None = None,
 ) -> None:
     """Write tiers of words, if there are any, syllables and phones.
 
     ``durations`` count frames of ``hop`` samples; ``words`` are ``(text, first phone, end phone)``.
+    The grid ends with the recording, if its ``samples`` are given, and else with the last frame.
     """
     names = [PHONES[phone] for phone in phones]
     seconds = [frame * hop / SAMPLE_RATE for frame in accumulate(durations, initial=0)]
+    if samples is not None:
+        seconds[-1] = samples / SAMPLE_RATE
     tiers = {"words": list(words)} if words else {}
     tiers["syllables"] = [
         (" ".join(names[span.start : span.stop]), span.start, span.stop)

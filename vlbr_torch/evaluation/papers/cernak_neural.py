@@ -21,7 +21,6 @@ from vlbr_torch.message import Message
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.labels import stress_labels
 from vlbr_torch.training.align.aligner import aligned
 from vlbr_torch.training.run import Run
@@ -62,7 +61,7 @@ def _message(parts: Parts, waveform: torch.Tensor, text: str, found: Alignment) 
     (message,) = parts.sender().send([waveform], lambda choices: choices[1], listen)
     if not parts.needs_text:
         return message
-    script = Script.from_alignment(words(text), found.phones, found.words)
+    script = Script.from_transcript(text, found)
     return replace(message, syllables=stress_labels(script))
 
 

@@ -8,6 +8,7 @@ from vlbr_torch.phonetics.hts_labels import write_labels
 from vlbr_torch.phonetics.questions import write_questions
 from vlbr_torch.phonetics.textgrid import write_textgrid
 from vlbr_torch.training.config.stage import Traits
+from vlbr_torch.training.hsmm.label_checks import check_questions
 from vlbr_torch.training.hsmm.segments import label_examples
 from vlbr_torch.training.prosody.syllables import speaker_codebooks, spoken_by
 from vlbr_torch.training.run import Run
@@ -37,11 +38,15 @@ def write_annotations(run: Run, context: ContextSettings) -> None:
     contexts, folder = context.build(), run.folder / "annotations"
     utterances = spoken_by(run, None, "train", "adapt", "valid", "test")
     codebooks = speaker_codebooks(run, utterances) if contexts.uses_syllable_labels else {}
+    if context.question_file:
+        labelled = label_examples(run, utterances, contexts, codebooks)
+        labels = (label for example in labelled for label in example.labels.labels)
+        check_questions(context.question_file, labels)
     examples = label_examples(run, utterances, contexts, codebooks)
     for (utterance, found), example in zip(utterances, examples, strict=True):
         stem = folder / utterance.speaker / utterance.id
         write_labels(f"{stem}.lab", example.labels, force=True)
-        write_textgrid(
-            f"{stem}.TextGrid", found.phones, found.durations, found.hop, found.words, force=True
-        )
+        timing = found.phones, found.durations, found.hop, found.words
+        samples = run.corpus.place(utterance).samples
+        write_textgrid(f"{stem}.TextGrid", *timing, force=True, samples=samples)
     write_questions(folder / "questions.hed", contexts.questions, force=True)

@@ -18,12 +18,12 @@ from vlbr_torch.models.hsmm.global_variance import global_variance
 from vlbr_torch.models.hsmm.voice import EMITTED, STATES, WINDOWS, HsmmVoice
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.full_context import add_syllable_labels, full_context_labels
-from vlbr_torch.phonetics.hts_labels import LabelFile, read_labels
+from vlbr_torch.phonetics.hts_labels import LabelFile
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.training.data.lazy import Mapped, Spool, chunks
+from vlbr_torch.training.hsmm.label_checks import label_path, read_fitting_labels, speaker_folders
 from vlbr_torch.training.prosody.syllables import Aligned
 from vlbr_torch.training.run import Run
 
@@ -62,16 +62,16 @@ def label_examples(
         label_folders: For some speakers, a folder with a timed full-context ``ID.lab`` for each
             utterance. A set that needs text takes these in place of transcript and alignment.
     """
-    folders = {str(speaker): folder for speaker, folder in (label_folders or {}).items()}
+    folders = speaker_folders(run, label_folders)
     if folders and not contexts.from_text:
         log.warning("label_folders has no effect: %s contexts take no text", contexts.name)
     for utterance, found in utterances:
         features = run.features(utterance)
         if contexts.from_text and utterance.speaker in folders:
-            timed = _read_timed(Path(folders[utterance.speaker], f"{utterance.id}.lab"))
+            timed = read_fitting_labels(label_path(folders, utterance), found)
         else:
             script = (
-                Script.from_alignment(words(utterance.text), found.phones, found.words)
+                Script.from_transcript(utterance.text, found)
                 if contexts.from_text
                 else Script.from_phones(found.phones)
             )
@@ -83,13 +83,6 @@ def label_examples(
             pairs = codebooks[utterance.speaker].label(phones, durations, features.hop, features)
             timed = LabelFile(tuple(add_syllable_labels(timed.labels, phones, pairs)), timed.ends)
         yield Example(utterance.speaker, timed, features)
-
-
-def _read_timed(path: Path) -> LabelFile:
-    labels = read_labels(path)
-    if not labels.ends or not all("/B:" in label for label in labels.labels):
-        raise VlbrError(f"{path}: training needs full-context labels with times")
-    return labels
 
 
 def observe(features: Features) -> dict[str, Tensor]:

@@ -14,8 +14,16 @@ from vlbr_torch.models.hsmm.voice import EMITTED, WINDOWS, HsmmVoice
 from vlbr_torch.phonetics.alignment import read_alignments, write_alignments
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.prosody.labels import SyllableCodebook
+from vlbr_torch.training.align.aligner import aligned
 from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
 from vlbr_torch.training.hsmm.annotations import ContextSettings
+from vlbr_torch.training.hsmm.label_checks import (
+    check_questions,
+    check_standard_format,
+    label_path,
+    read_fitting_labels,
+    speaker_folders,
+)
 from vlbr_torch.training.hsmm.reestimation import Reestimation
 from vlbr_torch.training.hsmm.segments import Segments, label_examples
 from vlbr_torch.training.hsmm.tying import NO_PRIOR, tie, variance_floors
@@ -61,16 +69,31 @@ def train_average_voice(
     For the options, see `tie` and `label_examples`.
     """
     contexts = context.build()
+    if contexts.from_text:
+        _check_label_files(run, speaker_folders(run, label_folders), bool(context.factors))
     utterances = spoken_by(run, None, "train")
     codebooks = speaker_codebooks(run, utterances) if contexts.uses_syllable_labels else {}
     examples = label_examples(run, utterances, contexts, codebooks, label_folders)
     segments = Segments(examples, run.corpus.cache)
+    if context.question_file:
+        check_questions(context.question_file, segments.labels)
     segments.normalize_speakers()
     aligner = HsmmVoice.from_part(_earlier(run, "monophones"))
     limits = {str(stream): most for stream, most in max_leaves.items()}
     voice = tie(segments, contexts, aligner.hop, aligner, mdl_factor, min_phones, limits)
     _reestimate(run, "hsmm-average", voice, segments, iterations)
     run.parts["average"] = voice.to_part()
+
+
+def _check_label_files(run: Run, folders: Mapping[str, Path], for_factors: bool) -> None:
+    """The files for adaptation too, so that a bad one is named before the long training."""
+    if not folders:
+        return
+    for utterance, alignment in aligned(run, "train", "adapt"):
+        if utterance.speaker in folders and (path := label_path(folders, utterance)).exists():
+            labels = read_fitting_labels(path, alignment)
+            if for_factors:
+                check_standard_format(path, labels)
 
 
 def _reestimate(run: Run, name: str, voice: HsmmVoice, segments: Segments, iterations: int) -> None:

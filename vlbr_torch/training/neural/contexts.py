@@ -16,7 +16,6 @@ from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW, frame_labels
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.labels import SyllableCodebook, stress_labels, syllable_averages
 from vlbr_torch.prosody.pitch.contour import in_voiced_phones
 from vlbr_torch.training.data.corpora import Utterance
@@ -59,7 +58,7 @@ def text_labels(utterance: Utterance, alignment: Alignment | None) -> Tensor:
             f"{utterance.path}: context=conventional needs the text, and this has none; "
             "use context=baseline or context=proposed"
         )
-    script = Script.from_alignment(words(utterance.text), alignment.phones, alignment.words)
+    script = Script.from_transcript(utterance.text, alignment)
     return _runs(alignment, stress_labels(script))
 
 

@@ -16,7 +16,6 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.hsmm.voice import STATES, HsmmVoice, state_durations
 from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.phonetics.text import words
 from vlbr_torch.prosody.emphasis.table import TYPES, Category, categorize, phone_types
 from vlbr_torch.training.clustering import pool
 from vlbr_torch.training.prosody.intonation import without_outliers
@@ -40,7 +39,7 @@ def read_recordings(run: Run, utterances: Iterable[Aligned], hop: int) -> list[R
     """Aligned utterances in frames of ``hop`` samples. Their transcripts can mark a ``*word*``."""
     recordings = []
     for utterance, found in utterances:
-        script = Script.from_alignment(words(utterance.text), found.phones, found.words)
+        script = Script.from_transcript(utterance.text, found)
         f0 = without_outliers(run.features(utterance).f0)
         f0 = f0[torch.arange(0, len(f0) * found.hop, hop) // found.hop]
         durations = rescale_durations(list(found.durations), found.hop, hop, len(f0))

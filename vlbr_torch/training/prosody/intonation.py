@@ -13,7 +13,6 @@ from tqdm import tqdm
 from vlbr_torch.audio.framing import rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.phonetics.text import words
 from vlbr_torch.phonetics.trees import Forest
 from vlbr_torch.prosody.intonation.cart import RegressionTree
 from vlbr_torch.prosody.intonation.descriptors import HOP, TAGS, Description
@@ -84,7 +83,7 @@ def read_examples(
     examples = []
     utterances = spoken_by(run, speaker, *splits)
     for utterance, found in tqdm(utterances, "finding accent groups", mininterval=2, delay=2):
-        script = Script.from_alignment(words(utterance.text), found.phones, found.words)
+        script = Script.from_transcript(utterance.text, found)
         f0 = without_outliers(run.features(utterance).f0[:: HOP // found.hop])
         durations = rescale_durations(list(found.durations), found.hop, HOP, len(f0))
         if script.syllables and f0.any():
