@@ -28,6 +28,8 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, asked = self.server, self.headers.get("Range")
         server.requests.append((self.path, asked))
+        if not self.headers["User-Agent"].startswith("vlbr-torch/"):
+            return self.send_error(403)
         start = int(asked[6:-1]) if asked and server.resumes else 0
         if server.data is None or start >= len(server.data):
             return self.send_error(404 if server.data is None else 416)

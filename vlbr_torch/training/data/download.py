@@ -3,20 +3,21 @@
 import hashlib
 import http.client
 import logging
-import shutil
+import sys
 import tarfile
+import tempfile
 import urllib.error
 import urllib.request
 import zipfile
 import zlib
-from collections.abc import Iterator
-from pathlib import Path, PureWindowsPath
-from typing import IO, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 from tqdm import tqdm
 
+from vlbr_torch import __version__
 from vlbr_torch.errors import VlbrError, describe, some_of, writing
-from vlbr_torch.io.outputs import atomic_folder, atomic_write
+from vlbr_torch.io.outputs import atomic_folder
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,8 @@ class Archive(NamedTuple):
 
 def install(archive: Archive, root: Path) -> None:
     """Make ``root / archive.folder``, from a copy of the archive in ``root`` if there is one."""
+    if sys.version_info < (3, 11, 4):
+        raise VlbrError("unpacking an archive safely needs Python 3.11.4 or later")
     name = archive.url.rpartition("/")[2]
     supplied, partial = root / name, root / f"{name}.part"
     file = supplied if supplied.is_file() else partial
@@ -96,7 +99,10 @@ def _download(url: str, partial: Path) -> None:
 
 
 def _append(url: str, partial: Path, start: int) -> None:
-    request = urllib.request.Request(url, headers={"Range": f"bytes={start}-"} if start else {})
+    # Some servers refuse urllib's own name.
+    request = urllib.request.Request(url, headers={"User-Agent": f"vlbr-torch/{__version__}"})
+    if start:
+        request.add_header("Range", f"bytes={start}-")
     with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
         start = start if response.status == _PARTIAL_CONTENT else 0
         total = response.length and start + response.length
@@ -122,51 +128,43 @@ def _unpack(file: Path, archive: Archive, target: Path) -> None:
         with file.open("rb") as packed:
             if hashlib.file_digest(packed, method).hexdigest() != expected:
                 raise _Damaged("its checksum is not that of the release")
-    inside, notices = tuple(archive.inside.split("/")), {}
-    with atomic_folder(target) as draft:
-        try:
-            for parts, stream in _members(file):
-                if parts[: len(inside)] == inside:
-                    path = draft.joinpath(*parts[len(inside) :])
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    with path.open("wb") as copy:
-                        shutil.copyfileobj(stream, copy)
-                elif inside[1:] and parts[:-1] == inside[:-1]:  # LibriSpeech's licence and lists
-                    notices[target.parent / parts[-1]] = stream.read()
-        except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError):
-            raise _Damaged("not a whole archive") from None
-        if method == "files" and files_digest(draft) != expected:
+    with atomic_folder(target) as draft, tempfile.TemporaryDirectory(dir=draft) as scratch:
+        _extract(file, Path(scratch))
+        corpus = Path(scratch, archive.inside)
+        if method == "files" and files_digest(corpus) != expected:
             raise _Damaged("its checksum is not that of the release")
-        if not any(draft.iterdir()):
+        if not corpus.is_dir():
             raise VlbrError(f"{file}: holds no folder {archive.inside}")
-        for path, data in notices.items():
-            if not path.exists():
-                with atomic_write(path) as notice:
-                    notice.write(data)
+        for path in list(corpus.iterdir()):
+            path.rename(draft / path.name)
+        if "/" in archive.inside:  # LibriSpeech's licence and lists lie beside each part
+            target.parent.mkdir(parents=True, exist_ok=True)
+            for path in list(corpus.parent.iterdir()):
+                if path.is_file() and not (target.parent / path.name).exists():
+                    path.rename(target.parent / path.name)
 
 
-def _members(file: Path) -> Iterator[tuple[tuple[str, ...], IO[bytes]]]:
-    """The path and the contents of each plain file. No link, device or permission is restored."""
-    if zipfile.is_zipfile(file) and ".zip" in file.suffixes:
-        with zipfile.ZipFile(file) as zipped:
-            for entry in zipped.infolist():
-                if not entry.is_dir():
-                    with zipped.open(entry) as stream:
-                        yield _parts(entry.filename), stream
-        return
-    others = []
-    with tarfile.open(file) as tar:
-        for member in tar:
-            if member.isfile() and (contents := tar.extractfile(member)):
-                yield _parts(member.name), contents
-            elif not member.isdir():
-                others.append(member.name)
-    if others:
-        log.warning("%s: not plain files, and left out: %s", file, some_of(others))
+def _extract(file: Path, folder: Path) -> None:
+    """Unpack the plain files. No link or device is restored."""
+    left_out = []
 
+    def plain_files(member: tarfile.TarInfo, destination: str) -> tarfile.TarInfo | None:
+        if member.isfile():
+            return tarfile.data_filter(member, destination)
+        if not member.isdir():
+            left_out.append(member.name)
+        return None
 
-def _parts(name: str) -> tuple[str, ...]:
-    path = PureWindowsPath(name)  # which knows both slashes, and drives
-    if path.anchor or ".." in path.parts:
-        raise _Damaged(f"{name!r} would be unpacked outside its folder")
-    return path.parts
+    try:
+        if ".zip" in file.suffixes:
+            with zipfile.ZipFile(file) as zipped:
+                zipped.extractall(folder)
+        else:
+            with tarfile.open(file) as tar:
+                tar.extractall(folder, filter=plain_files)
+    except tarfile.FilterError as error:
+        raise _Damaged(f"{error.tarinfo.name!r} would be unpacked outside its folder") from None
+    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError):
+        raise _Damaged("not a whole archive") from None
+    if left_out:
+        log.warning("%s: not plain files, and left out: %s", file, some_of(left_out))
