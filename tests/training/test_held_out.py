@@ -57,9 +57,15 @@ def trained_on(root, **settings):
 )
 def test_a_test_part_is_left_out_unless_it_is_named(tmp_path, caplog, recordings, lists, part):
     assert kept(lay_out(tmp_path, recordings, lists)) == ["a"]
-    assert f"left out {tmp_path / part}:" in caplog.text
+    assert f"left out 1 recordings, which {tmp_path / part} sets aside" in caplog.text
     assert kept(tmp_path / part) == ["b"]
     assert {each.id for each in read_corpus(tmp_path, transcribed=False)} == {"a", "b"}
+
+
+def test_a_column_may_say_which_rows_are_for_testing(tmp_path):
+    table = "file,text,Split\na.wav,test,train\nb.wav,No,Test"
+    lay_out(tmp_path, "a.wav b.wav", {"metadata.csv": table})
+    assert kept(tmp_path) == kept(tmp_path / "metadata.csv") == ["a"]
 
 
 def test_lists_that_repeat_the_test_part(tmp_path):

@@ -14,6 +14,7 @@ SPACE, GAPS = " ", "  "
 #: A pattern for the suffix of a recording.
 AUDIO_SUFFIX = rf"(?i:{'|'.join(map(re.escape, AUDIO_SUFFIXES))})"
 
+_WORD = re.compile(r"\w")
 _COMMENT = re.compile(r"[ \t]*#\s|(#+|```\w*)$")
 _NAME_AND_TEXT = re.compile(rf"(.*?{AUDIO_SUFFIX}(?!\S)|\S*)(.*)")
 
@@ -30,8 +31,8 @@ def read_records(lines: list[str], separator: str, path: str | Path) -> Iterator
     index = 0
     while index < len(lines):
         line, line_count = lines[index], 1
-        if re.search(r"\w", line) and not _COMMENT.match(line):
-            if separator in (SPACE, GAPS):
+        if _WORD.search(line) and not _COMMENT.match(line):
+            if separator in (SPACE, GAPS) or '"' not in line:
                 cells = split_line(line, separator)
             else:
                 cells, line_count = _quoted_cells(lines, index, separator, path)

@@ -39,6 +39,7 @@ _TITLES = {
         _PROMPT,
     ),
     "speaker": (r"(speaker|spk|client|talker|reader)(id|name)?",),
+    "split": (r"split|subset|set|part|partition",),
 }
 _SEPARATORS = "\t|;,"
 _NAMES_FILE = re.compile(rf"\S{AUDIO_SUFFIX}(?![\w.])")
@@ -73,9 +74,7 @@ def read_table(path: str | Path, needs_header: bool = False, needs_text: bool = 
         needs_header: A table whose header says nothing of a text has no rows.
         needs_text: Refuse a header that leaves in doubt which column is the text.
     """
-    lines = read_text(path, any_size=True).split("\n")
-    filled = ((number, line) for number, line in enumerate(lines, 1) if re.search(r"\w", line))
-    opening = dict(islice(filled, _OPENING))
+    lines, opening = _read_lines(path)
     header = _find_header(opening)
     if needs_header and not (header and ("text" in header.columns or _possible_texts(header))):
         return []
@@ -89,6 +88,16 @@ def read_table(path: str | Path, needs_header: bool = False, needs_text: bool = 
             "or add an empty column `text` if there is none"
         )
     return list(_titled_rows(Path(path), lines, header))
+
+
+def read_splits(path: Path) -> dict[str, str]:
+    """What a column such as ``split`` says of each recording, by its name, if there is one."""
+    lines, opening = _read_lines(path)
+    header = _find_header(opening)
+    if not header or "split" not in header.columns:
+        return {}
+    header = header._replace(columns=header.columns | {"text": header.columns["split"]})
+    return {row.name: row.text for row in _titled_rows(path, lines, header)}
 
 
 def locate(table: Path, name: str) -> Path | None:
@@ -107,6 +116,13 @@ def locate(table: Path, name: str) -> Path | None:
 def has_audio_suffix(name: str) -> bool:
     """Whether a name ends as that of a recording does."""
     return PurePosixPath(name).suffix.lower() in AUDIO_SUFFIXES
+
+
+def _read_lines(path: str | Path) -> tuple[list[str], dict[int, str]]:
+    """All of a table's lines, and the first few that hold anything, by their numbers."""
+    lines = read_text(path, any_size=True).split("\n")
+    filled = ((number, line) for number, line in enumerate(lines, 1) if re.search(r"\w", line))
+    return lines, dict(islice(filled, _OPENING))
 
 
 def _find_header(opening: dict[int, str]) -> _Header | None:

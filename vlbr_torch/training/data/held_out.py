@@ -4,12 +4,13 @@ import logging
 import os
 import re
 from collections import Counter
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.io.tables import TABLE_SUFFIXES, has_audio_suffix, read_table
+from vlbr_torch.io.tables import TABLE_SUFFIXES, has_audio_suffix, read_splits, read_table
 from vlbr_torch.training.data.corpora import Candidate, Inventory, Utterance
 from vlbr_torch.training.data.kaldi import filled_lines
 from vlbr_torch.training.data.listings import named_path
@@ -38,7 +39,7 @@ def without_test_speech(inventory: Inventory) -> list[Candidate]:
             "to train on it all the same, give it as data.root or in data.corpora"
         )
     for part, count in Counter(filter(None, parts)).items():
-        log.warning("left out %s: a test part, of %d recordings; name it to use it", part, count)
+        log.warning("left out %d recordings, which %s sets aside for testing", count, part)
     kept = [candidate for candidate, part in zip(candidates, parts, strict=True) if not part]
     return kept if any(map(is_test_part, root.parents)) else _without_benchmark(root, kept)
 
@@ -83,6 +84,7 @@ def _test_parts(inventory: Inventory) -> list[Path | None]:
 
     # Common Voice's validated.tsv, like Kaldi's data/all, repeats what the test part lists.
     listed, listed_ids = _in_test_lists(sorted(top.iterdir()) if root.is_file() else files)
+    listed = _in_split_columns([root] if root.is_file() else files) | listed
     in_kaldi = {
         _audio_of(candidate.utterance): part
         for candidate in candidates
@@ -117,6 +119,17 @@ def _in_test_lists(files: list[Path]) -> tuple[dict[Path, Path], dict[str, Path]
             for row in read_table(path, needs_text=False):
                 by_path[named_path(path, row.name)] = path
     return by_path, by_id
+
+
+def _in_split_columns(files: list[Path]) -> dict[Path, Path]:
+    """The table of each recording whose row says that it is for testing."""
+    listed = {}
+    for table in (path for path in files if path.suffix.lower() in (".csv", ".tsv")):
+        with suppress(VlbrError):  # which the inventory has reported
+            for name, split in read_splits(table).items():
+                if _PLAIN_TEST.fullmatch(split.lower()) or _RELEASED.fullmatch(split):
+                    listed[named_path(table, name)] = table
+    return listed
 
 
 def _without_benchmark(root: Path, candidates: list[Candidate]) -> list[Candidate]:
