@@ -109,3 +109,27 @@ def test_resampling_matches_torchaudio(rate):
     noise = torch.rand(3000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     expected = resample(noise, rate, 16000, lowpass_filter_width=32, rolloff=0.97)
     torch.testing.assert_close(to_mono_16k(noise, rate), expected)
+
+
+@pytest.mark.parametrize("rows", [2, 3, 8])
+def test_a_batch_in_one_tensor_is_refused(speech, rows):
+    batch = torch.stack([speech.roll(-7000 * row)[8000:48000] for row in range(rows)])
+    batch[-1, 25000:] = 0
+    with pytest.raises(VlbrError, match="pass a batch as a list"):
+        to_mono_16k(batch, 16000)
+
+
+@pytest.mark.parametrize("microphones", [2, 8])
+def test_microphones_in_a_room_are_no_batch(speech, microphones):
+    generator = np.random.default_rng(0)
+    responses = generator.normal(0, 0.02, (microphones, 8000)) * np.exp(-np.arange(8000) / 1200)
+    spectrum = np.fft.rfft(speech.numpy(), 2**17) * np.fft.rfft(responses, 2**17)
+    channels = np.fft.irfft(spectrum)[:, :48000] + generator.normal(0, 0.003, (microphones, 48000))
+    assert len(to_mono_16k(channels, 16000)) == 48000
+
+
+def test_turns_on_a_noisy_line_are_no_batch(speech):
+    call = 0.002 * torch.randn(2, 60000, generator=torch.Generator().manual_seed(0))
+    call[0, :32000] += speech[:32000]
+    call[1, 28000:] += speech[32000:64000]
+    assert len(to_mono_16k(call, 16000)) == 60000

@@ -150,14 +150,20 @@ def test_transmissions_follow_each_other_whole_even_if_they_sound_alike(codec, s
     assert play(codec, first[:-1] + second)[2 * PACKET :].equal(alone)
 
 
-def test_quiet_int32_chunks_are_judged_with_the_rest(codec, speech, caplog):
-    samples = (speech[:16000].double().numpy() * 0.9 * 2**31).astype(np.int32)
-    samples[:320] = 77
+def test_int32_is_refused_at_once_unless_it_has_been_loud(codec, speech):
+    samples = (speech[8000:24000].double().numpy() * 0.9 * 2**31).astype(np.int32)
+    samples[8000:8320] = 77
     encoder = codec.encoder()
+    with pytest.raises(VlbrError, match="16, 24 or 32-bit"):
+        encoder.push(samples[:320] >> 16)
     sent = [packet for chunk in samples.reshape(-1, 320) for packet in encoder.push(chunk)]
-    assert sent + encoder.flush() == send(codec, samples) and not caplog.text
-    send(codec, samples[:320])
-    assert "16, 24 or 32-bit" in caplog.text
+    assert sent + encoder.flush() == send(codec, samples)
+
+
+@pytest.mark.parametrize("chunk", [bytes(640), b"", [0.0] * 320, None], ids=range(4))
+def test_what_is_no_array_is_refused_plainly(codec, chunk):
+    with pytest.raises(VlbrError, match="must be a tensor or an array"):
+        codec.encoder().push(chunk)
 
 
 def test_catching_up_takes_pauses_and_hurries_speech_only_when_far_behind(codec, packets):

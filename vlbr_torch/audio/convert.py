@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.channels import MAX_CHANNELS, mix_blocks
+from vlbr_torch.audio.channels import MAX_CHANNELS, is_batch, mix_blocks
+from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.resampling import resample_blocks
 from vlbr_torch.errors import VlbrError
 
 MIN_RATE, MAX_RATE = 4_000, 768_000
 #: Float samples lie within ±1. Processing can overshoot that, but not by this much.
 MAX_PEAK = 16.0
-DOUBTFUL_SCALE = "these int32 samples may be 16, 24 or 32-bit; pass floats within ±1"
 
 _BLOCK = 1 << 18
 _MOST_API_CHANNELS = 8
@@ -27,11 +27,20 @@ def to_mono_16k(waveform: Tensor | np.ndarray, sample_rate: int) -> Tensor:
     float64 tensor and otherwise float32. It stays on its device and keeps its gradient.
     """
     sample_rate = check_rate(sample_rate)
-    scale = ScaleWatch()
-    samples = _channels_last(scale.as_float(waveform))
-    if scale.doubtful:
-        raise VlbrError(DOUBTFUL_SCALE)
+    floats = ScaleWatch().as_float(waveform)
+    samples = _channels_last(floats)
+    is_stereo_file = floats.shape[1:] == (2,)  # as soundfile reads it
+    if samples.shape[1] > 1 and not is_stereo_file and is_batch(samples, sample_rate):
+        raise VlbrError(
+            f"shape {tuple(floats.shape)} holds {samples.shape[1]} unrelated sounds; pass a batch "
+            "as a list, or mix the channels of one recording yourself"
+        )
     return torch.cat(list(convert_blocks(samples.split(_BLOCK), sample_rate)))
+
+
+def mix_chunk(chunk: Tensor) -> Tensor:
+    """Mix a float chunk of a call at 16 kHz to ``(N,)``. A chunk is never taken for a batch."""
+    return torch.cat(list(convert_blocks([_channels_last(chunk)], SAMPLE_RATE)))
 
 
 def convert_blocks(blocks: Iterable[Tensor], sample_rate: int) -> Iterator[Tensor]:
@@ -53,18 +62,13 @@ def check_rate(sample_rate: object) -> int:
 
 
 class ScaleWatch:
-    """Follows int32 samples: 16 or 24 bits held in them would pass for near silence.
+    """Refuses tiny int32 samples: 16 or 24 bits held in them would pass for near silence.
 
-    One quiet chunk of a recording proves nothing, so this judges all the chunks so far.
+    Once a recording has been loud, its scale is known, and its quiet chunks are taken.
     """
 
     def __init__(self) -> None:
-        self._loud = self._fine = False
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether the samples are all tiny, and not 16-bit ones at full scale."""
-        return self._fine and not self._loud
+        self._was_loud = False
 
     def as_float(self, chunk: Tensor | np.ndarray) -> Tensor:
         """Floats within ±1 of the same shape, taking int32 for full scale."""
@@ -72,8 +76,9 @@ class ScaleWatch:
         if chunk.dtype != torch.int32:
             return _to_float(chunk)
         samples = chunk.float() / 2**31
-        self._loud |= bool(samples.abs().max() > 2**-8)
-        self._fine |= bool((chunk % 2**16).any())
+        self._was_loud |= bool(samples.abs().max() > 2**-8)
+        if not self._was_loud and (chunk % 2**16).any():  # else 16 bits at full scale
+            raise VlbrError("these int32 samples may be 16, 24 or 32-bit; pass floats within ±1")
         return samples
 
 

@@ -1,7 +1,6 @@
 """The sending end of a live call."""
 
 import hashlib
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,16 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.convert import DOUBTFUL_SCALE, ScaleWatch, to_mono_16k
-from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.convert import ScaleWatch, mix_chunk
 from vlbr_torch.bitstream.v2.packets import NUMBERS, VOICE_PLACES, Packet, PacketCoder, voice_places
 from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import join
 from vlbr_torch.interfaces import PieceSender
 from vlbr_torch.message import Message
 from vlbr_torch.ops.modes import ordinary
-
-log = logging.getLogger(__name__)
 
 
 class LiveEncoder:
@@ -53,9 +49,9 @@ class LiveEncoder:
     @ordinary
     def push(self, chunk: Tensor | np.ndarray) -> list[bytes]:
         """The packets that these samples at 16 kHz complete."""
-        if 0 in chunk.shape:
+        if isinstance(chunk, Tensor | np.ndarray) and 0 in chunk.shape:
             return []
-        samples = to_mono_16k(self._scale.as_float(chunk), SAMPLE_RATE)
+        samples = mix_chunk(self._scale.as_float(chunk))
         samples = samples.detach().to("cpu", torch.float32, copy=True)
         self._hash.update(samples[: max(0, self._length - self._samples)].numpy().tobytes())
         self._samples += len(samples)
@@ -64,8 +60,6 @@ class LiveEncoder:
     @ordinary
     def flush(self) -> list[bytes]:
         """The last packets, which end the transmission. Further samples start another."""
-        if self._scale.doubtful:
-            log.warning(DOUBTFUL_SCALE)
         pieces = self._sender.flush()
         packets = [self._encode(piece, at == len(pieces)) for at, piece in enumerate(pieces, 1)]
         self._restart()
