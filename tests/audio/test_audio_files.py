@@ -4,7 +4,9 @@ import random
 import shutil
 import struct
 import subprocess
+import tempfile
 import wave
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ import torch
 from vlbr_torch.audio import wav
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.audio.files import (
+    check_audio,
     is_own_audio,
     read_audio,
     read_blocks,
@@ -54,7 +57,13 @@ class Trickle(io.RawIOBase):
 
 
 def read(data, raw=None):
-    return torch.cat(list(read_blocks(Trickle(data), raw))).numpy()
+    """The samples from a pipe, which must be those from a file."""
+    piped = torch.cat(list(read_blocks(Trickle(data), raw))).numpy()
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        file.seek(0)
+        np.testing.assert_allclose(torch.cat(list(read_blocks(file, raw))), piped, atol=1e-6)
+    return piped
 
 
 def snr(result, reference):
@@ -129,10 +138,37 @@ def test_a_wav_is_read_past_an_outdated_length(caplog, subtype, claim):
     assert ("holds more" in caplog.text) == bool(claim)
 
 
-@pytest.mark.parametrize("kind", [("WAV", "IMA_ADPCM"), ("AIFF", "PCM_16"), ("AU", "PCM_16")])
-def test_another_outdated_length_is_reported(caplog, kind):
+@pytest.mark.parametrize(
+    "kind", [("WAV", "IMA_ADPCM"), ("WAV", "GSM610"), ("AU", "PCM_16"), ("FLAC", "PCM_16")]
+)
+def test_other_formats_are_read_past_an_outdated_length(kind):
     whole, early = saved(chirp(4), *kind), saved(chirp(1), *kind)
-    assert len(read(early[:64] + whole[64:])) >= 64000 or "holds more" in caplog.text
+    result, expected = read(early[:64] + whole[64:]), read(whole)
+    assert snr(result[:64000], expected[:64000]) > 20
+
+
+def test_audio_that_cannot_be_reached_is_refused():
+    whole, early = saved(chirp(4), "AIFF"), saved(chirp(1), "AIFF")
+    with pytest.raises(VlbrError, match="holds more audio"):
+        read(early[:64] + whole[64:])
+
+
+def test_flac_is_read_past_damage(caplog):
+    audio = chirp() + np.random.default_rng(0).normal(0, 0.01, 80000)
+    data = saved(audio, "FLAC")
+    result = read(data[:20000] + bytes(300) + data[20300:])
+    assert len(result) > 70000 and snr(result[-16000:], audio[-16000:]) > 60
+    assert "damaged" in caplog.text
+
+
+@pytest.mark.parametrize(("first", "second"), list(permutations(["WAV", "FLAC", "OGG", "MP3"], 2)))
+@pytest.mark.parametrize("seconds", [0.2, 3])
+def test_joined_files_of_two_formats_are_read_whole_or_refused(first, second, seconds):
+    parts = [saved(chirp(0.5), first, None), saved(chirp(seconds), second, None)]
+    try:
+        assert len(read(b"".join(parts))) == 8000 + 16000 * seconds
+    except VlbrError as error:
+        assert first == "MP3" and "different formats" in str(error)
 
 
 @pytest.mark.parametrize(("container", "subtype"), FORMATS)
@@ -144,10 +180,30 @@ def test_joined_files_are_read_as_each_alone(caplog, container, subtype):
     assert not caplog.text
 
 
-def test_a_damaged_part_is_named_and_the_rest_is_read(caplog):
+def test_a_joined_part_that_cannot_be_read_is_an_error():
     part = saved(chirp(0.4), "FLAC")
-    assert len(read(part + part[:60] + part)) == 12800
-    assert "joined part 2: left out" in caplog.text
+    with pytest.raises(VlbrError, match=f"the joined part at byte {len(part)}: .*damaged"):
+        read(part + part[:60] + part)
+
+
+@pytest.mark.parametrize("kind", ["WAV", "unfinished WAV", "FLAC", "raw"])
+def test_over_four_hours_are_refused_at_once_but_a_span_is_read(tmp_path, kind):
+    path, frames = tmp_path / "long", 4000 * (4 * 3600 + 1)
+    head = bytearray(saved(chirp(2, 4000), "FLAC" if kind == "FLAC" else "WAV", rate=4000))
+    if kind == "FLAC":
+        head[22:26] = frames.to_bytes(4)
+    else:
+        size = 2 * frames * (kind == "WAV")
+        head[4:8], head[40:44] = struct.pack("<I", 36 + size), struct.pack("<I", size)
+    path.write_bytes(head[44:] if kind == "raw" else head)
+    if kind != "FLAC":
+        os.truncate(path, 44 + 2 * frames)
+    with pytest.raises(VlbrError, match="four hours"):
+        next(read_blocks(path, wav.Layout(4000)))
+    assert len(next(read_blocks(path, wav.Layout(4000), is_limited=False)))
+    if kind != "raw":
+        check_audio(path)
+        assert len(read_span(path, 0.5, 1)) == 8000
 
 
 @pytest.mark.parametrize("kind", [("WAV", "PCM_16"), ("FLAC", "PCM_16"), ("OGG", "VORBIS")])
@@ -215,7 +271,7 @@ def test_a_damaged_header_gives_finite_audio_or_a_refusal(container, subtype):
         data = bytearray(whole)
         data[generator.randrange(80)] = generator.choice([0, 255, generator.randrange(256)])
         try:
-            assert np.isfinite(read(bytes(data))).all()
+            assert torch.cat(list(read_blocks(Trickle(bytes(data))))).isfinite().all()
         except VlbrError as error:
             assert "\n" not in str(error)
 
@@ -270,3 +326,21 @@ def test_the_tag_of_a_wav_is_a_standard_one(tmp_path):
     with soundfile.SoundFile(tmp_path / "a.wav") as sound:
         assert (sound.software, sound.frames) == ("vlbr-torch", 5)
     write_wav(os.devnull, torch.zeros(5))
+
+
+@pytest.mark.parametrize("suffix", ["ogg", "opus"])
+def test_the_same_samples_give_the_same_ogg(tmp_path, caplog, suffix):
+    audio, written = torch.from_numpy(chirp(1.5)), []
+    for name, samples in zip("abc", (audio, audio, -audio), strict=True):
+        write_wav(path := tmp_path / f"{name}.{suffix}", samples)
+        assert soundfile.info(path).frames == 24000  # libogg drops a page with a wrong checksum
+        written.append(path.read_bytes())
+    assert written[0] == written[1] and written[0][14:18] != written[2][14:18]
+    assert len(read(b"".join(written))) == 72000 and not caplog.text
+
+
+def test_an_array_is_written_and_bytes_are_refused(tmp_path):
+    write_wav(tmp_path / "a.wav", chirp(0.1)[None])
+    assert soundfile.info(tmp_path / "a.wav").frames == 1600
+    with pytest.raises(VlbrError, match="not bytes"):
+        write_wav(tmp_path / "b.wav", bytes(100))

@@ -84,13 +84,27 @@ def test_a_recording_reads_under_any_name_from_a_pipe_and_with_a_rate(
     "names",
     [
         *("a.m4a alac.m4a", "a.aac 44.aac", "live.webm a.mka", "flac.oga v.ogv", "bare.mp3 a.mp3"),
-        *("a.m4a in.wav", "fragments.m4a a.webm a.mp3", "live.webm a.m4a a.aac", "v.mkv flac.oga"),
+        *("a.m4a in.wav", "fragments.m4a a.webm a.mp3", "live.webm a.m4a", "v.mkv flac.oga"),
+        *("in.wav a.aac", "in.wav bare.mp3", "flac.oga a.m4a"),
     ],
 )
 def test_joined_recordings_are_read_to_the_end(caplog, made, names):
     parts = [made[name] for name in names.split()]
     assert len(read(b"".join(parts))) == sum(len(read(part)) for part in parts)
     assert not caplog.text
+
+
+@pytest.mark.parametrize("names", ["a.m4a a.aac", "a.m4a bare.mp3", "a.mp3 a.m4a", "a.mp3 a.aac"])
+def test_joined_recordings_that_cannot_be_parted_are_refused(made, names):
+    with pytest.raises(VlbrError, match=r"different formats|holds more audio"):
+        read(b"".join(made[name] for name in names.split()))
+
+
+@pytest.mark.parametrize("name", ["a.m4a", "a.mp3", "a.webm", "v.mkv"])
+def test_a_stated_length_over_the_limit_is_refused_before_any_decoding(monkeypatch, made, name):
+    monkeypatch.setattr("vlbr_torch.audio.framing.MAX_SAMPLES", 16000)
+    with pytest.raises(VlbrError, match="four hours"):
+        next(read_blocks(io.BytesIO(made[name])))
 
 
 def test_tags_and_padding_around_mp3_frames_change_nothing(caplog, made):
@@ -101,7 +115,6 @@ def test_tags_and_padding_around_mp3_frames_change_nothing(caplog, made):
     assert len(read(tag + bare + b"TAG" + bytes(125) + tag + bare)) == 2 * len(read(bare))
     assert not caplog.text
     assert len(read(picture[:700] + made["a.mp3"])) == 32000
-    assert "part 1: left out" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["fast.m4a", "fragments.m4a", "a.aac", "live.webm", "v.mkv"])

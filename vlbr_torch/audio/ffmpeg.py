@@ -1,20 +1,19 @@
 """Decoding with FFmpeg's libraries, through PyAV, which is imported only when it is needed.
 
-FFmpeg gets one open descriptor, no other protocol, and no demuxer for playlists or scripts. So a
+FFmpeg gets one open file, no protocol, and no demuxer for playlists or scripts. So a
 file cannot make it open another file or a URL.
 """
 
 import io
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import groupby, islice
-from typing import Any
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from vlbr_torch.audio.signatures import TAG
+from vlbr_torch.audio.wav import Block
 from vlbr_torch.errors import VlbrError
 
 _HEADERLESS = "mp3,aac,loas,ac3,eac3,mpegts"
@@ -32,16 +31,15 @@ _AMR_PAUSE_BYTES, _AMR_FRAME_SECONDS = 7, 0.02
 
 def holds_frames(head: bytes) -> bool:
     """Whether the start of a stream without a header is compressed audio, and not PCM."""
-    pieces = re.split(TAG + b"|APETAGEX", head, flags=re.DOTALL)
+    pieces = re.split(rb"ID3[\x02-\x04]\0.{5}|APETAGEX", head, flags=re.DOTALL)
     return any(_is_frames(piece.lstrip(b"\0")) for piece in pieces if b"\0" in piece)  # not text
 
 
 def _is_frames(head: bytes) -> bool:
     import av
 
-    options = {"format_whitelist": _HEADERLESS, "protocol_whitelist": "none"}
     try:
-        with _messages(), _open(io.BytesIO(head), options) as file:
+        with _messages(), _open(io.BytesIO(head), _HEADERLESS) as file:
             if file.format.name == "mpegts":  # whose sound may start after the head
                 return head.count(b"G@\0") > 0
             packets = [packet for packet in file.demux(file.streams.audio[0]) if packet.size]
@@ -53,109 +51,132 @@ def _is_frames(head: bytes) -> bool:
     return fits >= 3 and decoded > 0.7 * len(head)
 
 
-def decode(descriptor: int, warn: Callable[[str], None]) -> Iterator[tuple[int, np.ndarray]]:
-    """The rates and float32 ``(N, channels)`` blocks of a file's main sound track."""
-    import av
-
-    os.lseek(descriptor, 0, os.SEEK_SET)
-    options = {"fd": str(descriptor), "protocol_whitelist": "fd", "format_whitelist": _DEMUXERS}
-    try:
-        with _messages() as messages:
-            file = _open("fd:", options)
-    except av.FFmpegError:
-        if any("moov atom not found" in text for *_, text in messages):
-            raise VlbrError("is cut off, and lacks the index that was at its end") from None
-        raise VlbrError("cannot be decoded: it is damaged, cut off or not audio") from None
-    with file:
-        track = _Track(file, messages)
-        yield from track.blocks()
-        if not track.seconds > track.lost:
-            raise VlbrError("holds no samples that can be decoded; it is damaged or cut off")
-        if (count := len(file.streams.audio)) > 1:
-            number = file.streams.audio.index(track.stream) + 1
-            warn(f"has {count} sound tracks; using only track {number}")
-        if track.is_damaged or track.seconds < track.stated - _SLACK:
-            warn(f"cut off or damaged; using the {track.seconds:.2f} s that could be read")
-
-
-def _open(source: Any, options: dict[str, str]) -> Any:
+def _open(file: BinaryIO, demuxers: str, **options: str) -> Any:
     """Open a container, whatever the encoding of its tags."""
     import av
 
+    file.seek(0)
+    options |= {"format_whitelist": demuxers, "protocol_whitelist": "none"}
     # PyAV 18, the last for Python 3.11, must be told to pass over such tags. 19 has no such option.
     if int(av.__version__.split(".")[0]) < 19:
-        return av.open(source, "r", container_options=options, metadata_errors="replace")
-    return av.open(source, "r", container_options=options)
+        return av.open(file, "r", container_options=options, metadata_errors="replace")
+    return av.open(file, "r", container_options=options)
 
 
-class _Track:
-    """The default sound track of an open file, and what has gone wrong in decoding it."""
+class Track:
+    """The default sound track of a file, and what has gone wrong in decoding it.
 
-    def __init__(self, file: Any, messages: list[tuple[int, str, str]]) -> None:
-        tracks = [track for track in file.streams.audio if track.codec_context]
-        if not tracks:
-            cause = "its sound's codec is unknown" if file.streams.audio else "has no sound track"
+    Args:
+        file: It should have no name, by which FFmpeg would guess the format.
+        ignore_length: Read a WAV past the length in its header.
+
+    Attributes:
+        format: FFmpeg's name for the file's format.
+        stated_seconds: The length that the file states, or 0.
+        end: The byte after the last packet of any track, leaving out bad ones at the end.
+        first_bad: The byte near which a packet first could not be decoded, or 0.
+    """
+
+    def __init__(self, file: BinaryIO, ignore_length: bool) -> None:
+        import av
+
+        try:
+            with _messages() as messages:
+                self._file = _open(file, _DEMUXERS, ignore_length=str(int(ignore_length)))
+        except (av.FFmpegError, OSError):  # the latter, if a damaged header asks for a wild seek
+            if any("moov atom not found" in text for *_, text in messages):
+                raise VlbrError("is cut off, and lacks the index that was at its end") from None
+            raise VlbrError("cannot be decoded: it is damaged, cut off or not audio") from None
+        streams = self._file.streams
+        if not (tracks := [track for track in streams.audio if track.codec_context]):
+            cause = "its sound's codec is unknown" if streams.audio else "has no sound track"
             raise VlbrError(cause)
-        self.stream = max(tracks, key=lambda each: each.disposition.default in each.disposition)
-        self._file = file
+        self.format, self.end, self.first_bad = self._file.format.name, 0, 0
+        self._stream = max(tracks, key=lambda track: track.disposition.default in track.disposition)
         self._converters: dict[tuple[int, str, str], Any] = {}
-        self._is_amr = self.stream.codec_context.name.startswith("amr")
-        self.seconds = self.lost = self.stated = 0.0
-        # Beside a video, only MP4 gives the sound a length of its own.
-        is_own = len(file.streams) == 1 or file.format.name.startswith(("mov", "mp3"))
-        is_guess = any("Estimating" in text for *_, text in messages)
-        if self.stream.duration and is_own and not is_guess:
-            self.stated = float(self.stream.duration * self.stream.time_base)
-        self.is_damaged = self._complains(messages)
+        self._is_amr = self._stream.codec_context.name.startswith("amr")
+        self._is_damaged = self._complains(messages)
+        self._seconds = self._lost = self._own_seconds = self.stated_seconds = 0.0
+        if not any("Estimating" in text for *_, text in messages):
+            # Beside a video, only MP4 gives the sound a length of its own.
+            if len(streams) == 1 or self.format.startswith(("mov", "mp3")):
+                self._own_seconds = float((self._stream.duration or 0) * self._stream.time_base)
+            self.stated_seconds = self._own_seconds or (self._file.duration or 0) / av.time_base
 
-    def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def report(self, warn: Callable[[str], None], is_last: bool) -> None:
+        """Tell what `blocks` has left out. Unless ``is_last``, another file follows this one."""
+        if not self._seconds:
+            raise VlbrError("holds no samples that can be decoded; it is damaged or cut off")
+        tracks = self._file.streams.audio
+        if len(tracks) > 1:
+            number = tracks.index(self._stream) + 1
+            warn(f"has {len(tracks)} sound tracks; using only track {number}")
+        if (self._is_damaged and is_last) or self._seconds < self._own_seconds - _SLACK:
+            warn(f"cut off or damaged; using the {self._seconds:.2f} s that could be read")
+
+    def blocks(self) -> Iterator[Block]:
+        """Decode the track."""
         packets, count = self._packets(), _FIRST_PACKETS
         while True:
             with _messages() as messages:
-                batch = [list(self._decode(each)) for each in islice(packets, count)]
+                batch = [list(self._decode(packet)) for packet in islice(packets, count)]
             count = _PACKETS_AT_ONCE
-            self.is_damaged |= self._complains(messages)
+            self._is_damaged |= self._complains(messages)
             if not batch:
                 return
             pieces = (piece for decoded in batch for piece in decoded)
             for (rate, _), run in groupby(pieces, lambda piece: (piece[0], piece[1].shape[1])):
                 block = np.concatenate([samples for _, samples in run])
-                if not self.stream.codec_context.name.startswith("pcm"):
+                if not self._stream.codec_context.name.startswith("pcm"):
                     block = np.nan_to_num(block).clip(-2, 2)  # damage can decode as any number
                 yield rate, block
 
     def _complains(self, messages: list[tuple[int, str, str]]) -> bool:
         import av
 
-        demuxer = self._file.format.name
-        return any(level <= av.logging.ERROR and name == demuxer for level, name, _ in messages)
+        return any(level <= av.logging.ERROR and name == self.format for level, name, _ in messages)
 
     def _packets(self) -> Iterator[Any]:
         import av
 
+        # Phones pack several AMR frames together, and a pause would take the rest with it.
+        is_packed = self._is_amr and "mov" in self.format
+        codec, index = self._stream.codec_context, self._stream.index
         try:
-            for packet in self._file.demux(self.stream):
-                # Phones pack several AMR frames together, and a pause would take the rest with it.
-                is_packed = self._is_amr and "mov" in self._file.format.name
-                yield from self.stream.codec_context.parse(bytes(packet)) if is_packed else [packet]
-        except (av.FFmpegError, IndexError):  # PyAV's, for a track that appears midway
-            self.is_damaged = True
+            for packet in self._file.demux():
+                if packet.stream.index == index:
+                    yield from codec.parse(bytes(packet)) if is_packed else [packet]
+                if packet.pos and not self._lost:
+                    self.end = max(self.end, packet.pos + packet.size)
+        except (av.FFmpegError, OSError, IndexError):  # the last, for a track that appears midway
+            self._is_damaged = True
 
-    def _decode(self, packet: Any) -> Iterator[tuple[int, np.ndarray]]:
-        """A packet's samples. One that cannot be decoded becomes a pause of its length."""
-        codec, frames = self.stream.codec_context, _frames(self.stream, packet)
-        if frames is None and b"TAG" not in bytes(packet):  # ID3 and APE tags come as packets
-            seconds = min(float((packet.duration or 0) * self.stream.time_base), 1)
-            if self._is_amr and packet.size <= _AMR_PAUSE_BYTES:
-                seconds = _AMR_FRAME_SECONDS
-            else:
-                self.is_damaged, self.lost = True, self.lost + seconds
-            self.seconds += seconds
-            pause = np.zeros((round(seconds * codec.sample_rate), codec.channels), np.float32)
-            yield from [(codec.sample_rate, pause)] if pause.size else []
+    def _decode(self, packet: Any) -> Iterator[Block]:
+        """A packet's samples. One that is lost becomes a pause of its length, if more follow."""
+        codec, frames = self._stream.codec_context, _frames(self._stream, packet)
+        if frames is None and self._is_amr and packet.size <= _AMR_PAUSE_BYTES:
+            yield self._pause(_AMR_FRAME_SECONDS, codec.sample_rate, codec.channels)
+        elif frames is None:
+            self.first_bad = self.first_bad or self.end or 1
+            if b"TAG" not in bytes(packet):  # ID3 and APE tags come as packets
+                self._is_damaged = True
+                self._lost += min(float((packet.duration or 0) * self._stream.time_base), 1)
         for frame in frames or []:
-            self.seconds += frame.samples / frame.sample_rate
+            if self._lost:
+                yield self._pause(self._lost, frame.sample_rate, frame.layout.nb_channels)
+                self._lost = 0
+            self._seconds += frame.samples / frame.sample_rate
             yield frame.sample_rate, self._samples(frame)
+
+    def _pause(self, seconds: float, rate: int, channels: int) -> Block:
+        self._seconds += seconds
+        return rate, np.zeros((round(seconds * rate), channels), np.float32)
 
     def _samples(self, frame: Any) -> np.ndarray:
         import av

@@ -2,6 +2,7 @@
 
 import io
 import os
+import zlib
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, nullcontext, suppress
 from itertools import groupby
@@ -14,10 +15,10 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio import formats, wav
-from vlbr_torch.audio.convert import check_rate, convert_blocks
-from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
+from vlbr_torch.audio.convert import check_rate, convert_blocks, to_mono_16k
+from vlbr_torch.audio.framing import SAMPLE_RATE, check_duration
 from vlbr_torch.audio.signatures import HEAD, format_of
-from vlbr_torch.audio.tags import MP3_TAG, SOFTWARE, WAV_TAG
+from vlbr_torch.audio.tags import MP3_TAG, SOFTWARE, WAV_TAG, with_serial_number
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.folders import AUDIO_SUFFIXES
 from vlbr_torch.io.outputs import atomic_write
@@ -39,22 +40,26 @@ def read_audio(path: str | Path) -> Tensor:
     for block in read_blocks(path):
         blocks.append(block)
         samples += len(block)
-        if samples > MAX_SAMPLES:
-            raise VlbrError(f"{path}: lasts over four hours; split it")
+        with naming(path):
+            check_duration(samples / SAMPLE_RATE)
     return torch.cat(blocks)
 
 
 def read_blocks(
-    source: str | Path | BinaryIO, raw: wav.Layout | None = None, channel: int | None = None
+    source: str | Path | BinaryIO,
+    raw: wav.Layout | None = None,
+    channel: int | None = None,
+    is_limited: bool = True,
 ) -> Iterator[Tensor]:
     """Read a recording as consecutive float32 ``(N,)`` blocks at 16 kHz, in constant memory.
 
     From a pipe, WAV and raw PCM are passed on as they arrive. ``raw`` is the layout to assume if
     there is no header. A cut-off recording is read as far as it goes, with a logged warning.
+    With ``is_limited``, a file that is known to last over four hours is refused at once.
     """
     is_empty = True
-    with naming(_name(source)), closing(_decode(source, raw)) as decoded:
-        for (rate, _), run in groupby(decoded, lambda each: (each[0], each[1].shape[1])):
+    with naming(_name(source)), closing(_decode(source, raw, is_limited)) as decoded:
+        for (rate, _), run in groupby(decoded, lambda block: (block[0], block[1].shape[1])):
             blocks = (_channel(torch.from_numpy(block), channel) for _, block in run)
             for block in convert_blocks(blocks, check_rate(rate)):
                 is_empty = False
@@ -80,7 +85,7 @@ def read_span(path: str | Path, start: float, end: float, channel: int | None = 
                         return torch.cat(list(convert_blocks([block], check_rate(rate))))
     first, last = start * SAMPLE_RATE, end * SAMPLE_RATE
     pieces, position = [], 0
-    for block in read_blocks(path, channel=channel):
+    for block in read_blocks(path, channel=channel, is_limited=False):
         if position + len(block) > first:
             pieces.append(block[round(max(0, first - position)) : round(min(last - position, 1e9))])
         if (position := position + len(block)) >= last:
@@ -101,7 +106,7 @@ def _channel(block: Tensor, channel: int | None) -> Tensor:
 
 def check_audio(path: str | Path) -> None:
     """Refuse a file that is not audio, by its first block."""
-    with naming(path), closing(_decode(path, None)) as decoded:
+    with naming(path), closing(_decode(path, None, is_limited=False)) as decoded:
         if not (first := next(decoded, None)):
             raise VlbrError(_EMPTY)
         check_rate(first[0])
@@ -125,14 +130,16 @@ def _name(source: str | Path | BinaryIO) -> str:
 
 
 def _decode(
-    source: str | Path | BinaryIO, raw: wav.Layout | None
-) -> Generator[tuple[int, np.ndarray]]:
+    source: str | Path | BinaryIO, raw: wav.Layout | None, is_limited: bool
+) -> Generator[wav.Block]:
     with Path(source).open("rb") if isinstance(source, str | Path) else nullcontext(source) as file:
-        yield from formats.decode(file, _name(source), raw)
+        yield from formats.decode(file, _name(source), raw, is_limited)
 
 
 def write_wav(path: str | Path, waveform: Tensor, force: bool = False) -> None:
     """Write ``(N,)`` at 16 kHz to a 16-bit file, whole or not at all."""
+    if not (isinstance(waveform, Tensor) and waveform.ndim == 1 and waveform.is_floating_point()):
+        waveform = to_mono_16k(waveform, SAMPLE_RATE)
     write_blocks(path, [waveform], force)
 
 
@@ -142,21 +149,28 @@ def write_blocks(path: str | Path, blocks: Iterable[Tensor], force: bool = False
     if suffix in AUDIO_SUFFIXES and suffix not in (".wav", ".wave", *_OUTPUT_FORMATS):
         raise VlbrError(f"{path}: cannot write {suffix}; use .wav, .flac, .ogg, .opus or .mp3")
     with atomic_write(path, force, is_own_audio) as file:
-        if suffix not in _OUTPUT_FORMATS:
-            stream_blocks(file, blocks, raw=suffix in RAW_SUFFIXES)
-            if suffix not in RAW_SUFFIXES and file.seekable():
-                _append_tag(file)
+        if suffix in _OUTPUT_FORMATS:
+            file.write(_encoded(blocks, *_OUTPUT_FORMATS[suffix]))
             return
-        # Through memory, as libsndfile does not report a disk that fills while it closes a file.
-        memory, (container, subtype) = io.BytesIO(), _OUTPUT_FORMATS[suffix]
-        with soundfile.SoundFile(memory, "w", SAMPLE_RATE, 1, subtype, format=container) as sound:
-            if container != "MP3":
-                sound.software = SOFTWARE
-            for block in blocks:
-                for piece in block.split(_WRITTEN_AT_ONCE):
-                    sound.buffer_write(_to_int16(piece).tobytes(), "int16")
-        file.write(MP3_TAG if container == "MP3" else b"")
-        file.write(memory.getbuffer())
+        stream_blocks(file, blocks, raw=suffix in RAW_SUFFIXES)
+        if suffix not in RAW_SUFFIXES and file.seekable():
+            _append_tag(file)
+
+
+def _encoded(blocks: Iterable[Tensor], container: str, subtype: str) -> bytes:
+    """A whole file. It is made in memory, as libsndfile does not report a disk that fills."""
+    memory, checksum = io.BytesIO(), 0
+    with soundfile.SoundFile(memory, "w", SAMPLE_RATE, 1, subtype, format=container) as sound:
+        if container != "MP3":
+            sound.software = SOFTWARE
+        for block in blocks:
+            for piece in block.split(_WRITTEN_AT_ONCE):
+                samples = _to_int16(piece).tobytes()
+                sound.buffer_write(samples, "int16")
+                checksum = zlib.crc32(samples, checksum)
+    if container == "OGG":  # whose streams need different numbers, to be joined
+        return with_serial_number(memory.getvalue(), checksum)
+    return (MP3_TAG if container == "MP3" else b"") + memory.getvalue()
 
 
 def is_own_audio(path: str | Path) -> bool:

@@ -7,6 +7,8 @@ on the first of them.
 import torch
 from torch import Tensor
 
+from vlbr_torch.errors import VlbrError
+
 SAMPLE_RATE = 16_000
 #: The longest recording, in samples: four hours.
 MAX_SAMPLES = 4 * 3600 * SAMPLE_RATE
@@ -43,3 +45,9 @@ def running_max(values: Tensor, span: int) -> Tensor:
     """The largest of each frame of ``(..., T)`` and the ``span - 1`` frames before it."""
     padded = torch.nn.functional.pad(values, (span - 1, 0), value=-torch.inf)
     return padded.unfold(-1, span, 1).amax(-1)
+
+
+def check_duration(seconds: float) -> None:
+    """Refuse a recording that is too long for one stream."""
+    if seconds > MAX_SAMPLES / SAMPLE_RATE:
+        raise VlbrError("lasts over four hours; split it")

@@ -1,22 +1,25 @@
-"""Decoding with libsndfile, and noticing where it stops short."""
+"""Decoding with libsndfile, through soundfile."""
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
 
-from vlbr_torch.audio.signatures import METADATA
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.audio.framing import check_duration
+from vlbr_torch.audio.signatures import format_of, stated_size
+from vlbr_torch.audio.wav import Block
 
 #: What it reads well. Of an MP3 it reads only as much as it has estimated.
-FORMATS = ("wav", "flac", "ogg", "aiff", "caf", "w64", "nistsphere", "au")
-
+_FORMATS = ("wav", "flac", "ogg", "aiff", "caf", "w64", "nistsphere", "au")
 _BLOCK = 1 << 16
-# How its log tells of missing bytes. A writer to a pipe claims 2 GB or more.
-_SHORT_CHUNK = re.compile(r"(?:SSND|riff|[Dd]ata|Data Size) *: (\d+) \(should be (\d+)")
-_LEAST_PLACEHOLDER = 0x7F000000
+#: It gives more frames than this for a file of unknown length.
+_UNKNOWN_FRAMES = 1 << 62
+#: Some writers count the header twice in the size of a file.
+_SIZE_SLACK = 44
+_LARGEST_OGG_PAGE = 65307
 
 
 class _ForwardOnly(soundfile.SoundFile):
@@ -26,61 +29,55 @@ class _ForwardOnly(soundfile.SoundFile):
         return False
 
 
-def open_sound(descriptor: int) -> soundfile.SoundFile | None:
-    """Open a file, unless it is better left to FFmpeg."""
-    # A descriptor, since a file object is read through callbacks that would swallow Ctrl-C.
-    # It is a copy, since libsndfile closes what it fails to open.
-    os.lseek(descriptor, 0, os.SEEK_SET)
-    try:
-        sound = _ForwardOnly(os.dup(descriptor))
-    except soundfile.LibsndfileError:
-        return None
-    if sound.frames and not sound.subtype.startswith("MPEG"):
-        return sound
-    sound.close()
-    return None
-
-
 def decode(
-    sound: soundfile.SoundFile, head: bytes, warn: Callable[[str], None]
-) -> Iterator[tuple[int, np.ndarray]]:
-    """The rate and float32 ``(N, channels)`` blocks of a file that starts with ``head``."""
-    stated, received, failed = _stated_frames(sound, head), 0, False
-    while not failed:
-        wanted = min(_BLOCK, stated - received) if stated else _BLOCK
-        block = np.full((wanted, sound.channels), np.nan, np.float32)
-        try:
-            block = sound.read(out=block)
-        except soundfile.SoundFileError:
-            block, failed = block[~np.isnan(block[:, -1])], True
-        if not len(block):
-            break
-        received += len(block)
-        yield sound.samplerate, block
-    seconds = received / sound.samplerate
-    if not received:
-        raise VlbrError("is damaged or cut off before its first sample; copy it again")
-    if failed or received < stated or _lacks_its_end(sound):
-        warn(f"cut off or damaged; using the {seconds:.2f} s that could be read")
-    elif len(rest := os.read(sound.name, 4096)) == 4096 and not METADATA.match(rest.lstrip(b"\0")):
-        warn(f"holds more than its header says; using its first {seconds:.2f} s")
+    file: BinaryIO, head: bytes, is_limited: bool, warn: Callable[[str], None]
+) -> Generator[Block, None, tuple[float, bool]]:
+    """Decode an unbuffered file that starts with ``head``, and leave it where decoding stopped.
+
+    Returns:
+        The seconds decoded, and whether libsndfile came to what it takes for the end.
+    """
+    has_tracks = head.count(b"OggS\0\2") > 1  # libsndfile would take the first without a word
+    if format_of(head) not in _FORMATS or has_tracks:
+        return 0, False
+    is_cut_off = _lacks_its_end(file, head)
+    file.seek(0)
+    try:
+        # A descriptor, since a file object is read through callbacks that would swallow Ctrl-C.
+        # It is a copy, since libsndfile closes what it fails to open.
+        sound = _ForwardOnly(os.dup(file.fileno()))
+    except soundfile.LibsndfileError:
+        return 0, False
+    with sound:
+        # It decodes half a block of ADPCM as loud noise.
+        if "MPEG" in sound.subtype or (is_cut_off and "ADPCM" in sound.subtype):
+            return 0, False
+        stated, frames, has_failed = sound.frames * (sound.frames < _UNKNOWN_FRAMES), 0, False
+        if is_limited:
+            check_duration(stated / sound.samplerate)
+        while frames < sound.frames and not has_failed:
+            shape = min(_BLOCK, sound.frames - frames), sound.channels
+            block = np.full(shape, np.nan, np.float32)
+            try:
+                block = sound.read(out=block)
+            except soundfile.SoundFileError:
+                block, has_failed = block[~np.isnan(block[:, -1])], True
+            if not len(block):
+                break
+            frames += len(block)
+            yield sound.samplerate, block
+    if count := re.match(rb"NIST_1A.*?sample_count -i (\d{1,18})", head, re.DOTALL):
+        stated = int(count[1])
+    seconds, has_finished = frames / sound.samplerate, frames > 0 and not has_failed
+    if has_finished and (is_cut_off or frames < stated):
+        warn(f"cut off or damaged; using its first {seconds:.2f} s")
+    return seconds, has_finished
 
 
-def _stated_frames(sound: soundfile.SoundFile, head: bytes) -> int:
-    """The length to expect, or 0 if it is unknown."""
-    block = re.search(r"Samples/Block *: (\d+)", sound.extra_info)
-    if block and _lacks_its_end(sound):  # half a block of ADPCM would decode as loud noise
-        return max(0, (sound.frames - 1) // max(1, int(block[1])) * int(block[1]))
-    if block and (fact := re.search(r"fact : \d+\s+frames *: (\d+)", sound.extra_info)):
-        padding = sound.frames - int(fact[1])  # of the last block
-        return sound.frames - padding * (0 <= padding < int(block[1]))
-    if sound.format == "NIST":
-        count = re.search(rb"sample_count -i (\d{1,18})", head)
-        return int(count[1]) if count else 0
-    return 0 if sound.frames >= 1 << 62 else sound.frames
-
-
-def _lacks_its_end(sound: soundfile.SoundFile) -> bool:
-    sizes = _SHORT_CHUNK.findall(sound.extra_info)
-    is_short = any(int(found) < int(stated) < _LEAST_PLACEHOLDER for stated, found in sizes)
-    return is_short or "lacks an end-of-stream" in sound.extra_info
+def _lacks_its_end(file: BinaryIO, head: bytes) -> bool:
+    size = file.seek(0, os.SEEK_END)
+    if not head.startswith(b"OggS"):
+        return size + _SIZE_SLACK < stated_size(head)
+    file.seek(max(0, size - _LARGEST_OGG_PAGE))
+    flags = re.findall(rb"OggS\0([\0-\7])", file.read())
+    return bool(flags) and not flags[-1][0] & 4  # which marks the last page

@@ -82,8 +82,10 @@ class Encoding:
             paths.open_output(target, self.force, self._is_own) as output,
         ):
             is_recording = is_pipe(file)
-            blocks = read_blocks(until_stopped(file) if is_recording else file, self.raw)
-            if source == target == paths.STANDARD and not self.max_bytes:
+            is_live = source == target == paths.STANDARD and not self.max_bytes
+            stream = until_stopped(file) if is_recording else file
+            blocks = read_blocks(stream, self.raw, is_limited=not is_live)
+            if is_live:
                 self._send(self._live_encoder(), blocks, output)
                 return
             audio = _Counted(blocks, cut_at=MAX_SAMPLES if is_recording else None)
