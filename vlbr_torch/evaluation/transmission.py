@@ -46,7 +46,7 @@ def check_condition(condition: str) -> None:
     """Refuse a name that `transmit` does not know."""
     is_named = condition in (DEFAULT, "live", *_ABLATIONS)
     is_degraded = condition.removesuffix(_UNCODED) in DEGRADATIONS
-    has_number = re.fullmatch(rf"0*[1-9]\d*|loss\d\d?|{_CODEC2}\d\w*", condition)
+    has_number = re.fullmatch(rf"0*[1-9]\d*|loss(100|\d\d?)|{_CODEC2}\d\w*", condition)
     if not (is_named or is_degraded or has_number):
         raise VlbrError(f"no condition is named {condition!r}; see --help")
 
