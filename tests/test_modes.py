@@ -11,6 +11,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.calls import seeded_encoder
 from tests.golden.write import MODELS
 from tests.ops import cases
 from tests.tolerances import assert_same_speech
@@ -97,7 +98,7 @@ def in_stages(codec, waveform):
 
 
 def live(codec, waveform):
-    encoder, decoder = codec.encoder(), codec.decoder()
+    encoder, decoder = seeded_encoder(codec), codec.decoder()
     packets = encoder.push(waveform) + encoder.flush()
     return numbers(b"".join(packets)), *map(decoder.push, packets), decoder.flush()
 
@@ -228,7 +229,7 @@ def test_a_model_loaded_in_inference_mode_can_be_trained(synthesizer, speech):
 def test_a_live_call_may_change_its_mode_with_every_chunk(speech):
     def call(modes):
         codec, heard = Codec.load(), []
-        encoder, decoder = codec.encoder(), codec.decoder()
+        encoder, decoder = seeded_encoder(codec), codec.decoder()
         for mode, chunk in zip(modes, speech.split(5120), strict=False):
             heard += map(mode(decoder.push), mode(encoder.push)(chunk))
         return heard

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, Self, overload
 
@@ -11,14 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vlbr_torch.audio.analysis import Analyzer
+from vlbr_torch.audio.analysis import Analyzer, RecordingAnalyzer
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v1.container import find_model, is_sealed
 from vlbr_torch.bitstream.v2.packets import PacketCoder
+from vlbr_torch.bitstream.v2.pipe import PipeReader
+from vlbr_torch.coding.left_out import has_speech, peak_of, warn_left_out
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.encoder import LiveEncoder
-from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, extra_bitrate, packet_length
+from vlbr_torch.coding.live.rate import (
+    DEFAULT_PACKET_MS,
+    check_live_rate,
+    extra_bitrate,
+    packet_length,
+)
 from vlbr_torch.coding.live.sending import start_sending
 from vlbr_torch.coding.rate import RateControl, Rates, check_rate
 from vlbr_torch.coding.receiver import Receiver
@@ -123,10 +130,13 @@ class Codec:
     def decode(self, data: Sequence[bytes]) -> list[Tensor]: ...
     @ordinary
     def decode(self, data: Any) -> Any:
-        """`unpack`, then `synthesize`."""
-        if isinstance(data, list | tuple):
-            return self.synthesize([self.unpack(each) for each in data])
-        return self.synthesize(self.unpack(data))
+        """`unpack`, then `synthesize`. A live stream that was saved is played from end to end."""
+        if not isinstance(data, list | tuple):
+            return self.decode([data])[0]
+        packets = [self._saved_packets(each) for each in data]
+        files = [self.unpack(each) for each, live in zip(data, packets, strict=True) if not live]
+        rendered = iter(self.synthesize(files))
+        return [torch.cat([*self._play(live)]) if live else next(rendered) for live in packets]
 
     @overload
     def analyze(
@@ -165,7 +175,12 @@ class Codec:
         if not isinstance(waveform, list | tuple):
             return self.analyze([waveform], sample_rate, bitrate, max_bytes)[0]
         fit = self._rate_control(bitrate, max_bytes)
-        return self._sender.send_all([to_mono_16k(x, sample_rate).detach() for x in waveform], fit)
+        recordings = [to_mono_16k(each, sample_rate).detach() for each in waveform]
+        messages = self._sender.send_all(recordings, fit)
+        for position, (recording, message) in enumerate(zip(recordings, messages, strict=True)):
+            if not has_speech(message):
+                warn_left_out(peak_of(recording), position)
+        return [replace(message, model=self._parts.fingerprint) for message in messages]
 
     @overload
     def synthesize(self, message: Message) -> Tensor: ...
@@ -195,7 +210,8 @@ class Codec:
     def unpack(self, data: bytes) -> Message:
         """The message in a stream of this model. A damaged stream is refused."""
         owner = self.owner_of(data)
-        return replace(owner.coder.unpack(data, owner.model.identity), sizes=owner.sizes)
+        message = owner.coder.unpack(data, owner.model.identity)
+        return replace(message, sizes=owner.sizes, model=owner._parts.fingerprint)
 
     @ordinary
     def encode_blocks(
@@ -203,10 +219,21 @@ class Codec:
     ) -> bytes:
         """`encode` for one long recording, as consecutive float ``(N,)`` blocks at 16 kHz."""
         fit = self._rate_control(bitrate, max_bytes)
-        return self.pack(fit(self._sender.choices(blocks)))
+        peaks = []
+
+        def measured(block: Tensor) -> Tensor:
+            peaks.append(peak_of(block))
+            return block
+
+        message = fit(self._sender.choices(map(measured, blocks), rate=fit))
+        if not has_speech(message):
+            warn_left_out(max(peaks))
+        return self.pack(message)
 
     def decode_blocks(self, data: bytes) -> Iterator[Tensor]:
         """`decode` for one long stream, some 20 s at a time."""
+        if packets := self._saved_packets(data):
+            return self._play(packets)
         return self.owner_of(data)._receiver.render_blocks(self.unpack(data))
 
     def encoder(
@@ -225,6 +252,8 @@ class Codec:
         """
         check_rate(bitrate, None)
         length = packet_length(packet_ms)
+        if bitrate:
+            check_live_rate(bitrate, length, redundancy)
         with naming(self.model.name):
             bitrate = bitrate or self._rates.live_bitrate + extra_bitrate(length, redundancy)
             start = partial(start_sending, self._sender)
@@ -258,7 +287,7 @@ class Codec:
         """A message that says ``text``. See `vlbr_torch.tts.compose.compose` for the options."""
         from vlbr_torch.tts.compose import compose
 
-        return compose(text, self.model, **options)
+        return replace(compose(text, self.model, **options), model=self._parts.fingerprint)
 
     def owner_of(self, data: bytes) -> "Codec":
         """The codec of the earlier generation that made this stream, or else this one."""
@@ -287,7 +316,7 @@ class Codec:
     @property
     def analyzer(self) -> Analyzer:
         """The analysis that the model was trained on: call it on samples at 16 kHz."""
-        return self._parts["features"]
+        return RecordingAnalyzer(**asdict(self._parts["features"]))
 
     @cached_property
     def packet_coder(self) -> PacketCoder:
@@ -313,6 +342,21 @@ class Codec:
         with naming(self.model.name):
             return self._parts["rates"]
 
+    def _saved_packets(self, data: bytes) -> list[bytes]:
+        """The packets in the bytes of a live stream, or none for a file stream."""
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise VlbrError(f"a stream is bytes, not {type(data).__name__}")
+        identities = {self.model.name: self.model.identity} | self.model.earlier
+        if any(is_sealed(bytes(data), identity) for identity in identities.values()):
+            return []
+        return PipeReader(identities).push(bytes(data))
+
+    def _play(self, packets: Sequence[bytes]) -> Iterator[Tensor]:
+        decoder = self.decoder()
+        for packet in packets:
+            yield decoder.push(packet).to(self.device)
+        yield decoder.flush().to(self.device)
+
     def _rate_control(self, bitrate: float | None, max_bytes: int | None) -> RateControl:
         check_rate(bitrate, max_bytes)
         return RateControl(self.coder, bitrate or self._rates.bitrate, max_bytes)
@@ -325,7 +369,15 @@ class Codec:
 
     def _route(self, message: Message) -> tuple["Codec", Message]:
         """The codec that a message's codes belong to, and the message in that codec's sizes."""
+        if not isinstance(message, Message):
+            raise VlbrError(f"expected a Message, as from `analyze`, not {type(message).__name__}")
         owner = self._generation(f"{self.model.name}-{message.generation}")
+        if message.has_codes and message.model not in (b"", owner._parts.fingerprint):
+            raise VlbrError(
+                f"{self.model.name}: the message's codes belong to another model, "
+                f"of generation {message.generation}: "
+                "use that one, or leave out the detail and the voices"
+            )
         if message.sizes == owner.sizes:
             return owner, message
         with naming(owner.model.name):

@@ -59,14 +59,14 @@ class Follower:
 
     look_ahead: int  # samples beyond a piece whose frames it needs
 
-    def hear(self, features: Features, last: bool) -> None:
-        """Take the next ``(1, T, ...)`` frames, in whole rows. ``last`` says that none follow."""
+    def hear(self, speech: Speech, frames: slice, last: bool) -> None:
+        """Take the next frames of a window, in whole rows. ``last`` says that none follow."""
         raise NotImplementedError
 
     def piece(
-        self, waveform: Tensor, span: range, resolution: int, known: Callable[[Voice], Voice]
+        self, speech: Speech, span: range, resolution: int, known: Callable[[Voice], Voice]
     ) -> Message:
-        """The next piece, for a ``span`` of the latest ``(1, N)`` samples; see `PieceSender`.
+        """The next piece, for a ``span`` of the latest window's samples; see `PieceSender`.
 
         ``known`` gives a voice as the receiver has it.
         """

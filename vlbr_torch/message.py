@@ -1,6 +1,6 @@
 """What the sender tells the receiver: plain, immutable and all integers."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import NamedTuple, Self
 
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE, frame_count
@@ -16,8 +16,8 @@ GRID = 2560
 #: How many values a syllable label has.
 LABELS = 8
 
-#: A voice's level is below this, in steps of 2 dB. Level 0 is digital silence.
-LEVELS = 48
+#: A voice's level is below this, in steps of so many dB. Level 0 is digital silence.
+LEVELS, LEVEL_STEP_DB = 48, 2
 #: From the second generation on, rate control is given detail codes in so many steps to a unit.
 FINENESS = 32
 #: Of a step: how far it moves each code towards zero before rounding, which saves bits.
@@ -122,6 +122,8 @@ class Message:
         detail: One row of codes for every ``sizes.detail_hop`` samples, the most useful first.
             From the second generation on, longer rows have finer steps too.
         sizes: Those of the model that made it.
+        model: A hash of that model's generator, which alone can read its codes. It is empty in a
+            message that no model made, and does not count when messages are compared.
     """
 
     samples: int
@@ -135,10 +137,14 @@ class Message:
     voices: tuple[Voice, ...] = ()
     detail: tuple[tuple[int, ...], ...] = ()
     sizes: Sizes = Sizes()
+    model: bytes = field(default=b"", compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.samples <= MAX_SAMPLES:
             raise VlbrError("a message must last from one sample to four hours")
+        layers = self.phones, self.durations, self.pitch, self.voices, self.detail
+        if not all(isinstance(layer, tuple | list) for layer in layers):
+            raise VlbrError("a message's layers are tuples of integers, and not arrays or tensors")
         if len(self.phones) != len(self.durations):
             raise VlbrError("a message needs one duration for each phone")
         if any(not 0 <= phone < len(PHONES) for phone in self.phones):
@@ -150,6 +156,11 @@ class Message:
     def generation(self) -> int:
         """The generation of models that its voices and detail codes belong to."""
         return self.sizes.generation
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether it holds detail or a voice's vector, which mean nothing to another model."""
+        return bool(self.detail) or any(voice.vector for voice in self.voices)
 
     @property
     def rows(self) -> int:

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
-from vlbr_torch.io.storage import Part
+from vlbr_torch.io.storage import Part, fingerprint
 from vlbr_torch.message import Sizes
 from vlbr_torch.ops.modes import lasting
 
@@ -71,6 +72,12 @@ class Parts:
         """What finds the phones. Beside a user's, the hybrid stays for the encoder to read."""
         return self["custom_recognizer" if "custom_recognizer" in self.stored else "recognizer"]
 
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """A hash of the generator, which gives a message's codes their meaning."""
+        generator = {name: part for name, part in self.stored.items() if name == "generator"}
+        return bytes.fromhex(fingerprint(generator))
+
     @property
     def needs_text(self) -> bool:
         """Whether the generator is given stress and accent, which only a text can tell."""
@@ -97,6 +104,7 @@ class Parts:
             self["syllables"] if "syllables" in self.stored else None,
             self.sizes,
             self.device,
+            self["generator"] if "generator" in self.stored else None,
         )
 
     def _make(self, name: str) -> Any:

@@ -6,10 +6,11 @@ import pytest
 import torch
 
 from benchmarks.relay import impair
+from tests.calls import seeded_encoder
 from vlbr_torch import VlbrError
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.coding.live.concealment import bridge
-from vlbr_torch.coding.live.rate import pitch_resolution
+from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.message import Sizes
 from vlbr_torch.phonetics.phones import PAUSE
@@ -19,12 +20,12 @@ PACKET = 5120
 
 @pytest.fixture(scope="module")
 def packets(codec, speech):
-    encoder = codec.encoder()
+    encoder = seeded_encoder(codec)
     return encoder.push(speech) + encoder.flush()
 
 
 def send(codec, samples, **options):
-    encoder = codec.encoder(**options)
+    encoder = seeded_encoder(codec, **options)
     return encoder.push(samples) + encoder.flush()
 
 
@@ -34,7 +35,7 @@ def play(codec, packets):
 
 
 def test_chunk_sizes_do_not_change_the_packets(codec, speech, packets):
-    rng, encoder, sent, done = random.Random(0), codec.encoder(), [], 0
+    rng, encoder, sent, done = random.Random(0), seeded_encoder(codec), [], 0
     while done < len(speech):
         size = rng.choice([0, 1, 77, 160, 5120, 9000])
         sent += encoder.push(speech[done : done + size].numpy())
@@ -43,7 +44,7 @@ def test_chunk_sizes_do_not_change_the_packets(codec, speech, packets):
 
 
 def test_a_recorder_may_reuse_its_buffer(codec, speech, packets):
-    encoder, buffer, sent = codec.encoder(), torch.zeros(1600), []
+    encoder, buffer, sent = seeded_encoder(codec), torch.zeros(1600), []
     for chunk in speech.split(1600):
         sent += encoder.push(buffer.copy_(chunk))
     assert sent + encoder.flush() == packets
@@ -51,7 +52,7 @@ def test_a_recorder_may_reuse_its_buffer(codec, speech, packets):
 
 @pytest.mark.parametrize("length", [1, 81, PACKET - 1, PACKET, PACKET + 1, 2 * PACKET + 3200])
 def test_the_output_is_as_long_as_the_input(codec, speech, length):
-    encoder = codec.encoder()
+    encoder = seeded_encoder(codec)
     output = play(codec, encoder.push(speech[:length]) + encoder.flush())
     assert len(output) == length and output.isfinite().all()
 
@@ -88,7 +89,7 @@ def test_a_listener_can_join_midway(codec, packets, speech):
 
 
 def test_digital_silence_stays_silent(codec):
-    encoder = codec.encoder()
+    encoder = seeded_encoder(codec)
     assert not play(codec, encoder.push(torch.zeros(20000)) + encoder.flush()).any()
 
 
@@ -106,9 +107,23 @@ def test_a_packet_length_that_the_format_lacks_is_refused(codec, packet_ms):
         codec.encoder(packet_ms=packet_ms)
 
 
-def test_a_rate_that_cannot_be_met_is_reported_once(codec, speech, caplog):
-    send(codec, speech[:32000], bitrate=100)
-    assert caplog.text.count("100 bit/s is exceeded") == 1
+def test_a_rate_that_speech_exceeds_is_refused(codec):
+    with pytest.raises(VlbrError, match="320 ms need at least 298 bit/s, not 100"):
+        codec.encoder(bitrate=100)
+
+
+def test_a_rate_that_turns_out_too_low_is_reported_once(caplog):
+    budget = Budget(bitrate=300, length=5120)
+    for _ in range(20):
+        budget.spend(lambda depth: bytes(20), most=0, samples=5120, last=False)
+    assert caplog.text.count("300 bit/s is exceeded") == 1
+
+
+def test_a_second_encoder_of_the_same_samples_is_not_taken_for_a_repeat(codec, speech):
+    packets = []
+    for encoder in (codec.encoder(), codec.encoder()):
+        packets += encoder.push(speech[:16000]) + encoder.flush()
+    assert len(play(codec, packets)) == 32000
 
 
 @pytest.mark.parametrize(
@@ -143,7 +158,7 @@ def test_a_gap_is_filled_with_no_phone_but_those_at_its_edges(codec, speech, sam
 
 
 def test_transmissions_follow_each_other_whole_even_if_they_sound_alike(codec, speech):
-    encoder = codec.encoder()
+    encoder = seeded_encoder(codec)
     first, second = (encoder.push(speech[: 3 * PACKET]) + encoder.flush() for _ in range(2))
     alone = play(codec, first)
     assert play(codec, first + second + first[1:]).equal(torch.cat([alone, alone]))
@@ -153,7 +168,7 @@ def test_transmissions_follow_each_other_whole_even_if_they_sound_alike(codec, s
 def test_int32_is_refused_at_once_unless_it_has_been_loud(codec, speech):
     samples = (speech[8000:24000].double().numpy() * 0.9 * 2**31).astype(np.int32)
     samples[8000:8320] = 77
-    encoder = codec.encoder()
+    encoder = seeded_encoder(codec)
     with pytest.raises(VlbrError, match="16, 24 or 32-bit"):
         encoder.push(samples[:320] >> 16)
     sent = [packet for chunk in samples.reshape(-1, 320) for packet in encoder.push(chunk)]
@@ -163,7 +178,7 @@ def test_int32_is_refused_at_once_unless_it_has_been_loud(codec, speech):
 @pytest.mark.parametrize("chunk", [bytes(640), b"", [0.0] * 320, None], ids=range(4))
 def test_what_is_no_array_is_refused_plainly(codec, chunk):
     with pytest.raises(VlbrError, match="must be a tensor or an array"):
-        codec.encoder().push(chunk)
+        seeded_encoder(codec).push(chunk)
 
 
 def test_catching_up_takes_pauses_and_hurries_speech_only_when_far_behind(codec, packets):

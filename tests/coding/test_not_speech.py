@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from vlbr_torch import Codec
-from vlbr_torch.audio.tones import mute_tones
+from vlbr_torch.audio.tones import remove_tones
 
 TIME = torch.arange(16000.0) / 16000
 NOISE = torch.randn(16000, generator=torch.Generator().manual_seed(0))
@@ -28,6 +28,10 @@ TONES = {
 }
 
 
+def without_tones(batch):
+    return remove_tones(batch, torch.tensor([batch.shape[1]]))
+
+
 @pytest.fixture(scope="module", params=["general-1", "general-2"])
 def codec(request):
     return Codec.load(request.param)
@@ -37,13 +41,13 @@ def codec(request):
 def test_a_tone_is_muted_and_the_speech_around_it_is_untouched(name, speech):
     gap = torch.zeros(2000)
     mixed = torch.cat([speech, gap, 0.1 * TONES[name], gap, speech])
-    kept = mute_tones(mixed[None])[0]
+    kept = without_tones(mixed[None])[0]
     assert kept.equal(torch.cat([speech, torch.zeros(20000), speech]))
 
 
 @pytest.mark.parametrize("samples", [1, 319, 320, 321, 1000])
 def test_audio_of_any_length_is_kept(samples):
-    assert mute_tones(NOISE[None, :samples]).equal(NOISE[None, :samples])
+    assert without_tones(NOISE[None, :samples]).equal(NOISE[None, :samples])
 
 
 @pytest.mark.parametrize("sound", [TONES["beep"], NOISE, NOISE * (TIME < 0.2)])

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.calls import seeded_encoder
 from tests.golden.write import MODELS
 from vlbr_torch import Codec, VlbrError, vocode
 from vlbr_torch.audio.files import read_audio, write_wav
@@ -36,7 +37,7 @@ def test_blocks_resampling_live_coding_and_gradients(gpu, speech, tiny_model):
         codec, piece = Codec.load(tiny_model, device), speech[16000:24000].to(device)
         streams = [codec.encode_blocks(piece.split(3000))]
         streams.append(codec.encode(torch.stack([piece, piece / 2]), 22050))
-        encoder, decoder = codec.encoder(), codec.decoder()
+        encoder, decoder = seeded_encoder(codec), codec.decoder()
         packets = encoder.push(piece) + encoder.flush()
         sounds = [*codec.decode_blocks(streams[0])]
         sounds.append(torch.cat([*map(decoder.push, packets), decoder.flush()]))

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.calls import seeded_encoder
 from tests.tiny import fused, second_networks, second_parts
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.vocoder import vocode
@@ -105,7 +106,8 @@ def test_gradients_reach_the_waveform_through_the_transformer(codec, speech):
 def test_on_a_gpu(gpu, codec, model, speech):
     other, waveforms = Codec.load(model, gpu.device), [speech[8000:20000], speech[:16000]]
     assert other.encode(waveforms, 16000) == codec.encode(waveforms, 16000)
-    assert other.encoder().push(speech[:16000]) == codec.encoder().push(speech[:16000])
+    there, here = (seeded_encoder(each).push(speech[:16000]) for each in (other, codec))
+    assert there == here
 
 
 @pytest.mark.parametrize(

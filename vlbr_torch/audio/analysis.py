@@ -84,3 +84,12 @@ class Analyzer:
     def from_part(cls, part: Part) -> Self:
         """The inverse of `to_part`."""
         return cls(**part.options("analyzer"))
+
+
+class RecordingAnalyzer(Analyzer):
+    """An analysis whose features keep the samples that they came from."""
+
+    def __call__(self, waveform: Tensor) -> Features:
+        features = super().__call__(waveform)
+        object.__setattr__(features, "waveform", waveform)
+        return features

@@ -1,12 +1,13 @@
 """The vocoder's parameters: what analysis measures and what a synthesiser generates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from vlbr_torch.audio.activity import Activity
 from vlbr_torch.audio.framing import frame_count
 
 #: Frequency warping that follows the mel scale at 16 kHz.
@@ -29,11 +30,19 @@ class Features:
     f0: Tensor
     aperiodicity: Tensor | None
     hop: int
+    #: The ``(..., N)`` samples, for a recogniser that reads them too. `Codec.analyzer` sets this,
+    #: and features that are made from these, by an edit or otherwise, do not have it.
+    waveform: Tensor | None = field(default=None, init=False, repr=False, compare=False)
 
     def select(self, *index: int | slice | Tensor | None) -> "Features":
         """Index the leading dimensions of every trajectory."""
         noise = None if self.aperiodicity is None else self.aperiodicity[index]
         return Features(self.mcep[index], self.f0[index], noise, self.hop)
+
+    def amplified(self, log_gain: Tensor) -> "Features":
+        """Louder by a ``(..., T)`` natural log of the amplitude."""
+        change = torch.nn.functional.pad(log_gain[..., None], (0, self.mcep.shape[-1] - 1))
+        return Features(self.mcep + change, self.f0, self.aperiodicity, self.hop)
 
 
 class Speech(NamedTuple):
@@ -42,6 +51,14 @@ class Speech(NamedTuple):
     samples: list[int]
     features: Features
     waveform: Tensor | None = None  # (B, N) at 16 kHz, padded with silence
+    activity: Activity | None = None
+
+    def raised_features(self) -> Features:
+        """The features with the gain of the ``activity``, for a recogniser."""
+        if self.activity is None:
+            return self.features
+        gain = self.activity.log_gain(self.features.hop, self.features.f0.shape[1])
+        return self.features.amplified(gain.to(self.features.mcep))
 
     def utterances(self) -> list[Features]:
         """Each recording's own frames."""

@@ -1,7 +1,6 @@
 """The work of ``vlbr encode``: one recording, a live pipe, or a folder."""
 
 import argparse
-import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from vlbr_torch.cli.jobs import Job, Tally, pools
 from vlbr_torch.cli.recording import is_pipe, until_stopped
 from vlbr_torch.cli.streams import is_own_stream, is_stream_of
 from vlbr_torch.codec import Codec
+from vlbr_torch.coding.left_out import recordings_named
 from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, packet_length
 from vlbr_torch.coding.rate import check_rate
@@ -86,10 +86,11 @@ class Encoding:
             stream = until_stopped(file) if is_recording else file
             blocks = read_blocks(stream, self.raw, is_limited=not is_live)
             if is_live:
-                self._send(self._live_encoder(), blocks, output)
+                with recordings_named(name):
+                    self._send(self._live_encoder(), blocks, output)
                 return
             audio = _Counted(blocks, cut_at=MAX_SAMPLES if is_recording else None)
-            with naming(name):
+            with naming(name), recordings_named(name):
                 data = self._encode(_whole_if_short(iter(audio)))
             output.write(data)
         self.finish(name, self._totals(data, audio.samples))
@@ -99,10 +100,11 @@ class Encoding:
     def folder(self, jobs: list[Job], tally: Tally) -> None:
         """Code a folder's recordings."""
         for pool in pools(self._short_recordings(jobs, tally), lambda item: len(item[1])):
-            streams = self._encode_together([waveform for _, waveform in pool])
+            with recordings_named(*(job.source for job, _ in pool)):
+                streams = self._encode_together([waveform for _, waveform in pool])
             for (job, waveform), data in zip(pool, streams, strict=True):
                 with tally.caught():
-                    with naming(job.source):
+                    with naming(job.source), recordings_named(job.source):
                         data = data or self._encode(waveform)
                     self._write(job, data, len(waveform), tally)
 
@@ -120,7 +122,7 @@ class Encoding:
                 if isinstance(audio, Tensor):
                     yield job, audio
                 else:
-                    with naming(job.source):
+                    with naming(job.source), recordings_named(job.source):
                         data = self._encode(audio)
                     self._write(job, data, counted.samples, tally)
 
@@ -158,7 +160,6 @@ class Encoding:
 
     def _send(self, encoder: LiveEncoder, blocks: Iterator[Tensor], output: BinaryIO) -> None:
         torch.set_num_threads(1)  # on pieces this small, further threads only spin
-        encoder.seed = os.urandom(8)  # so that a recording sent again is not taken for repeats
         opening, sizes = pipe.opening(self.codec.model.identity), list[int]()
 
         def packets() -> Iterator[bytes]:

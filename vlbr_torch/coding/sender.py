@@ -10,20 +10,23 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
+from vlbr_torch.audio.activity import detect_activity
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.audio.tones import mute_tones
+from vlbr_torch.audio.tones import remove_tones
 from vlbr_torch.coding.batching import batches
-from vlbr_torch.coding.rate import Choices
+from vlbr_torch.coding.levels import matched_voices, voices_to_check
+from vlbr_torch.coding.rate import Choices, RateControl
 from vlbr_torch.coding.splice import crop, join
 from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Encoder, Recognition, Recognizer
+from vlbr_torch.interfaces import Encoder, Recognition, Recognizer, Synthesizer
 from vlbr_torch.message import GRID, MAX_SAMPLES, Knots, Message, Sizes, Voice
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.prosody.labels import SyllableCodebook
-from vlbr_torch.prosody.pitch.contour import in_voiced_phones, voicing_runs
+from vlbr_torch.prosody.pitch.contour import as_knots, in_voiced_phones, voicing_runs
 from vlbr_torch.prosody.pitch.knots import fit_knots
 
 #: Longer recordings are analysed in blocks of this many samples, some 20 s.
@@ -47,7 +50,9 @@ class Sender:
         codebook: SyllableCodebook | None,
         sizes: Sizes,
         device: torch.device,
+        generator: Synthesizer | None = None,
     ) -> None:
+        self._generator = generator
         self.analyzer = replace(analyzer, bands=0)
         self.recognizer, self.encoder, self.codebook = recognizer, encoder, codebook
         self.sizes, self.device = sizes, device
@@ -62,12 +67,14 @@ class Sender:
         listen: Callable[[Speech], Recognition] | None = None,
         find_voices: Callable[[Speech, Recognition], list[tuple[Voice, ...]]] | None = None,
         resolutions: Sequence[int] = (),
+        rate: RateControl | None = None,
     ) -> list[Result]:
         """Features, phones, pitch, voice, detail and rate, for a batch of ``(N,)`` at 16 kHz.
 
         ``fit`` is the rate control. Windows of a longer recording or of a live call bring their
         own ``listen`` and ``find_voices``, which remember the windows before. The choices are in
-        these ``resolutions`` of pitch, or else in all that suit the encoder.
+        these ``resolutions`` of pitch, or else in all that suit the encoder. Given the
+        ``rate``, levels are checked against what it would send.
         """
         speech = self.features(waveforms)
         heard = (listen or self.recognizer.listen)(speech)
@@ -79,30 +86,47 @@ class Sender:
         messages = list(map(self._with_prosody, messages, spoken, pitches, voices))
 
         details = self.encoder.detail(speech, heard, messages)
-        return [
-            fit(tuple(replace(message, pitch=knots, detail=detail) for knots in pitch))
+        choices = [
+            tuple(replace(message, pitch=knots, detail=detail) for knots in pitch)
             for message, pitch, detail in zip(messages, pitches, details, strict=True)
         ]
+        if rate:
+            choices = [self._checked(*pair, rate) for pair in zip(choices, spoken, strict=True)]
+        return list(map(fit, choices))
 
-    def send_all(
-        self, waveforms: Sequence[Tensor], fit: Callable[[Choices], Result]
-    ) -> list[Result]:
+    def _checked(self, choices: Choices, original: Features, rate: RateControl) -> Choices:
+        """The choices, at levels that make them as loud as the original."""
+        if self._generator is None or not voices_to_check(choices[0]):
+            return choices
+        sent = rate(choices)
+        (decoded,) = self._generator.generate([replace(sent, pitch=as_knots(sent))])
+        voices = matched_voices(choices[0], original, decoded)
+        return tuple(replace(message, voices=voices) for message in choices)
+
+    def send_all(self, waveforms: Sequence[Tensor], rate: RateControl) -> list[Message]:
         """`send` for any number of recordings of any length: short ones batched, long in blocks."""
-        found: dict[int, Result] = {}
+        found: dict[int, Message] = {}
         for group in batches([len(each) for each in waveforms], self.device):
             if short := [index for index in group if len(waveforms[index]) <= BLOCK]:
-                found.update(zip(short, self.send([waveforms[i] for i in short], fit), strict=True))
+                messages = self.send([waveforms[index] for index in short], rate, rate=rate)
+                found.update(zip(short, messages, strict=True))
         return [
-            found[index] if index in found else fit(self.choices([waveform]))
+            found[index] if index in found else rate(self.choices([waveform], rate=rate))
             for index, waveform in enumerate(waveforms)
         ]
 
-    def choices(self, blocks: Iterable[Tensor], resolutions: Sequence[int] = ()) -> Choices:
+    def choices(
+        self,
+        blocks: Iterable[Tensor],
+        resolutions: Sequence[int] = (),
+        rate: RateControl | None = None,
+    ) -> Choices:
         """All that can be sent of one recording of any length, in any pieces, in flat memory."""
+        rate = rate and replace(rate, max_bytes=None)  # that limit is not for one block
         listener, pieces = Listener(self.recognizer), []
         for window in _windows(blocks):
             listen = partial(listener.listen, window)
-            (whole,) = self.send([window.samples], tuple, listen, resolutions=resolutions)
+            (whole,) = self.send([window.samples], tuple, listen, None, resolutions, rate)
             pieces.append([crop(message, window.start, window.end) for message in whole])
         if not pieces:
             raise VlbrError("the audio holds no samples")
@@ -112,8 +136,14 @@ class Sender:
         """Analyse ``(N,)`` recordings at 16 kHz together, without tones, in whole rows."""
         samples = [len(waveform) for waveform in waveforms]
         batch = pad_sequence(list(waveforms), batch_first=True).to(self.device, torch.float32)
-        batch = mute_tones(functional.pad(batch, (0, -max(samples) % self.sizes.detail_hop)))
-        return Speech(samples, self.analyzer(batch), batch)
+        batch = functional.pad(batch, (0, -max(samples) % self.sizes.detail_hop))
+        lengths = upload(torch.tensor(samples), self.device)
+        batch = remove_tones(batch, lengths)
+        activity = detect_activity(batch, lengths)
+        # The pitch tracker, too, would take a quiet phrase for the background of a loud one.
+        raised = self.analyzer(activity.raised(batch))
+        features = raised.amplified(-activity.log_gain(raised.hop, raised.f0.shape[1]))
+        return Speech(samples, features, batch, activity)
 
     def _phones(self, samples: int, found: Alignment) -> Message:
         hop = found.hop

@@ -88,6 +88,7 @@ def transmit(
 def _call(codec: Codec, original: Spool, loss: float, seed: str) -> tuple[bytes, list[Tensor]]:
     """Code live, and lose each packet with the chance ``loss``."""
     encoder, decoder, draws = codec.encoder(), codec.decoder(), random.Random(seed)
+    encoder.seed = seed.encode()
     packets = [packet for chunk in original.chunks() for packet in encoder.push(chunk)]
     packets += encoder.flush()
     received = [decoder.push(packet) for packet in packets if draws.random() >= loss]

@@ -1,6 +1,7 @@
 """The sending end of a live call."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.convert import ScaleWatch, mix_chunk
 from vlbr_torch.bitstream.v2.packets import NUMBERS, VOICE_PLACES, Packet, PacketCoder, voice_places
+from vlbr_torch.coding.left_out import has_speech, peak_of, warn_left_out
 from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import join
 from vlbr_torch.interfaces import PieceSender
@@ -29,7 +31,8 @@ class LiveEncoder:
 
     Attributes:
         seed: A transmission's first number is a hash of these bytes, of its first packet's samples
-            and of the transmissions before. Give senders that may open alike different seeds.
+            and of the transmissions before. It is random, so that no decoder takes another
+            encoder's packets for repeats. Set it to get the same packets every time.
     """
 
     def __init__(
@@ -40,7 +43,7 @@ class LiveEncoder:
         length: int,
         redundancy: bool,
     ) -> None:
-        self.seed = b""
+        self.seed = os.urandom(8)
         self._start, self._coder, self._bitrate = start, coder, bitrate
         self._length, self._redundancy = length, redundancy
         self._hash = hashlib.sha256()
@@ -55,6 +58,7 @@ class LiveEncoder:
         samples = samples.detach().to("cpu", torch.float32, copy=True)
         self._hash.update(samples[: max(0, self._length - self._samples)].numpy().tobytes())
         self._samples += len(samples)
+        self._peak = max(self._peak, peak_of(samples))
         return [self._encode(piece, False) for piece in self._sender.push(samples)]
 
     @ordinary
@@ -62,6 +66,8 @@ class LiveEncoder:
         """The last packets, which end the transmission. Further samples start another."""
         pieces = self._sender.flush()
         packets = [self._encode(piece, at == len(pieces)) for at, piece in enumerate(pieces, 1)]
+        if not self._has_spoken:
+            warn_left_out(self._peak)
         self._restart()
         return packets
 
@@ -71,9 +77,11 @@ class LiveEncoder:
         self._sender = self._start(self._length, resolution)
         self._budget, self._scale = Budget(self._bitrate, self._length), ScaleWatch()
         self._samples = self._number = 0
+        self._peak, self._has_spoken = 0.0, False
         self._before: Message | None = None
 
     def _encode(self, piece: Message, last: bool) -> bytes:
+        self._has_spoken |= has_speech(piece)
         if self._before is None:
             self._hash.update(self.seed)
             # `KnownVoice` counts from 0, so the first packet must carry the first places.

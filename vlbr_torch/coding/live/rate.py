@@ -7,7 +7,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.v2 import pipe
 from vlbr_torch.bitstream.v2.packets import LENGTHS
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import Sizes
+from vlbr_torch.message import GRID, Sizes
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +16,8 @@ DEFAULT_PACKET_MS = 320
 #: What each packet spends on its framing and on starting its layers afresh.
 _BITS_A_PACKET = 64
 _COPY_BITRATE = 200
+#: What fluent speech takes without any detail. Packets off the grid need finer knots of pitch.
+_LEAST_BITRATE, _LEAST_BITS_A_PACKET, _LEAST_COPY_BITRATE, _FINE_PITCH_BITRATE = 110, 60, 80, 80
 _COARSE_BELOW = 380  # bit/s, for default packets without a copy
 _MOST_SAVED = 15_360  # samples whose bytes a pause can put by
 
@@ -32,6 +34,17 @@ def extra_bitrate(length: int, redundancy: bool) -> float:
     """What these packets need beyond default ones, in bit/s, to leave as much for the detail."""
     more_packets = SAMPLE_RATE / length - 1000 / DEFAULT_PACKET_MS
     return _BITS_A_PACKET * max(0, more_packets) + _COPY_BITRATE * redundancy
+
+
+def check_live_rate(bitrate: float, length: int, redundancy: bool) -> None:
+    """Refuse a rate that speech exceeds in such packets: a call would fall ever further behind."""
+    least = _LEAST_BITRATE + _LEAST_BITS_A_PACKET * SAMPLE_RATE / length
+    least += _LEAST_COPY_BITRATE * redundancy + _FINE_PITCH_BITRATE * bool(length % GRID)
+    if bitrate < round(least):
+        raise VlbrError(
+            f"packets of {1000 * length // SAMPLE_RATE} ms need at least {round(least)} bit/s, "
+            f"not {bitrate:g}: raise the rate, or make the packets longer"
+        )
 
 
 def pitch_resolution(bitrate: float, length: int, redundancy: bool, sizes: Sizes) -> int:

@@ -70,16 +70,15 @@ class StatefulSender(_BlockSender):
         self._follower, self._ahead = follower, 0  # frames given beyond the last piece
 
     def _piece(self, window: Window) -> Message:
-        _, features, waveform = self._sender.features([window.samples])
-        assert waveform is not None
-        hop, frames = features.hop, features.f0.shape[1]
+        speech = self._sender.features([window.samples])
+        hop, frames = speech.features.hop, speech.features.f0.shape[1]
         first = window.start // hop + self._ahead
         end = min(frames, frame_count(window.end + self._follower.look_ahead, hop))
         if first < end:
-            self._follower.hear(features.select(slice(None), slice(first, end)), end == frames)
+            self._follower.hear(speech, slice(first, end), end == frames)
         self._ahead = end - window.end // hop
-        heard, span = waveform[:, : len(window.samples)], range(window.start, window.end)
-        return self._follower.piece(heard, span, self._resolution, self._known.update)
+        span = range(window.start, window.end)
+        return self._follower.piece(speech, span, self._resolution, self._known.update)
 
 
 class WindowedSender(_BlockSender):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch.nn import functional
 from vlbr_torch.audio.bands import DB, FEATURE_HOP
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import LEVELS, Knots, Message, Voice
+from vlbr_torch.message import LEVEL_STEP_DB, LEVELS, Knots, Message, Voice
 from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.phones import PHONES
@@ -26,7 +26,9 @@ PHONES_PER_ROW, FRAMES_PER_ROW = DETAIL_HOP // PHONE_HOP, DETAIL_HOP // FEATURE_
 #: The depth of a row that was lost on the way, for a generator that can conceal it.
 LOST = -1
 
-_LEVEL_STEP = 2 / DB
+_LEVEL_STEP = LEVEL_STEP_DB / DB
+
+Level = TypeVar("Level", Tensor, float)
 
 
 class Conditions(NamedTuple):
@@ -58,7 +60,7 @@ def quantize_level(level: Tensor) -> Tensor:
     return (level / _LEVEL_STEP + LEVELS - 1).round().clamp(0, LEVELS - 1)
 
 
-def level_of(index: Tensor) -> Tensor:
+def level_of(index: Level) -> Level:
     """The inverse of `quantize_level`."""
     return (index - (LEVELS - 1)) * _LEVEL_STEP
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch import ops
-from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, loudness, to_bands
+from vlbr_torch.audio.bands import BANDS, DB, FEATURE_HOP, loudness, to_bands
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
@@ -28,6 +28,9 @@ from vlbr_torch.prosody.pitch.knots import to_hertz
 NOISE_BANDS = 21
 
 _MUTED = -200.0  # a log gain that float32 rounds to zero
+#: No recording within full scale has a frame that is louder, or whose bands lie further apart.
+_LOUDEST, _WIDEST_RANGE = 9 / DB, 200 / DB
+_HIGHEST_CENTS = 7200.0
 
 
 class Prediction(NamedTuple):
@@ -94,7 +97,11 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
     def trajectories(self, given: Conditions) -> Features:
         """Batched vocoder parameters, differentiable in the weights and the conditions."""
         lengths = None if given.lengths is None else given.lengths * FRAMES_PER_ROW
-        return self.render(self(given), given.level.repeat_interleave(FRAMES_PER_ROW, 1), lengths)
+        level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)
+        if lengths is not None:
+            frame = torch.arange(level.shape[1], device=level.device)
+            level = level.masked_fill(frame >= lengths[:, None], _MUTED)
+        return self.render(self(given), level, lengths)
 
     def render(self, predicted: Prediction, level: Tensor, lengths: Tensor | None) -> Features:
         """MLPG and the post-filter, at the ``(B, T)`` level. ``lengths`` counts frames."""
@@ -104,8 +111,8 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
         level = torch.where(level > level_of(level.new_full((), 0.5)), level, _MUTED)
         gain = level + loudness(to_bands(mcep)) - loudness(to_bands(sharp))
         return Features(
-            sharp + gain[..., None] * (order == 0),
-            to_hertz(predicted.cents) * (predicted.voicing > 0),
+            _without_impossible_frames(sharp + gain[..., None] * (order == 0)),
+            to_hertz(predicted.cents.clamp_max(_HIGHEST_CENTS)) * (predicted.voicing > 0),
             predicted.aperiodicity * self.options["periodicity"],
             FEATURE_HOP,
         )
@@ -118,6 +125,14 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
             raise VlbrError("conventional contexts need the text: the message has no stress labels")
         batch = self.trajectories(self.conditions(messages))
         return Speech([message.samples for message in messages], batch).utterances()
+
+
+def _without_impossible_frames(mcep: Tensor) -> Tensor:
+    """Mute the frames of ``(B, T, 40)`` that no sender's codes give. They would be a blast."""
+    bands = to_bands(mcep.detach())
+    possible = (loudness(bands) < _LOUDEST) & (bands.amax(2) - bands.amin(2) < _WIDEST_RANGE)
+    silence = _MUTED * (torch.arange(BANDS, device=mcep.device) == 0)
+    return torch.where(possible[..., None], mcep, silence.to(mcep.dtype))
 
 
 def pitch_input(cents: Tensor) -> Tensor:

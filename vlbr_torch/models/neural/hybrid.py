@@ -8,17 +8,20 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch import ops
-from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
-from vlbr_torch.audio.features import Features, Speech, stack
+from vlbr_torch.audio.activity import detect_activity
+from vlbr_torch.audio.bands import to_bands
+from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import Recognition, Recognizer
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.ops.modes import ordinary
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.phonetics.phones import PAUSE, PHONES
 
 #: Samples in a frame of phones, and HMM states in a phone. A phone lasts at least 40 ms.
 PHONE_HOP, STATES = 320, 2
+#: A log probability. It is finite, so that a path that was decided earlier can still leave a pause.
+_RULED_OUT = -1e3
 
 
 class Hybrid(StoredNetwork, Recognizer):
@@ -76,12 +79,15 @@ class Hybrid(StoredNetwork, Recognizer):
         """A batch's log posteriors, its last layer, and its ``(B,)`` lengths in 20 ms frames."""
         counts = [frame_count(samples, PHONE_HOP) for samples in speech.samples]
         lengths = torch.tensor(counts, device=self.log_prior.device)
-        log_posterior, layers = self(to_bands(speech.features.mcep.to(self.log_prior)), lengths)
+        mcep = speech.raised_features().mcep.to(self.log_prior)
+        log_posterior, layers = self(to_bands(mcep), lengths)
         return log_posterior, layers[-1], lengths
 
     @torch.no_grad()
     def listen(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
         scores, hidden, lengths = self.hear(speech)
+        if speech.activity is not None:
+            scores = without_pauses(scores, speech.activity.voiced)
         if decided is None or not decided.numel():
             paths = self.search(scores, lengths)
         else:
@@ -96,17 +102,39 @@ class Hybrid(StoredNetwork, Recognizer):
     @ordinary
     def recognize(self, features: Sequence[Features]) -> list[Alignment]:
         """The phones of each utterance, from 10 ms, order-39 features."""
-        samples = [len(each.f0) * each.hop for each in features]
-        frames = self.stride * frame_count(max(samples), self.stride * FEATURE_HOP)
-        return self.listen(Speech(samples, stack(features, frames))).alignments
+        return [self.listen(self._speech(each)).alignments[0] for each in features]
 
     def posteriors(self, features: Features) -> Tensor:
-        return self.smoothed(self(to_bands(features.mcep.to(self.log_prior)))[0])
+        frames = frame_count(features.f0.shape[1] * features.hop, PHONE_HOP)
+        return self.smoothed(self.hear(self._speech(features))[0][:, :frames])
+
+    def _speech(self, features: Features) -> Speech:
+        """One utterance or a batch of one length, in whole strides, with any samples it kept."""
+        waveform, frames = features.waveform, features.f0.shape[-1]
+        if features.f0.dim() == 1:
+            features = features.select(None)
+        padded = self.stride * frame_count(frames, self.stride)
+        held = torch.arange(padded, device=features.f0.device).clamp_max(frames - 1)
+        features = features.select(slice(None), held)
+        samples = [frames * features.hop] * len(features.f0)
+        if waveform is None:
+            return Speech(samples, features)
+        waveform = waveform.reshape(len(samples), -1).to(self.log_prior)
+        waveform = functional.pad(waveform, (0, padded * features.hop - waveform.shape[1]))
+        activity = detect_activity(waveform, torch.tensor(samples, device=waveform.device))
+        return Speech(samples, features, waveform, activity)
 
     def smoothed(self, log_posterior: Tensor) -> Tensor:
         """``(B, T, phones)`` probabilities, by forward-backward through the phone loop."""
         emission = self.likelihoods(log_posterior)
         return ops.loop_forward_backward(emission, *self.transitions())[1].sum(3)
+
+
+def without_pauses(log_posterior: Tensor, voiced: Tensor) -> Tensor:
+    """``(B, T, phones, STATES)`` scores that rule out the pause in the ``(B, T)`` voiced frames."""
+    is_pause = torch.arange(len(PHONES), device=voiced.device) == PAUSE
+    ruled_out = voiced[:, : log_posterior.shape[1], None, None] & is_pause[:, None]
+    return log_posterior.masked_fill(ruled_out, _RULED_OUT)
 
 
 def path_alignment(path: Tensor) -> Alignment:

@@ -8,7 +8,12 @@ from torch import Tensor
 
 from vlbr_torch.audio.bands import DB, loudness
 from vlbr_torch.message import Voice
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW, PHONES_PER_ROW, quantize_level
+from vlbr_torch.models.neural.conditions import (
+    FRAMES_PER_ROW,
+    PHONES_PER_ROW,
+    level_of,
+    quantize_level,
+)
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PAUSE
 
@@ -20,6 +25,11 @@ _LIMIT = 3  # of a voice's values, and of the detail codes
 #: Where nobody speaks, the level is set this far above the quietest row, as speech would be.
 _ABOVE_BACKGROUND = 25 / DB
 _SILENCE = -105 / DB
+#: A pause gets its own level if it lies this far below the voice for so many rows. The voice keeps
+#: a few rows at each end.
+_QUIET_PAUSE, _LONG_PAUSE, _FADING_ROWS = 45 / DB, 25, 3
+#: In a call, so many rows of speech that all lie this far from the voice's level are a new talker.
+_NEW_TALKER_ROWS, _NEW_TALKER = 4, 18 / DB
 
 
 class Evidence(NamedTuple):
@@ -61,7 +71,30 @@ def find_voices(evidence: Evidence, personal: bool, change: float) -> tuple[Voic
         if cost > change:
             break
         del edges[int(index) + 1]
-    return tuple(evidence.rows(slice(a, b)).voice(a, personal) for a, b in pairwise(edges))
+    voices = []
+    for first, end in pairwise(edges):
+        rows = evidence.rows(slice(first, end))
+        voices += _with_quiet_pauses(rows.voice(first, personal), rows)
+    return tuple(voices)
+
+
+def _with_quiet_pauses(voice: Voice, evidence: Evidence) -> list[Voice]:
+    """A voice, interrupted by a lower level in each long pause that is far below it.
+
+    The generator fills a pause with a background that follows the level, which would hum there.
+    """
+    quiet = (evidence.speech == 0) & (evidence.levels < level_of(voice.level) - _QUIET_PAUSE)
+    flags, lengths = quiet.unique_consecutive(return_counts=True)
+    voices, ends = [voice], lengths.cumsum(0)
+    for is_quiet, first, end in zip(flags, ends - lengths, ends, strict=True):
+        if not is_quiet or end - first < _LONG_PAUSE:
+            continue
+        start = int(first) + _FADING_ROWS if first else 0
+        pause = evidence.rows(slice(start, int(end))).voice(voice.start + start, personal=True)
+        voices = [*voices, pause] if first else [pause]
+        if end < len(quiet):
+            voices.append(voice._replace(start=voice.start + int(end) - _FADING_ROWS))
+    return voices
 
 
 class VoiceTracker:
@@ -73,11 +106,21 @@ class VoiceTracker:
 
     def update(self, coded: Evidence, ahead: Evidence) -> Voice:
         """The voice for the rows now ``coded``. Those ``ahead`` count too, but will come again."""
+        if self._is_new_talker(_concatenate([coded, ahead])):
+            self._memory = []
         known = _concatenate([*self._memory, coded])
         self._memory = [known.rows(known.speech > 0).rows(slice(-_LIVE_MEMORY, None))]
         voice = _concatenate([known, ahead]).voice(0, self._personal)
         # Digital silence stays silent, whoever spoke before it.
         return voice if coded.voice(0, True).level else voice._replace(level=0)
+
+    def _is_new_talker(self, latest: Evidence) -> bool:
+        levels = latest.levels[latest.speech == 1]
+        if not self._memory or len(levels) < _NEW_TALKER_ROWS or not len(self._memory[0].levels):
+            return False
+        before = self._memory[0].levels
+        is_quieter = levels.max() < before.mean() - _NEW_TALKER
+        return bool(is_quieter or levels.mean() > before.max() + _NEW_TALKER)
 
 
 def _concatenate(pieces: list[Evidence]) -> Evidence:

@@ -60,7 +60,7 @@ def as_knots(message: Message, resolution: int | None = None) -> Knots:
 
 def with_sizes(message: Message, sizes: Sizes) -> Message:
     """Phones, timing, pitch and levels for a model of other sizes, which has other codes."""
-    if message.detail or any(voice.vector for voice in message.voices):
+    if message.has_codes:
         raise VlbrError(
             f"the message's codes belong to another model, of generation {message.generation}: "
             "use that one, or leave out the detail and the voices"

@@ -57,6 +57,7 @@ def check_settings(config: Mapping[str, Any]) -> list[Stage]:
     """Check a resolved config's keys and types against what takes them, and give its stages."""
     for key in {*SECTIONS, "trainer"} - {*config, "trust"}:
         raise VlbrError(f"{key}: needs a value")
+    allow_named_modules(config)
     for key in SECTIONS.keys() & config.keys():
         convert(config[key], SECTIONS[key], key)
     if not config["stages"]:
@@ -64,7 +65,6 @@ def check_settings(config: Mapping[str, Any]) -> list[Stage]:
     if not 0 <= config["seed"] < 1 << 32:
         raise VlbrError("seed: expected a number from 0 to 4294967295")
     convert(config["trainer"], dict, "trainer")
-    allow_named_modules(config)
     stages = listed_stages(config)
     for stage in stages:
         stage.arguments()

@@ -86,10 +86,10 @@ def train_average_voice(
 
 
 def _check_label_files(run: Run, folders: Mapping[str, Path], for_factors: bool) -> None:
-    """The files for adaptation too, so that a bad one is named before the long training."""
+    """The files of every split, so that a bad one is named before the long training."""
     if not folders:
         return
-    for utterance, alignment in aligned(run, "train", "adapt"):
+    for utterance, alignment in aligned(run, "train", "adapt", "valid", "test"):
         if utterance.speaker in folders and (path := label_path(folders, utterance)).exists():
             labels = read_fitting_labels(path, alignment)
             if for_factors:

@@ -137,8 +137,13 @@ class RowEncoder(EncoderNetwork):
 
         inputs = [seen.flatten(2), voiced, heard, self._known(given.cents, given.phones)]
         hidden = self.trunk(torch.cat(inputs, 2), memory, given.lengths, given.voice / 2)[-1]
-        codes = self.analysis(seen[:, :, :FRAMES_PER_ROW].flatten(2)) + self.head(hidden)
-        return widened(codes) * self._near_speech(heard, memory)
+        pause = self._pause_probability(heard)
+        sent_pause = group_frames(given.phones[:, :, PAUSE, None].detach(), PHONES_PER_ROW)
+        # Where the recogniser was overruled, the network would correct the sound into silence.
+        overruled = (pause - sent_pause).amin(2, keepdim=True) > 0.5
+        correction = self.head(hidden) * ~overruled
+        codes = self.analysis(seen[:, :, :FRAMES_PER_ROW].flatten(2)) + correction
+        return widened(codes) * self._near_speech(torch.minimum(pause, sent_pause), memory)
 
     def follow(self, recognizer: Recognizer) -> RowFollower | None:
         own, generator, sizes = self._peers
@@ -151,10 +156,14 @@ class RowEncoder(EncoderNetwork):
         return torch.cat([group_frames(self.phones(phones), PHONES_PER_ROW), pitch_rows(cents)], 2)
 
     @torch.no_grad()
-    def _near_speech(self, heard: Tensor, memory: Memory) -> Tensor:
-        """``(B, R, 1)``. It does not ask the best path, which can miss a faint word."""
+    def _pause_probability(self, heard: Tensor) -> Tensor:
+        """``(B, R, 2)``, for each 20 ms."""
         recognizer = cast(RowRecognizer, self._peers.recognizer)
         pause = recognizer.log_posterior(heard)[:, :, PAUSE].logsumexp(2, keepdim=True).exp()
-        likely = 1 - group_frames(pause, PHONES_PER_ROW).amin(2)
+        return group_frames(pause, PHONES_PER_ROW)
+
+    def _near_speech(self, pause: Tensor, memory: Memory) -> Tensor:
+        """``(B, R, 1)``. The best path can miss a faint word, and the posteriors a strange one."""
+        likely = 1 - pause.amin(2)
         likely = memory.with_past((self, "speech"), likely, _HANGOVER)
         return functional.max_pool1d(likely[:, None], 1 + _HANGOVER, 1).mT > _DOUBT

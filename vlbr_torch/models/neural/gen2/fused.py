@@ -60,7 +60,8 @@ class FusedRecognizer(RowRecognizer):
             return log_posterior, hidden, lengths
         rows = (lengths + PHONES_PER_ROW - 1) // PHONES_PER_ROW
         padded = len(set(speech.samples)) > 1
-        found = self.whole(speech.waveform.to(hidden), hidden.shape[1], rows if padded else None)
+        waveform = speech.activity.raised(speech.waveform) if speech.activity else speech.waveform
+        found = self.whole(waveform.to(hidden), hidden.shape[1], rows if padded else None)
         hidden = self.fuse(hidden, found, hidden.new_zeros(len(hidden)), Memory())
         return self.log_posterior(hidden), hidden, lengths
 

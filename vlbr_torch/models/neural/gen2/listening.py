@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
-from vlbr_torch.audio.features import Features
+from vlbr_torch.audio.features import Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import Follower
 from vlbr_torch.message import Knots, Message, Sizes, Voice
@@ -17,7 +17,7 @@ from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_ROW
 from vlbr_torch.models.neural.gen2.generator import RowGenerator
 from vlbr_torch.models.neural.gen2.memory import Memory
 from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES, path_alignment
+from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES, path_alignment, without_pauses
 from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker, row_levels, speech_rows
 from vlbr_torch.phonetics.phones import IS_VOICED, PHONES
 from vlbr_torch.prosody.pitch.knots import fit_knots
@@ -40,10 +40,12 @@ class RowFollower(Follower):
         self._spoken = torch.zeros(_PITCH_PAST)
 
     @torch.no_grad()
-    def hear(self, features: Features, last: bool) -> None:
+    def hear(self, speech: Speech, frames: slice, last: bool) -> None:
+        features = speech.features.select(slice(None), frames)
+        raised = to_bands(speech.raised_features().mcep[:, frames])
         bands, self._memory.last = to_bands(features.mcep), last
         found = {
-            "heard": self._recognizer(bands, memory=self._memory).layers[-1],
+            "heard": self._recognizer(raised, memory=self._memory).layers[-1],
             "paired": self._encoder.paired(bands, features.f0, self._memory),
             "bands": bands.unflatten(1, (-1, FRAMES_PER_ROW)),
             "f0": features.f0.cpu().unflatten(1, (-1, FRAMES_PER_ROW)),
@@ -55,15 +57,18 @@ class RowFollower(Follower):
 
     @torch.no_grad()
     def piece(
-        self, waveform: Tensor, span: range, resolution: int, known: Callable[[Voice], Voice]
+        self, speech: Speech, span: range, resolution: int, known: Callable[[Voice], Voice]
     ) -> Message:
         samples = len(span)
         count, f0 = frame_count(samples, DETAIL_HOP), self._waiting["f0"].flatten()
         rows = {name: x[:, :count] for name, x in self._waiting.items()}
         self._waiting = {name: x[:, count:] for name, x in self._waiting.items()}
 
+        assert speech.waveform is not None and speech.activity is not None
+        waveform = speech.activity.raised(speech.waveform)[:, : speech.samples[0]]
         heard = self._correct(rows["heard"], waveform, span.start)
-        path = self._path(self._recognizer.log_posterior(heard))
+        voiced = speech.activity.voiced[:, span.start // PHONE_HOP :]
+        path = self._path(without_pauses(self._recognizer.log_posterior(heard), voiced))
         found = path_alignment(path[: frame_count(samples, PHONE_HOP)])
         pitch = self._knots(f0, path // STATES, samples, resolution)
         piece = Message(samples, PHONE_HOP, found.phones, found.durations, pitch, sizes=self._sizes)

@@ -1,0 +1,46 @@
+"""Telling a sender whose sound was all left out, because none of it was speech."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+
+from vlbr_torch.message import Message
+from vlbr_torch.phonetics.phones import PAUSE
+
+log = logging.getLogger(__name__)
+
+#: A recording whose peak is lower, at -50 dB, is silence to its sender too.
+_AUDIBLE = 0.003
+
+_names: ContextVar[Sequence[object]] = ContextVar("names", default=())
+
+
+@contextmanager
+def recordings_named(*names: object) -> Iterator[None]:
+    """Have the warnings in the block call a list's recordings by these names."""
+    token = _names.set(names)
+    try:
+        yield
+    finally:
+        _names.reset(token)
+
+
+def peak_of(waveform: Tensor) -> float:
+    """The largest magnitude of ``(N,)`` samples."""
+    return float(waveform.abs().max()) if len(waveform) else 0.0
+
+
+def has_speech(message: Message) -> bool:
+    """Whether a message holds a phone other than the pause."""
+    return any(phone != PAUSE for phone in message.phones)
+
+
+def warn_left_out(peak: float, position: int = 0) -> None:
+    """For a recording with this peak that was sent without speech: warn, if it was audible."""
+    if peak > _AUDIBLE:
+        names = _names.get()
+        name = names[position] if position < len(names) else f"recording {position + 1}"
+        log.warning("%s: no speech was found in it, so it is sent as a pause", name)
