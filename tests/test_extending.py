@@ -13,8 +13,8 @@ from tests.tiny import tiny_parts
 from vlbr_torch import Codec, VlbrError, vocode
 from vlbr_torch.cli.main import main
 from vlbr_torch.io.storage import Part, load_model, save_model
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.backbone import UserBackbone
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.training.main import open_run
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

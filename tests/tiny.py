@@ -9,13 +9,13 @@ from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.message import Sizes
-from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
-from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
-from vlbr_torch.models.neural.gen2.encoder import RowEncoder
-from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
-from vlbr_torch.models.neural.gen2.generator import RowGenerator
-from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
+from vlbr_torch.models.first_generation.encoder import NeuralEncoder
+from vlbr_torch.models.first_generation.generator import NeuralGenerator
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
+from vlbr_torch.models.neural.encoder import TransformEncoder
+from vlbr_torch.models.neural.fused import FusedRecognizer
+from vlbr_torch.models.neural.generator import TransformGenerator
+from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.parts import Parts
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
 
@@ -59,9 +59,11 @@ def second_networks(seed=0, backbone=None):
     shared = SECOND.detail_depth, SECOND.voice_size
     with torch.random.fork_rng([]):
         torch.manual_seed(seed)
-        recognizer = RowRecognizer(16, [1, 2], 0.5, 1.0, 0.0, 0, backbone)
-        encoder = RowEncoder(recognizer.trunk.width, 16, [1, 2], 2200, *shared, False, backbone)
-        generator = RowGenerator(16, [1, 4], 0.1, 1.5, *shared, backbone)
+        recognizer = PhoneRecognizer(16, [1, 2], 0.5, 1.0, 0.0, 0, backbone)
+        encoder = TransformEncoder(
+            recognizer.trunk.width, 16, [1, 2], 2200, *shared, False, backbone
+        )
+        generator = TransformGenerator(16, [1, 4], 0.1, 1.5, *shared, backbone)
         entropy = EntropyModel(16, *shared)
         torch.nn.init.normal_(recognizer.head.weight)
         for values in (encoder.head.weight, generator.head.weight, entropy.output.weight):

@@ -35,7 +35,7 @@ from vlbr_torch.interfaces import Recognizer, Synthesizer
 from vlbr_torch.io.storage import StoredModel, load_model, shipped_models
 from vlbr_torch.message import Message, Sizes
 from vlbr_torch.ops.devices import has_float64
-from vlbr_torch.ops.modes import lasting, ordinary
+from vlbr_torch.ops.modes import eager_fp32, outside_inference_mode
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.pitch.contour import with_sizes
 
@@ -70,7 +70,7 @@ class Codec:
             self.sizes: Sizes = self._parts.sizes
 
     @classmethod
-    @lasting
+    @outside_inference_mode
     def load(
         cls,
         model: str | os.PathLike[str] = "general",
@@ -112,7 +112,7 @@ class Codec:
         bitrate: float | None = None,
         max_bytes: int | None = None,
     ) -> list[bytes]: ...
-    @ordinary
+    @eager_fp32
     def encode(
         self,
         waveform: Any,
@@ -128,7 +128,7 @@ class Codec:
     def decode(self, data: bytes) -> Tensor: ...
     @overload
     def decode(self, data: Sequence[bytes]) -> list[Tensor]: ...
-    @ordinary
+    @eager_fp32
     def decode(self, data: Any) -> Any:
         """`unpack`, then `synthesize`. A live stream that was saved is played from end to end."""
         if not isinstance(data, list | tuple):
@@ -154,7 +154,7 @@ class Codec:
         bitrate: float | None = None,
         max_bytes: int | None = None,
     ) -> list[Message]: ...
-    @ordinary
+    @eager_fp32
     def analyze(
         self,
         waveform: Any,
@@ -186,7 +186,7 @@ class Codec:
     def synthesize(self, message: Message) -> Tensor: ...
     @overload
     def synthesize(self, message: Sequence[Message]) -> list[Tensor]: ...
-    @ordinary
+    @eager_fp32
     def synthesize(self, message: Any) -> Any:
         """The speech that a message stands for, ``message.samples`` long."""
         if isinstance(message, Message):
@@ -200,20 +200,20 @@ class Codec:
             found.update(zip(group, owner._receiver.render_all([*group.values()]), strict=True))
         return [found[index] for index in range(len(message))]
 
-    @ordinary
+    @eager_fp32
     def pack(self, message: Message) -> bytes:
         """The stream for a message. `unpack` gives back exactly the same message."""
         owner, message = self._route(message)
         return owner.coder.pack(message, owner.model.identity)
 
-    @ordinary
+    @eager_fp32
     def unpack(self, data: bytes) -> Message:
         """The message in a stream of this model. A damaged stream is refused."""
         owner = self.owner_of(data)
         message = owner.coder.unpack(data, owner.model.identity)
         return replace(message, sizes=owner.sizes, model=owner._parts.fingerprint)
 
-    @ordinary
+    @eager_fp32
     def encode_blocks(
         self, blocks: Iterable[Tensor], bitrate: float | None = None, max_bytes: int | None = None
     ) -> bytes:
@@ -271,7 +271,7 @@ class Codec:
         with naming(owner.model.name):
             return LiveModel(owner.packet_coder, owner._receiver)
 
-    @ordinary
+    @eager_fp32
     def relax(self, waveform: Waveform, sample_rate: int, depth: int | None = None) -> Any:
         """A differentiable `analyze`: soft phones and ``depth`` detail codes, by default all.
 
@@ -282,7 +282,7 @@ class Codec:
         with naming(self.model.name):
             return sender.encoder.relax(speech, sender.recognizer, depth)
 
-    @ordinary
+    @eager_fp32
     def compose(self, text: str, **options: Any) -> Message:
         """A message that says ``text``. See `vlbr_torch.tts.compose.compose` for the options."""
         from vlbr_torch.tts.compose import compose
@@ -296,7 +296,7 @@ class Codec:
         return self._generation(next(names, self.model.name))
 
     @cached_property
-    @lasting
+    @outside_inference_mode
     def synthesizer(self) -> Synthesizer:
         """The module whose ``generate(messages)`` gives vocoder parameters."""
         if isinstance(self._chosen_synthesizer, Synthesizer):
@@ -305,7 +305,7 @@ class Codec:
             return self._parts[self._parts.synthesizer_name(self._chosen_synthesizer)]
 
     @cached_property
-    @lasting
+    @outside_inference_mode
     def recognizer(self) -> Recognizer:
         """The module whose ``recognize(features)`` gives phones and times."""
         if self._chosen_recognizer is not None:

@@ -54,7 +54,7 @@ class Recognizer(nn.Module):
         raise VlbrError("the recogniser gives no posteriors, which `relax` needs")
 
 
-class Follower:
+class StreamingEncoder:
     """A sender's networks in one live transmission, which keep their state from piece to piece."""
 
     look_ahead: int  # samples beyond a piece whose frames it needs
@@ -89,7 +89,7 @@ class Encoder(nn.Module):
         """For one live call: a function that gives the voice between two samples of each window."""
         raise NotImplementedError
 
-    def follow(self, recognizer: Recognizer) -> Follower | None:
+    def follow(self, recognizer: Recognizer) -> StreamingEncoder | None:
         """Its own live form beside this recogniser, or none to have windows analysed."""
         return None
 

@@ -13,7 +13,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
 from vlbr_torch.io.storage import Part, fingerprint
 from vlbr_torch.message import Sizes
-from vlbr_torch.ops.modes import lasting
+from vlbr_torch.ops.modes import outside_inference_mode
 
 #: The parts that can synthesise, the preferred first.
 SYNTHESIZERS = ("custom", "generator", "hsmm", "hmm")
@@ -24,16 +24,16 @@ _KINDS = {
     "coder": "bitstream.v1.coder.Coder",
     "coder-2": "bitstream.v2.coder.LearnedCoder",
     "custom": "models.custom.Custom",
-    "encoder": "models.neural.gen1.encoder.NeuralEncoder",
-    "encoder-2": "models.neural.gen2.encoder.RowEncoder",
-    "fused-2": "models.neural.gen2.fused.FusedRecognizer",
-    "generator": "models.neural.gen1.generator.NeuralGenerator",
-    "generator-2": "models.neural.gen2.generator.RowGenerator",
-    "gmm": "models.gmm.recognizer.GmmRecognizer",
-    "hmm": "models.gmm.synthesizer.HmmSynthesizer",
-    "hsmm": "models.hsmm.voice.HsmmVoice",
-    "hybrid": "models.neural.gen1.recognizer.HybridRecognizer",
-    "hybrid-2": "models.neural.gen2.recognizer.RowRecognizer",
+    "encoder": "models.first_generation.encoder.NeuralEncoder",
+    "encoder-2": "models.neural.encoder.TransformEncoder",
+    "fused-2": "models.neural.fused.FusedRecognizer",
+    "generator": "models.first_generation.generator.NeuralGenerator",
+    "generator-2": "models.neural.generator.TransformGenerator",
+    "gmm": "models.hmm.gmm.recognizer.GmmRecognizer",
+    "hmm": "models.hmm.gmm.synthesizer.HmmSynthesizer",
+    "hsmm": "models.hmm.hsmm.voice.HsmmVoice",
+    "hybrid": "models.first_generation.recognizer.HybridRecognizer",
+    "hybrid-2": "models.neural.recognizer.PhoneRecognizer",
     "rates": "coding.rate.Rates",
     "sizes": "message.Sizes",
     "syllables": "prosody.labels.SyllableCodebook",
@@ -55,7 +55,7 @@ class Parts:
         self.stored, self.device = stored, torch.device(device)
         self._made: dict[str, Any] = {}
 
-    @lasting
+    @outside_inference_mode
     def __getitem__(self, name: str) -> Any:
         if name not in self._made:
             made = self._make(name)

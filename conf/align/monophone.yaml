@@ -1,5 +1,5 @@
 # Phone times from plain transcripts, by monophone HMMs that start flat.
-_target_: vlbr_torch.training.align.align
+_target_: vlbr_torch.training.hmm.align.align
 seconds: 3000  # of speech to train on; all of it is aligned
 flat_start: 8  # iterations with one Gaussian a state
 mixtures: [1, 1, 2, 2, 4, 4, 4, 8, 8, 8]  # Gaussians a state, in each further iteration

@@ -8,5 +8,5 @@ name: annotate
 stages: [align, annotations]
 
 annotations:
-  _target_: vlbr_torch.training.hsmm.annotations.write_annotations
+  _target_: vlbr_torch.training.hmm.hsmm.annotations.write_annotations
   context: ${context}

@@ -6,6 +6,6 @@ defaults:
 stages: [borrow, average, syllables, synthesizer]
 
 borrow:
-  _target_: vlbr_torch.training.hsmm.stages.borrow
+  _target_: vlbr_torch.training.hmm.hsmm.stages.borrow
   source: runs/cernak-proposed
   part: monophones

@@ -9,7 +9,7 @@ name: speak
 stages: [alignments, intonation, voice, emphasis]
 
 alignments:
-  _target_: vlbr_torch.training.hsmm.stages.borrow
+  _target_: vlbr_torch.training.hmm.hsmm.stages.borrow
   source: runs/general
   part: features
 

@@ -8,7 +8,7 @@ name: voice-${speaker}-${context.name}
 stages: [borrow, syllables, synthesizer]
 
 borrow:
-  _target_: vlbr_torch.training.hsmm.stages.borrow
+  _target_: vlbr_torch.training.hmm.hsmm.stages.borrow
   source: runs/cernak-${context.name}
   part: average
 

@@ -1,5 +1,5 @@
 # Three-state triphones, tied by decision trees, as in Tokuda et al.
-_target_: vlbr_torch.training.gmm.triphones.train_recognizer
+_target_: vlbr_torch.training.hmm.gmm.triphones.train_recognizer
 settings:
   cepstra: 20  # counting the gain
   smoothing: 2  # passes of a three-frame filter before the deltas; the paper has none

@@ -6,12 +6,12 @@ speaker: bdl
 label_folders: {}
 
 monophones:
-  _target_: vlbr_torch.training.hsmm.stages.train_monophones
+  _target_: vlbr_torch.training.hmm.hsmm.stages.train_monophones
   iterations: 4
   every: 4  # train on one utterance in four
 
 average:
-  _target_: vlbr_torch.training.hsmm.stages.train_average_voice
+  _target_: vlbr_torch.training.hmm.hsmm.stages.train_average_voice
   context: ${context}
   label_folders: ${label_folders}
   mdl_factor: 1.0
@@ -21,11 +21,11 @@ average:
   iterations: 2
 
 syllables:
-  _target_: vlbr_torch.training.prosody.syllables.fit_codebook
+  _target_: vlbr_torch.training.hmm.syllables.fit_codebook
   speaker: ${speaker}
 
 synthesizer:
-  _target_: vlbr_torch.training.hsmm.stages.adapt_voice
+  _target_: vlbr_torch.training.hmm.hsmm.stages.adapt_voice
   speaker: ${speaker}
   label_folders: ${label_folders}
   splits: [adapt]

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from vlbr_torch.models.hsmm.adaptation import cmllr, mllr, regression_classes
-from vlbr_torch.models.hsmm.gaussians import Gaussians, Moments, estimate
+from vlbr_torch.models.hmm.gaussians import Gaussians, Moments, estimate
+from vlbr_torch.models.hmm.hsmm.adaptation import cmllr, mllr, regression_classes
 
 LEAVES, BLOCKS, SIZE = 40, 2, 3
 CLASSES = torch.arange(LEAVES) % 2

@@ -8,8 +8,8 @@ from tests.tiny import fused, second_networks, second_parts
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.io.storage import save_model
-from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
-from vlbr_torch.models.neural.gen2.transformer import Past, Transformer
+from vlbr_torch.models.neural.fused import FusedRecognizer
+from vlbr_torch.models.neural.moonshine import Past, Transformer
 from vlbr_torch.training.neural.gen2.student import FusedStudent
 
 

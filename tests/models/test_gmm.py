@@ -10,10 +10,10 @@ import torch
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
-from vlbr_torch.models.gmm.chains import Chain, force_align
-from vlbr_torch.models.gmm.recognizer import GmmRecognizer, GmmSettings
-from vlbr_torch.models.gmm.states import HmmStates
-from vlbr_torch.models.gmm.triphones import tied, triphones
+from vlbr_torch.models.hmm.gmm.chains import Chain, force_align
+from vlbr_torch.models.hmm.gmm.recognizer import GmmRecognizer, GmmSettings
+from vlbr_torch.models.hmm.gmm.states import HmmStates
+from vlbr_torch.models.hmm.gmm.triphones import tied, triphones
 from vlbr_torch.phonetics.classes import PHONE_CLASSES
 from vlbr_torch.phonetics.phones import INDEX, PAUSE, PHONES
 from vlbr_torch.phonetics.trees import Forest

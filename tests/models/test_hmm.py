@@ -9,9 +9,9 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
-from vlbr_torch.models.gmm.synthesizer import HmmSynthesizer
-from vlbr_torch.models.hsmm.gaussians import Gaussians
-from vlbr_torch.models.hsmm.streams import Stream
+from vlbr_torch.models.hmm.gaussians import Gaussians
+from vlbr_torch.models.hmm.gmm.synthesizer import HmmSynthesizer
+from vlbr_torch.models.hmm.streams import Stream
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.trees import Forest
 

@@ -19,11 +19,11 @@ from vlbr_torch.cli.main import main
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part, save_model
 from vlbr_torch.message import Message
-from vlbr_torch.models.hsmm.gaussians import Gaussians
-from vlbr_torch.models.hsmm.global_variance import MAX_GAIN, restore_variance, sharpen
-from vlbr_torch.models.hsmm.htsvoice import GAIN
-from vlbr_torch.models.hsmm.streams import Stream
-from vlbr_torch.models.hsmm.voice import HsmmVoice, state_durations
+from vlbr_torch.models.hmm.gaussians import Gaussians
+from vlbr_torch.models.hmm.global_variance import MAX_GAIN, restore_variance, sharpen
+from vlbr_torch.models.hmm.hsmm.htsvoice import GAIN
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice, state_durations
+from vlbr_torch.models.hmm.streams import Stream
 from vlbr_torch.phonetics.contexts import FACTORS, ContextSet
 from vlbr_torch.phonetics.full_context import add_syllable_labels
 from vlbr_torch.phonetics.hts_labels import read_labels, write_labels

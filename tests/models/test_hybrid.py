@@ -4,7 +4,7 @@ import torch
 from tests.tiny import tiny_networks
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import to_bands
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 
 
 @pytest.fixture(scope="module")

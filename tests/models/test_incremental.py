@@ -13,8 +13,8 @@ from vlbr_torch.audio.files import write_wav
 from vlbr_torch.coding.splice import crop, join
 from vlbr_torch.evaluation.metrics.distances import mel_cepstral_distortion
 from vlbr_torch.evaluation.papers import cernak_incremental
-from vlbr_torch.models.hsmm import incremental
-from vlbr_torch.models.hsmm.incremental import PATIENCE, IncrementalVoice
+from vlbr_torch.models.hmm.hsmm import incremental
+from vlbr_torch.models.hmm.hsmm.incremental import PATIENCE, IncrementalVoice
 from vlbr_torch.phonetics.full_context import signal_labels
 from vlbr_torch.phonetics.phones import PAUSE
 

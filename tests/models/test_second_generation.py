@@ -11,8 +11,8 @@ from vlbr_torch.audio.bands import to_bands
 from vlbr_torch.audio.features import concatenate
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.coding.splice import crop
-from vlbr_torch.models.neural.gen2.blocks import Block
-from vlbr_torch.models.neural.gen2.memory import Memory
+from vlbr_torch.models.neural.blocks import Block
+from vlbr_torch.models.neural.streaming import Memory
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
 import torch
 
-from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
+from vlbr_torch.models.first_generation.encoder import NeuralEncoder
 from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker, find_voices
 
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 from torch.distributions import Normal
 
-from vlbr_torch.models.gmm.chains import Chain
-from vlbr_torch.models.gmm.states import HmmStates
-from vlbr_torch.training.align.baum_welch import BaumWelch
+from vlbr_torch.models.hmm.gmm.chains import Chain
+from vlbr_torch.models.hmm.gmm.states import HmmStates
+from vlbr_torch.training.hmm.align.baum_welch import BaumWelch
 from vlbr_torch.training.main import open_run
 
 FLOOR = torch.tensor(1e-4)

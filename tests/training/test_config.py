@@ -179,7 +179,7 @@ def test_only_the_jobs_that_would_share_an_output_get_folders_inside_it(train, t
     assert json.loads((folders[1] / "config.json").read_text())["note"]["part"] == "c/d"
 
 
-ALIGN = {"_target_": "vlbr_torch.training.align.align", "seconds": 1, "flat_start": 1}
+ALIGN = {"_target_": "vlbr_torch.training.hmm.align.align", "seconds": 1, "flat_start": 1}
 ALIGN |= {"mixtures": [], "pause_cost": 1, "max_misfit": 1}
 TIMER = {"_target_": "pytorch_lightning.callbacks.Timer"}
 STOPPING = {"_target_": "pytorch_lightning.callbacks.EarlyStopping", "patiense": 1}

@@ -9,10 +9,10 @@ import torch
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
-from vlbr_torch.models.hsmm.emphasis import HierarchicalModel
-from vlbr_torch.models.hsmm.gaussians import Gaussians
-from vlbr_torch.models.hsmm.streams import Stream
-from vlbr_torch.models.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.gaussians import Gaussians
+from vlbr_torch.models.hmm.hsmm.emphasis import HierarchicalModel
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.streams import Stream
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.script import Script

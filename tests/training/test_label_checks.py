@@ -9,7 +9,7 @@ from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.hts_labels import LabelFile, write_labels
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import words
-from vlbr_torch.training.hsmm.label_checks import (
+from vlbr_torch.training.hmm.hsmm.label_checks import (
     check_questions,
     check_standard_format,
     read_fitting_labels,

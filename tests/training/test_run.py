@@ -170,7 +170,7 @@ def test_a_stage_runs_again_for_its_code_but_not_for_other_code(tmp_path, monkey
 
 
 def test_the_aligner_depends_on_the_analysis_and_not_on_the_networks():
-    found = sources(["vlbr_torch.training.align"])
+    found = sources(["vlbr_torch.training.hmm.align"])
     assert {"vlbr_torch.audio.analysis", "vlbr_torch.ops.chain"} < set(found)
     assert not [name for name in found if "neural" in name or not name.startswith("vlbr_torch")]
 

@@ -18,7 +18,7 @@ from vlbr_torch.training.neural.soap import Soap
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 TEACHER = {"_target_": "tests.training.toy.TimeTeller"}
-TRANSFORMER = "vlbr_torch.models.neural.gen2.transformer.Transformer"
+TRANSFORMER = "vlbr_torch.models.neural.moonshine.Transformer"
 LISTENER = "tests.training.toy.Listener"
 
 

@@ -22,8 +22,8 @@ from vlbr_torch.evaluation.papers import tokuda
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.phonetics.phones import INDEX
 from vlbr_torch.phonetics.script import Script
-from vlbr_torch.training.align.aligner import aligned, load_alignments
-from vlbr_torch.training.align.baum_welch import BaumWelch
+from vlbr_torch.training.hmm.align.aligner import aligned, load_alignments
+from vlbr_torch.training.hmm.align.baum_welch import BaumWelch
 from vlbr_torch.training.main import open_run
 
 WORDS = {

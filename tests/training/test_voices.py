@@ -14,14 +14,14 @@ from tests.training.processes import execute_on_two_ranks
 from vlbr_torch.evaluation.metrics.distances import mel_cepstral_distortion
 from vlbr_torch.evaluation.papers import cernak
 from vlbr_torch.io.storage import load_model
-from vlbr_torch.models.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.hts_labels import read_labels
 from vlbr_torch.phonetics.questions import read_questions
-from vlbr_torch.training.hsmm.annotations import ContextSettings, write_annotations
-from vlbr_torch.training.hsmm.reestimation import Batch
-from vlbr_torch.training.hsmm.segments import Segments, label_examples
+from vlbr_torch.training.hmm.hsmm.annotations import ContextSettings, write_annotations
+from vlbr_torch.training.hmm.hsmm.reestimation import Batch
+from vlbr_torch.training.hmm.hsmm.segments import Segments, label_examples
+from vlbr_torch.training.hmm.syllables import spoken_by
 from vlbr_torch.training.main import open_run
-from vlbr_torch.training.prosody.syllables import spoken_by
 
 TEXT = "And you always want to see it in the superlative degree."
 TRAIN = Path(__file__).parents[2] / "train.py"

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.ops.modes import eager, lasting
+from vlbr_torch.ops.modes import eager, outside_inference_mode
 
 # A Hann-windowed sinc with this many zero crossings a side, cut off just below Nyquist.
 _ZEROS = 32
@@ -87,7 +87,7 @@ def _kernel(distance: Tensor, cutoff: float) -> Tensor:
     return cutoff * time.sinc() * (time * (math.pi / 2 / _ZEROS)).cos().square()
 
 
-@lasting
+@outside_inference_mode
 @lru_cache(maxsize=8)
 def _polyphase(
     down: int, up: int, cutoff: float, dtype: torch.dtype, device: torch.device

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.features import ALPHA
-from vlbr_torch.ops.modes import lasting
+from vlbr_torch.ops.modes import outside_inference_mode
 
 
 def warp(omega: Tensor, alpha: Tensor | float = ALPHA) -> Tensor:
@@ -19,14 +19,14 @@ def band_centres(bands: int) -> Tensor:
     return (torch.arange(bands, dtype=torch.float64) + 0.5) * torch.pi / bands
 
 
-@lasting
+@outside_inference_mode
 @cache
 def mcep_to_bands(order: int, bands: int) -> Tensor:
     """``(order + 1, bands)``: mel-cepstra times this are log amplitudes at the band centres."""
     return torch.outer(torch.arange(order + 1.0).double(), band_centres(bands)).cos()
 
 
-@lasting
+@outside_inference_mode
 @cache
 def bands_to_mcep(bands: int, order: int) -> Tensor:
     """``(bands, order + 1)``: the inverse of `mcep_to_bands`, zero beyond order ``bands - 1``."""

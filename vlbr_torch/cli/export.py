@@ -22,8 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the voice."""
     from vlbr_torch.io.storage import load_model
-    from vlbr_torch.models.hsmm.htsvoice import is_own_htsvoice, to_htsvoice
-    from vlbr_torch.models.hsmm.voice import HsmmVoice
+    from vlbr_torch.models.hmm.hsmm.htsvoice import is_own_htsvoice, to_htsvoice
+    from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 
     target = single_target(STANDARD, args.output, "", args.force, args.model)
     parts = load_model(args.model, args.trust).parts

@@ -15,7 +15,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import GRID, Message
 from vlbr_torch.ops.devices import upload
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.prosody.pitch.contour import as_knots, contour, voiced_frames
 
 #: Longer messages are synthesised in blocks of this many samples, some 20 s.
@@ -30,7 +30,7 @@ class Receiver:
         self.synthesizer, self.device = synthesizer, device
 
     @torch.no_grad()
-    @ordinary
+    @eager_fp32
     def features(self, messages: Sequence[Message]) -> list[Features]:
         """Each message's vocoder parameters, with the pitch and voicing that it sends."""
         messages = [replace(message, pitch=as_knots(message)) for message in messages]

@@ -151,7 +151,8 @@ def _as_headers(number: int, line: str) -> Iterator[_Header]:
             titles.pop()
         if len(cells) < 2:
             continue
-        columns, plain_titles = {}, list(map(_plain, titles))
+        columns: dict[str, int] = {}
+        plain_titles = list(map(_plain, titles))
         for key, patterns in _TITLES.items():
             for pattern in patterns:
                 for place, title in enumerate(plain_titles):

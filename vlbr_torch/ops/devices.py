@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops.modes import lasting
+from vlbr_torch.ops.modes import outside_inference_mode
 
 
 def upload(x: Tensor, device: torch.device) -> Tensor:
@@ -19,7 +19,7 @@ def constant(like: Tensor, make: Callable[..., Tensor], *arguments: Hashable) ->
     return _constant(like.dtype, like.device, make, *arguments)
 
 
-@lasting
+@outside_inference_mode
 @lru_cache(maxsize=64)
 def _constant(
     dtype: torch.dtype, device: torch.device, make: Callable[..., Tensor], *arguments: Hashable

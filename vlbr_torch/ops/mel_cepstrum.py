@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.ops._batch import as_number, check_axes, needs_gradient
-from vlbr_torch.ops.modes import eager, full_precision, lasting
+from vlbr_torch.ops.modes import eager, full_precision, outside_inference_mode
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Frames fitted at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
@@ -80,7 +80,7 @@ def _fit_for(x: Tensor, bins: int, order: int, alpha: float, floor: float) -> "_
     return _fit(operator.index(order), alpha, bins, floor, x.dtype, x.device)
 
 
-@lasting
+@outside_inference_mode
 @lru_cache(maxsize=8)
 def _fit(
     order: int, alpha: float, bins: int, floor: float, dtype: torch.dtype, device: torch.device

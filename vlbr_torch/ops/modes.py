@@ -78,14 +78,14 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
     return _wraps(function, wrapper)
 
 
-def ordinary(function: Callable[P, R]) -> Callable[P, R]:
+def eager_fp32(function: Callable[P, R]) -> Callable[P, R]:
     """As `eager`, and with float32 as the default dtype, so that no mode changes a stream."""
     return eager(_FLOAT32(function))
 
 
-def lasting(function: Callable[P, R]) -> Callable[P, R]:
-    """As `ordinary`, for what is made once and kept: its tensors serve autograd afterwards."""
-    return ordinary(torch.inference_mode(False)(function))
+def outside_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
+    """As `eager_fp32`, for what is made once and kept: autograd can use its tensors later."""
+    return eager_fp32(torch.inference_mode(False)(function))
 
 
 def widened(x: Tensor) -> Tensor:

@@ -10,11 +10,11 @@ import numpy as np
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import PITCH_RANGE, Knots, Message
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.prosody.pitch.contour import as_knots, runs_of, voiced_frames
 
 
-@ordinary
+@eager_fp32
 def shift_pitch(message: Message, semitones: float) -> Message:
     """Raise or lower the pitch, to the nearest step of its layer and within 50 to 565 Hz."""
     if not math.isfinite(semitones):
@@ -25,7 +25,7 @@ def shift_pitch(message: Message, semitones: float) -> Message:
     return replace(message, pitch=Knots(resolution, tuple(shifted.tolist())))
 
 
-@ordinary
+@eager_fp32
 def change_tempo(message: Message, factor: float) -> Message:
     """Speak ``factor`` times as fast, at the same pitch. No phone gets shorter than a frame."""
     if not 0.1 <= factor <= 10:

@@ -29,7 +29,7 @@ def adapt(
     trust: Sequence[str] = (),
 ) -> None:
     """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``."""
-    check_output_folder(folder, force)
+    check_output_folder(Path(folder), force)
     codec = Codec.load(base, device, trust=trust)
     if "generator" not in codec.model.parts:
         raise VlbrError(f"{base}: only a model with a neural generator can be adapted")

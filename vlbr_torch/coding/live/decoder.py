@@ -18,7 +18,7 @@ from vlbr_torch.coding.live.synthesis import WindowedSynthesizer
 from vlbr_torch.coding.live.waits import wait
 from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.interfaces import PieceSynthesizer
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 
 #: Samples held back for packets of format 1, whatever the model; and at least, for MLPG's sake.
 _FIRST_FORMAT_WAIT, _LEAST_LOOK_AHEAD = 1920, 640
@@ -63,13 +63,13 @@ class LiveDecoder:
         self._behind = 0
 
     @torch.no_grad()
-    @ordinary
+    @eager_fp32
     def push(self, packet: bytes) -> Tensor:
         """The ``(N,)`` samples at 16 kHz that this packet completes."""
         return torch.cat([torch.zeros(0), *map(self._play, self._sequencer.push(bytes(packet)))])
 
     @torch.no_grad()
-    @ordinary
+    @eager_fp32
     def flush(self) -> Tensor:
         """The samples held back or waiting. The decoder then starts afresh."""
         return torch.cat([*map(self._play, self._sequencer.flush()), self._end()])

@@ -16,7 +16,7 @@ from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import join
 from vlbr_torch.interfaces import PieceSender
 from vlbr_torch.message import Message
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 
 
 class LiveEncoder:
@@ -47,9 +47,10 @@ class LiveEncoder:
         self._start, self._coder, self._bitrate = start, coder, bitrate
         self._length, self._redundancy = length, redundancy
         self._hash = hashlib.sha256()
+        self._peak = 0.0
         self._restart()
 
-    @ordinary
+    @eager_fp32
     def push(self, chunk: Tensor | np.ndarray) -> list[bytes]:
         """The packets that these samples at 16 kHz complete."""
         if isinstance(chunk, Tensor | np.ndarray) and 0 in chunk.shape:
@@ -61,7 +62,7 @@ class LiveEncoder:
         self._peak = max(self._peak, peak_of(samples))
         return [self._encode(piece, False) for piece in self._sender.push(samples)]
 
-    @ordinary
+    @eager_fp32
     def flush(self) -> list[bytes]:
         """The last packets, which end the transmission. Further samples start another."""
         pieces = self._sender.flush()

@@ -16,7 +16,7 @@ from vlbr_torch.coding.sender import Listener, Sender
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Follower, PieceSender, Recognition
+from vlbr_torch.interfaces import PieceSender, Recognition, StreamingEncoder
 from vlbr_torch.message import Message, Voice
 
 
@@ -62,9 +62,11 @@ class _BlockSender(PieceSender):
 
 
 class StatefulSender(_BlockSender):
-    """Gives a `Follower` each frame once. Only the analysis looks at a window."""
+    """Gives a `StreamingEncoder` each frame once. Only the analysis looks at a window."""
 
-    def __init__(self, sender: Sender, follower: Follower, length: int, resolution: int) -> None:
+    def __init__(
+        self, sender: Sender, follower: StreamingEncoder, length: int, resolution: int
+    ) -> None:
         analysis = pitch.LOOK_AHEAD - FEATURE_HOP  # a row's last frame is centred before its end
         super().__init__(sender, length, resolution, follower.look_ahead + analysis)
         self._follower, self._ahead = follower, 0  # frames given beyond the last piece

@@ -30,12 +30,12 @@ from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.io.text import read_text
 from vlbr_torch.message import LABELS
-from vlbr_torch.models.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.hts_labels import read_labels
 from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.prosody.labels import SyllableCodebook
-from vlbr_torch.training.hsmm.segments import label_examples
-from vlbr_torch.training.prosody.syllables import Aligned, spoken_by
+from vlbr_torch.training.hmm.hsmm.segments import label_examples
+from vlbr_torch.training.hmm.syllables import Aligned, spoken_by
 from vlbr_torch.training.run import Run
 
 #: The paper's Table 1: p, e and both, for each class of text label.

@@ -19,8 +19,8 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.scorer import read_set
 from vlbr_torch.message import Message
-from vlbr_torch.models.hsmm.incremental import PATIENCE, IncrementalVoice
-from vlbr_torch.models.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.hsmm.incremental import PATIENCE, IncrementalVoice
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 _WAITS = {"until the label is known": MAX_SAMPLES} | {

@@ -22,7 +22,7 @@ from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.prosody.labels import stress_labels
-from vlbr_torch.training.align.aligner import aligned
+from vlbr_torch.training.hmm.align.aligner import aligned
 from vlbr_torch.training.run import Run
 
 _FEW_CODES = 4

@@ -30,16 +30,16 @@ from vlbr_torch.evaluation.recordings import (
 from vlbr_torch.evaluation.scorer import run_scorer
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.message import Message, Sizes
-from vlbr_torch.models.hsmm.emphasis import EmphasisModel, HierarchicalModel
+from vlbr_torch.models.hmm.hsmm.emphasis import EmphasisModel, HierarchicalModel
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import Word, words
 from vlbr_torch.prosody.emphasis.changes import emphasize
 from vlbr_torch.prosody.emphasis.table import TYPES
+from vlbr_torch.training.hmm.syllables import spoken_by
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.emphasis import emphasis_corpus
 from vlbr_torch.training.prosody.emphasis_corpus import Observations, read_recordings
 from vlbr_torch.training.prosody.emphasis_rivals import fit_adapted, fit_two_pass
-from vlbr_torch.training.prosody.syllables import spoken_by
 from vlbr_torch.tts.compose import Gains, Speaker, join
 
 SYSTEMS = ("plain", "speak", "emphasize", "adapt", "two-pass", "hierarchical")

@@ -33,12 +33,12 @@ from vlbr_torch.evaluation.scorer import run_scorer
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import fingerprint, load_model
 from vlbr_torch.message import Message
-from vlbr_torch.models.gmm.recognizer import GmmRecognizer
-from vlbr_torch.models.gmm.synthesizer import HmmSynthesizer
+from vlbr_torch.models.hmm.gmm.recognizer import GmmRecognizer
+from vlbr_torch.models.hmm.gmm.synthesizer import HmmSynthesizer
 from vlbr_torch.phonetics.alignment import Alignment, read_alignments, write_alignments
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.knots import interpolate_knots
-from vlbr_torch.training.align.aligner import aligned
+from vlbr_torch.training.hmm.align.aligner import aligned
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.run import Run
 

@@ -22,7 +22,7 @@ from vlbr_torch.prosody.pitch.knots import draw_knots
 #: Samples in a row of the detail layer.
 DETAIL_HOP = 640
 #: Frames of phones, and of features, in a 40 ms row.
-PHONES_PER_ROW, FRAMES_PER_ROW = DETAIL_HOP // PHONE_HOP, DETAIL_HOP // FEATURE_HOP
+PHONES_PER_LATENT, FRAMES_PER_LATENT = DETAIL_HOP // PHONE_HOP, DETAIL_HOP // FEATURE_HOP
 #: The depth of a row that was lost on the way, for a generator that can conceal it.
 LOST = -1
 
@@ -106,14 +106,14 @@ def conditions_of(
 
 def _fields(message: Message, rows: int, voice_size: int, most: int) -> tuple[Tensor, ...]:
     """One message's tensors, its last frame repeated up to ``rows``; NaN where nothing is sent."""
-    centres = torch.arange(rows * PHONES_PER_ROW) * PHONE_HOP + PHONE_HOP // 2
+    centres = torch.arange(rows * PHONES_PER_LATENT) * PHONE_HOP + PHONE_HOP // 2
     frame = (centres // message.hop).clamp_max(message.frames - 1)
     phones = torch.tensor(message.phones).repeat_interleave(torch.tensor(message.durations))
     labels = frame_labels(message.phones, message.durations, message.syllables)
     if not isinstance(message.pitch, Knots):
         raise VlbrError("the generator reads pitch as knots: convert it with `as_knots`")
     cents = draw_knots(message.pitch, message.samples, FEATURE_HOP, message.sizes)
-    cents = cents[torch.arange(rows * FRAMES_PER_ROW).clamp_max(len(cents) - 1)]
+    cents = cents[torch.arange(rows * FRAMES_PER_LATENT).clamp_max(len(cents) - 1)]
 
     level, voice = torch.full((rows,), torch.nan), torch.full((rows, voice_size), torch.nan)
     for sent in message.voices:

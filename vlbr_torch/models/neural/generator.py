@@ -1,141 +1,172 @@
-"""What the generators of every generation share: from a prediction to vocoder parameters."""
+"""The second generation's generator, in which a row's depth sets the step of its codes too."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
-from vlbr_torch import ops
-from vlbr_torch.audio.bands import BANDS, DB, FEATURE_HOP, loudness, to_bands
-from vlbr_torch.audio.features import Features, Speech
-from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Synthesizer
-from vlbr_torch.message import Message
+from vlbr_torch.audio.bands import BANDS, mcep_scale
+from vlbr_torch.message import DEAD_ZONE
+from vlbr_torch.models.neural.backbone import within
+from vlbr_torch.models.neural.blocks import Trunk
 from vlbr_torch.models.neural.conditions import (
-    FRAMES_PER_ROW,
+    DETAIL_HOP,
+    FRAMES_PER_LATENT,
+    LOST,
+    PHONES_PER_LATENT,
     Conditions,
-    conditions_of,
-    level_of,
 )
-from vlbr_torch.models.neural.network import StoredNetwork, group_frames
-from vlbr_torch.ops.modes import ordinary
-from vlbr_torch.phonetics.phones import is_vowel
-from vlbr_torch.prosody.pitch.knots import to_hertz
+from vlbr_torch.models.neural.generator_base import NOISE_BANDS, GeneratorNetwork, Prediction
+from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.streaming_generator import StreamingGenerator
+from vlbr_torch.ops.modes import widened
+from vlbr_torch.phonetics.phones import PHONES
 
-#: Bands of aperiodicity.
-NOISE_BANDS = 21
+#: See `quality`.
+QUALITY_POWER = 0.7
+PHONE_SIZE, PITCH_SIZE = 24, 2 * FRAMES_PER_LATENT
 
-_MUTED = -200.0  # a log gain that float32 rounds to zero
-#: No recording within full scale has a frame that is louder, or whose bands lie further apart.
-_LOUDEST, _WIDEST_RANGE = 9 / DB, 200 / DB
-_HIGHEST_CENTS = 7200.0
-
-
-class Prediction(NamedTuple):
-    """The generator's output for T frames of 10 ms.
-
-    Attributes:
-        mean: ``(B, T, 120)`` mel-cepstra relative to the level, deltas and delta-deltas.
-        variance: The same shape. Only its ratios matter, so the static part is 1.
-        aperiodicity: ``(B, T, NOISE_BANDS)``, as in `Features`.
-        voicing: ``(B, T)`` log odds.
-        cents: ``(B, T)`` the message's pitch, with the small movements that phones cause.
-    """
-
-    mean: Tensor
-    variance: Tensor
-    aperiodicity: Tensor
-    voicing: Tensor
-    cents: Tensor
+_AHEAD = 2  # rows
+_OUTPUTS = (3 * BANDS, 2, NOISE_BANDS, 1, 1)
+_FIRST_LOG_GAINS = (-1.05, -0.1, 1.75)
+_PITCH_CODES = [6, 26]  # about where the codes of the pitch's mean and slope start
 
 
-class GeneratorNetwork(StoredNetwork, Synthesizer):
-    """A subclass's ``forward`` takes `Conditions` and gives a `Prediction`.
+class TransformGenerator(GeneratorNetwork):
+    """A linear transform's output, and a network that corrects it. It sees 80 ms ahead.
 
     Args:
-        sharpening: Strength of the formant post-filter; 0 is none.
-        periodicity: Factor on the log aperiodicity; above 1, voiced sounds get less noise.
-        detail_depth, voice_size: See `Sizes`.
-        options: The subclass's own, to be stored.
+        width: Channels.
+        lags: One for each block, in rows.
+        sharpening, periodicity, detail_depth, voice_size: See `GeneratorNetwork`.
+        backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
     """
 
-    follows_pitch = True
-    usual_level: Tensor
-    usual_voice: Tensor
+    kind = "generator-2"
 
     def __init__(
         self,
+        width: int,
+        lags: Sequence[int],
         sharpening: float,
         periodicity: float,
         detail_depth: int,
         voice_size: int,
-        **options: Any,
+        backbone: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(
-            sharpening=float(sharpening),
-            periodicity=float(periodicity),
-            detail_depth=detail_depth,
-            voice_size=voice_size,
-            **options,
+        options = {"width": width, "lags": list(lags), "backbone": backbone}
+        super().__init__(sharpening, periodicity, detail_depth, voice_size, **options)
+        self.phones = phone_layer()
+        row = detail_depth + PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE + 2
+        self.trunk = Trunk((1 + _AHEAD) * row, width, lags, backbone, voice_size + 3)
+        self.look_ahead = (_AHEAD + self.trunk.look_ahead) * DETAIL_HOP
+        self.head = nn.Linear(self.trunk.width, FRAMES_PER_LATENT * sum(_OUTPUTS))
+        self.synthesis = nn.Linear(detail_depth, FRAMES_PER_LATENT * (BANDS + 1), bias=False)
+        self.colour = nn.Linear(voice_size, BANDS)
+        self.log_variance = nn.Parameter(torch.zeros(2 * BANDS))
+        self.log_gains = nn.Parameter(torch.zeros(len(_FIRST_LOG_GAINS) * detail_depth))
+        if not self.log_gains.is_meta:
+            with torch.no_grad():
+                self.synthesis.weight.copy_(first_transform(detail_depth).T)
+                self.colour.weight.copy_(0.4 * torch.eye(BANDS, voice_size))
+                for values in (self.head.weight, self.head.bias, self.colour.bias):
+                    values.zero_()
+
+    def forward(self, given: Conditions, memory: Memory | None = None) -> Prediction:
+        """Predict every 10 ms frame. With a ``memory``, the last two rows wait for the next."""
+        memory, depth = memory or Memory(), given.depth.clamp_min(0)
+        arrived = (given.depth != LOST)[..., None].to(given.detail.dtype)
+        detail = given.detail / functional.embedding(depth, self.gains()) * arrived
+        phones = group_frames(self.phones(given.phones), PHONES_PER_LATENT)
+        rate = rate_input(depth, detail.shape[2]).to(detail.dtype)
+        sent = torch.cat([2 * detail, phones, pitch_rows(given.cents), rate[..., :1]], 2)
+        rows = within(torch.cat([sent * arrived, 2 * arrived], 2), given.lengths)
+        rows = memory.with_future(self, rows, _AHEAD)
+
+        waiting = detail, given.voice, rate, group_frames(given.cents[..., None], FRAMES_PER_LATENT)
+        detail, voice, rate, cents = (
+            memory.queued((self, index), each, rows.shape[1]) for index, each in enumerate(waiting)
         )
-        self.register_buffer("usual_level", torch.tensor(32.0))
-        self.register_buffer("usual_voice", torch.zeros(voice_size))
+        hidden = self.trunk(rows, memory, given.lengths, torch.cat([voice / 2, rate], 2))[-1]
+        mean, spread, noise, voicing, bend = _frames(self.head(hidden)).split(_OUTPUTS, 2)
+        direct = _frames(self.synthesis(detail))
+        colour = widened(self.colour(voice)).repeat_interleave(FRAMES_PER_LATENT, 1)
+        static = mean[..., :BANDS] + direct[..., :BANDS] + colour
+        scale = mcep_scale(static)
+        static = static / scale - 2.5 * (torch.arange(BANDS, device=static.device) == 0)
+        # Bounded variances keep MLPG's reach to a few frames, which live decoding needs.
+        spread = (spread[..., None] + self.log_variance.view(2, -1)).flatten(2)
+        return Prediction(
+            torch.cat([static, mean[..., BANDS:] / scale.repeat(2)], 2),
+            functional.pad((1.5 * spread.tanh()).exp(), (BANDS, 0), value=1.0),
+            -functional.softplus(noise),
+            2 * voicing[..., 0],
+            cents.flatten(1) + 100 * (bend[..., 0] + direct[..., BANDS]),
+        )
+
+    def follow(self, length: int) -> StreamingGenerator | None:
+        return None if self.trunk.given else StreamingGenerator(self)
+
+    def gains(self) -> Tensor:
+        """``(1 + detail_depth, detail_depth)``: the steps in a unit of each code, at each depth."""
+        most, learned = self.options["detail_depth"], self.log_gains
+        depths = torch.arange(1 + most, device=learned.device)
+        changes = 3 * learned.view(len(_FIRST_LOG_GAINS), most)
+        anchors = [first + change for first, change in zip(_FIRST_LOG_GAINS, changes, strict=True)]
+        return along_rates(anchors, quality(depths, most)[:, None]).exp()
 
     def sent(self, codes: Tensor, depth: Tensor) -> Tensor:
-        """What ``(B, R)`` depths send of an encoder's ``(B, R, detail_depth)``, unrounded."""
-        return codes * (torch.arange(codes.shape[2], device=codes.device) < depth[..., None])
-
-    def conditions(self, messages: Sequence[Message]) -> Conditions:
-        """The network's input for these messages, on its device."""
-        return conditions_of(
-            messages, self.usual_level, self.usual_voice, self.options["detail_depth"]
-        )
-
-    @ordinary
-    def trajectories(self, given: Conditions) -> Features:
-        """Batched vocoder parameters, differentiable in the weights and the conditions."""
-        lengths = None if given.lengths is None else given.lengths * FRAMES_PER_ROW
-        level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)
-        if lengths is not None:
-            frame = torch.arange(level.shape[1], device=level.device)
-            level = level.masked_fill(frame >= lengths[:, None], _MUTED)
-        return self.render(self(given), level, lengths)
-
-    def render(self, predicted: Prediction, level: Tensor, lengths: Tensor | None) -> Features:
-        """MLPG and the post-filter, at the ``(B, T)`` level. ``lengths`` counts frames."""
-        mcep = ops.mlpg(predicted.mean, predicted.variance, lengths)
-        order = torch.arange(BANDS, device=mcep.device)
-        sharp = mcep * (1 + self.options["sharpening"] * ((order - 1) / 8).clamp(0, 1))
-        level = torch.where(level > level_of(level.new_full((), 0.5)), level, _MUTED)
-        gain = level + loudness(to_bands(mcep)) - loudness(to_bands(sharp))
-        return Features(
-            _without_impossible_frames(sharp + gain[..., None] * (order == 0)),
-            to_hertz(predicted.cents.clamp_max(_HIGHEST_CENTS)) * (predicted.voicing > 0),
-            predicted.aperiodicity * self.options["periodicity"],
-            FEATURE_HOP,
-        )
-
-    @ordinary
-    def generate(self, messages: Sequence[Message]) -> list[Features]:
-        """Each message's vocoder parameters, as they would be for that message alone."""
-        unlabelled = (any(map(is_vowel, each.phones)) and not each.syllables for each in messages)
-        if self.options.get("from_text") and any(unlabelled):
-            raise VlbrError("conventional contexts need the text: the message has no stress labels")
-        batch = self.trajectories(self.conditions(messages))
-        return Speech([message.samples for message in messages], batch).utterances()
+        steps = codes * functional.embedding(depth, self.gains())
+        return super().sent(steps - DEAD_ZONE * (2 * steps).clamp(-1, 1), depth)
 
 
-def _without_impossible_frames(mcep: Tensor) -> Tensor:
-    """Mute the frames of ``(B, T, 40)`` that no sender's codes give. They would be a blast."""
-    bands = to_bands(mcep.detach())
-    possible = (loudness(bands) < _LOUDEST) & (bands.amax(2) - bands.amin(2) < _WIDEST_RANGE)
-    silence = _MUTED * (torch.arange(BANDS, device=mcep.device) == 0)
-    return torch.where(possible[..., None], mcep, silence.to(mcep.dtype))
+def quality(depth: Tensor, most: int) -> Tensor:
+    """From 0 for no codes to 1 for the ``most``; about linear in the log of the bit rate."""
+    return (depth / most) ** QUALITY_POWER
 
 
-def pitch_input(cents: Tensor) -> Tensor:
-    """``(B, 4R)`` cents as ``(B, R, 8)`` heights and slopes of about unit size."""
-    slope = functional.pad(cents.diff(dim=1), (1, 0)) / 30
-    return group_frames(torch.stack([(cents - 1900) / 600, slope.tanh()], -1), FRAMES_PER_ROW)
+def along_rates(anchors: Sequence[Tensor | float], at: Tensor) -> Tensor:
+    """Straight lines through values that are evenly spread over the `quality` from 0 to 1."""
+    place = at * (len(anchors) - 1)
+    parts = [each * (1 - (place - index).abs()).clamp_min(0) for index, each in enumerate(anchors)]
+    return torch.stack(parts).sum(0)
+
+
+def rate_input(depth: Tensor, most: int) -> Tensor:
+    """``(..., 3)`` values of about unit size for ``(...)`` depths."""
+    centred = 3.5 * quality(depth, most) - 1.75
+    return torch.stack([centred, centred.square() - 1, 2.0 * (depth == 0)], -1)
+
+
+def pitch_rows(cents: Tensor) -> Tensor:
+    """``(B, 4R)`` cents as ``(B, R, PITCH_SIZE)`` heights and slopes, each from its own row."""
+    rows = group_frames(cents[..., None], FRAMES_PER_LATENT)
+    slopes = (rows.diff(dim=2, append=2 * rows[..., -1:] - rows[..., -2:-1]) / 30).tanh()
+    return torch.cat([(rows - 1900) / 600, slopes], 2)
+
+
+def phone_layer() -> nn.Linear:
+    """From one-hot or soft phones to ``PHONE_SIZE`` values of about unit size."""
+    layer = nn.Linear(len(PHONES), PHONE_SIZE, bias=False)
+    nn.init.uniform_(layer.weight, -1.7, 1.7)
+    return layer
+
+
+def first_transform(codes: int) -> Tensor:
+    """``(codes, 4 * 41)``: the smoothest cosines over a row's cepstra and its pitch.
+
+    Both networks start as this plain transform coder.
+    """
+    time = torch.arange(FRAMES_PER_LATENT)
+    cosines = (torch.pi * time[:, None] * (time + 0.5) / FRAMES_PER_LATENT).cos()
+    rank = (1 + 2.5 * time[:, None]) * (2.0 + torch.arange(BANDS + 1))
+    rank[: len(_PITCH_CODES), BANDS] = rank.flatten().sort().values[_PITCH_CODES] + 0.1
+    basis = torch.kron(functional.normalize(cosines), torch.eye(BANDS + 1))
+    return basis[rank.flatten().argsort(stable=True)[:codes]]
+
+
+def _frames(rows: Tensor) -> Tensor:
+    return widened(rows).unflatten(2, (FRAMES_PER_LATENT, -1)).flatten(1, 2)

@@ -14,7 +14,7 @@ from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import Recognition, Recognizer
 from vlbr_torch.models.neural.network import StoredNetwork
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
 
@@ -99,7 +99,7 @@ class Hybrid(StoredNetwork, Recognizer):
         found = [path_alignment(path[: frame_count(samples, PHONE_HOP)]) for path, samples in pairs]
         return Recognition(found, paths, hidden)
 
-    @ordinary
+    @eager_fp32
     def recognize(self, features: Sequence[Features]) -> list[Alignment]:
         """The phones of each utterance, from 10 ms, order-39 features."""
         return [self.listen(self._speech(each)).alignments[0] for each in features]

@@ -9,8 +9,8 @@ from torch import Tensor
 from vlbr_torch.audio.bands import DB, loudness
 from vlbr_torch.message import Voice
 from vlbr_torch.models.neural.conditions import (
-    FRAMES_PER_ROW,
-    PHONES_PER_ROW,
+    FRAMES_PER_LATENT,
+    PHONES_PER_LATENT,
     level_of,
     quantize_level,
 )
@@ -139,12 +139,12 @@ def _phrase_edges(speech: list[float]) -> list[int]:
 
 def speech_rows(phones: Tensor) -> Tensor:
     """``(B, R)``: the share of each row that is not a pause, for ``(B, 2R, phones)``."""
-    return 1 - group_frames(phones[..., PAUSE, None], PHONES_PER_ROW).mean(2)
+    return 1 - group_frames(phones[..., PAUSE, None], PHONES_PER_LATENT).mean(2)
 
 
 def row_levels(bands: Tensor) -> Tensor:
     """``(B, R)`` mean log amplitude of each row of ``(B, 4R, 40)``."""
-    return group_frames(loudness(bands)[..., None], FRAMES_PER_ROW).mean(2)
+    return group_frames(loudness(bands)[..., None], FRAMES_PER_LATENT).mean(2)
 
 
 def pool_voice(traits: Tensor, levels: Tensor, speech: Tensor) -> tuple[Tensor, Tensor]:

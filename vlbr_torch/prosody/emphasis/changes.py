@@ -10,7 +10,7 @@ from torch import Tensor
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import LABELS, PITCH_RANGE, Knots, Message
-from vlbr_torch.ops.modes import ordinary
+from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.phones import PAUSE, is_vowel
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.edit import retime
@@ -105,7 +105,7 @@ def check_strength(strength: float) -> None:
         raise VlbrError(f"the strength of emphasis is from 0 to {MAX_STRENGTH:g}, not {strength}")
 
 
-@ordinary
+@eager_fp32
 def emphasize(message: Message, start: float, end: float, strength: float = 1.0) -> Message:
     """Emphasise the syllables whose vowels are centred between ``start`` and ``end`` seconds.
 

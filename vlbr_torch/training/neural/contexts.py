@@ -12,7 +12,7 @@ from vlbr_torch.audio.features import Speech, stack
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognition, Recognizer
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW, frame_labels
+from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT, frame_labels
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.script import Script
@@ -74,7 +74,7 @@ def signal_labels(
 
     def measure(utterance: Utterance, known: Alignment | None = None) -> tuple[Alignment, Tensor]:
         features = run.features(utterance)
-        frames = FRAMES_PER_ROW * frame_count(len(features.f0), FRAMES_PER_ROW)
+        frames = FRAMES_PER_LATENT * frame_count(len(features.f0), FRAMES_PER_LATENT)
         speech = Speech([len(features.f0) * features.hop], stack([features], frames))
         heard = Recognition([known]) if known else recognizer.listen(speech)
         (found,), (voices,) = heard.alignments, encoder.voices(speech, heard)

@@ -11,16 +11,16 @@ from vlbr_torch import ops
 from vlbr_torch.audio.bands import FEATURE_HOP, soft_floor, to_bands
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.models.first_generation.encoder import NeuralEncoder, near_speech
+from vlbr_torch.models.first_generation.generator import NeuralGenerator
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.conditions import (
-    FRAMES_PER_ROW,
+    FRAMES_PER_LATENT,
     Conditions,
     level_of,
     quantize_level,
 )
-from vlbr_torch.models.neural.encoder import straight_round
-from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder, near_speech
-from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.neural.encoder_base import straight_round
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.phonetics.phones import PHONES
@@ -67,7 +67,7 @@ class GeneratorTraining(SynthesisTraining):
         bands, level = to_bands(mcep), given.level[:, :1, None]
         real = soft_floor(batch["clean"] - level, -7.0)
         coded = near_speech(given.phones)
-        weight = 0.25 + 0.75 * coded[..., 0].repeat_interleave(FRAMES_PER_ROW, 1)
+        weight = 0.25 + 0.75 * coded[..., 0].repeat_interleave(FRAMES_PER_LATENT, 1)
         log_posterior, layers = self.recognizer(bands + level)
         voiced = (batch["f0"] > 0).float()
         noise_error = (predicted.aperiodicity - batch["aperiodicity"]).abs().mean(2)

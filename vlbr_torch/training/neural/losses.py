@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
-from vlbr_torch.models.neural.conditions import PHONES_PER_ROW
+from vlbr_torch.models.neural.conditions import PHONES_PER_LATENT
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
@@ -67,11 +67,11 @@ class CodeRate(nn.Module):
     def __init__(self, depth: int) -> None:
         super().__init__()
         self.shared = nn.Parameter(torch.full((depth,), -0.5))
-        self.by_phone = nn.Parameter(torch.zeros(PHONES_PER_ROW * len(PHONES), depth))
+        self.by_phone = nn.Parameter(torch.zeros(PHONES_PER_LATENT * len(PHONES), depth))
 
     def forward(self, codes: Tensor, phones: Tensor) -> Tensor:
         """Bits ``(B, R, depth)`` for dithered codes of that shape."""
-        shift = (group_frames(phones, PHONES_PER_ROW) @ self.by_phone).to(codes.dtype)
+        shift = (group_frames(phones, PHONES_PER_LATENT) @ self.by_phone).to(codes.dtype)
         scale = (self.shared + shift).exp() + 0.05
         upper, lower = (((side - codes.abs()) / scale).sigmoid() for side in (0.5, -0.5))
         return -(upper - lower + 1e-6).log2()

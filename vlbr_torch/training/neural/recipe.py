@@ -8,7 +8,7 @@ import torch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
+from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
 from vlbr_torch.prosody.pitch.knots import knot_contour
 from vlbr_torch.training.data import augment
 from vlbr_torch.training.data.dataset import SpeechDataset
@@ -103,7 +103,7 @@ class Recipe:
             "depth": depth,
             "known": known,
             "level_error": 0.15 * augmented * torch.randn(()),
-            "dither": torch.rand(self.frames // FRAMES_PER_ROW, sizes.detail_depth) - 0.5,
+            "dither": torch.rand(self.frames // FRAMES_PER_LATENT, sizes.detail_depth) - 0.5,
         }
         with_audio = self.weights.waveform or not augmented
         return example | ({"waveform": stretch.waveform.flatten()} if with_audio else {})

@@ -10,15 +10,15 @@ from torch.nn import functional
 
 from vlbr_torch import ops
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.hybrid import STATES, Hybrid
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
-from vlbr_torch.training.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.data import augment
 from vlbr_torch.training.data.dataset import SpeechDataset, at_speed, frame_states, frames_at_speed
 from vlbr_torch.training.data.distortion import distort
 from vlbr_torch.training.data.module import Batch, SpeechDataModule
+from vlbr_torch.training.hmm.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.steps import Schedule, StepModule, built
 from vlbr_torch.training.run import Run

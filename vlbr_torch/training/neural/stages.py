@@ -14,21 +14,21 @@ from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Sizes
+from vlbr_torch.models.first_generation.encoder import NeuralEncoder
+from vlbr_torch.models.first_generation.generator import NeuralGenerator
+from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.conditions import quantize_level
-from vlbr_torch.models.neural.gen1.encoder import NeuralEncoder
-from vlbr_torch.models.neural.gen1.generator import NeuralGenerator
-from vlbr_torch.models.neural.gen1.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour
-from vlbr_torch.training.align.aligner import alignment_finder
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.dataset import SpeechDataset
 from vlbr_torch.training.data.module import SpeechDataModule
+from vlbr_torch.training.hmm.align.aligner import alignment_finder
 from vlbr_torch.training.neural import contexts, networks
 from vlbr_torch.training.neural.generator import GeneratorTraining
 from vlbr_torch.training.neural.recipe import Recipe

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.hsmm.adaptation import mllr, regression_classes
-from vlbr_torch.models.hsmm.emphasis import STREAMS, HierarchicalModel, SubNodes
-from vlbr_torch.models.hsmm.gaussians import Gaussians, Moments
-from vlbr_torch.models.hsmm.voice import HsmmVoice
+from vlbr_torch.models.hmm.gaussians import Gaussians, Moments
+from vlbr_torch.models.hmm.hsmm.adaptation import mllr, regression_classes
+from vlbr_torch.models.hmm.hsmm.emphasis import STREAMS, HierarchicalModel, SubNodes
+from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.prosody.emphasis.table import TYPES, Category, typical_values
-from vlbr_torch.training.align.aligner import aligned
 from vlbr_torch.training.clustering import pool
 from vlbr_torch.training.config.stage import Traits
+from vlbr_torch.training.hmm.align.aligner import aligned
 from vlbr_torch.training.prosody.emphasis_corpus import (
     Observations,
     mark_prominent,

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE, rescale_durations
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.hsmm.voice import STATES, HsmmVoice, state_durations
+from vlbr_torch.models.hmm.hsmm.voice import STATES, HsmmVoice, state_durations
 from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.prosody.emphasis.table import TYPES, Category, categorize, phone_types
 from vlbr_torch.training.clustering import pool
+from vlbr_torch.training.hmm.syllables import Aligned
 from vlbr_torch.training.prosody.intonation import without_outliers
-from vlbr_torch.training.prosody.syllables import Aligned
 from vlbr_torch.training.run import Run
 
 #: The label of the most prominent words in the Helsinki Prosody Corpus.

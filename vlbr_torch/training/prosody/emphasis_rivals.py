@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from vlbr_torch.models.hsmm.emphasis import STREAMS, EmphasisModel
-from vlbr_torch.models.hsmm.gaussians import Gaussians
+from vlbr_torch.models.hmm.gaussians import Gaussians
+from vlbr_torch.models.hmm.hsmm.emphasis import STREAMS, EmphasisModel
 from vlbr_torch.phonetics.questions import Question, answer
 from vlbr_torch.phonetics.trees import Forest
 from vlbr_torch.prosody.emphasis.table import Category

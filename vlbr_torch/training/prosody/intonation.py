@@ -25,7 +25,7 @@ from vlbr_torch.prosody.intonation.model import (
 )
 from vlbr_torch.prosody.pitch.accent_groups import PitchTrack
 from vlbr_torch.training.config.stage import Traits
-from vlbr_torch.training.prosody.syllables import Split, spoken_by
+from vlbr_torch.training.hmm.syllables import Split, spoken_by
 from vlbr_torch.training.run import Run
 
 log = logging.getLogger(__name__)

@@ -16,22 +16,22 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
+from vlbr_torch.models.neural.blocks import normal
 from vlbr_torch.models.neural.conditions import (
     DETAIL_HOP,
-    FRAMES_PER_ROW,
+    FRAMES_PER_LATENT,
     LOST,
-    PHONES_PER_ROW,
+    PHONES_PER_LATENT,
     Conditions,
     level_of,
     quantize_level,
 )
-from vlbr_torch.models.neural.encoder import straight_round
-from vlbr_torch.models.neural.gen2.blocks import normal
-from vlbr_torch.models.neural.gen2.encoder import RowEncoder
-from vlbr_torch.models.neural.gen2.generator import RowGenerator, along_rates
-from vlbr_torch.models.neural.gen2.recognizer import Heard, RowRecognizer
-from vlbr_torch.models.neural.generator import Prediction
+from vlbr_torch.models.neural.encoder import TransformEncoder
+from vlbr_torch.models.neural.encoder_base import straight_round
+from vlbr_torch.models.neural.generator import TransformGenerator, along_rates
+from vlbr_torch.models.neural.generator_base import Prediction
 from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.models.neural.recognizer import Heard, PhoneRecognizer
 from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.phonetics.phones import IS_VOICED, PAUSE, PHONES
@@ -64,13 +64,13 @@ class CodecTraining(SynthesisTraining):
     see `vlbr_torch.training.neural.gen2.student`.
     """
 
-    recognizer: RowRecognizer
+    recognizer: PhoneRecognizer
 
     def __init__(
         self,
-        recognizer: RowRecognizer,
-        encoder: RowEncoder,
-        generator: RowGenerator,
+        recognizer: PhoneRecognizer,
+        encoder: TransformEncoder,
+        generator: TransformGenerator,
         entropy: EntropyModel,
         recipe: Recipe,
         folder: Path,
@@ -141,12 +141,12 @@ class CodecTraining(SynthesisTraining):
             path = torch.where(batch["as_text"][:, None] & (true >= 0), true, path) // STATES
             phones = functional.one_hot(path, len(PHONES)).to(bands.dtype)
             voiced = phones @ constant(phones, torch.tensor, tuple(IS_VOICED))
-            spoken = f0 * voiced.repeat_interleave(FRAMES_PER_ROW // PHONES_PER_ROW, 1)
+            spoken = f0 * voiced.repeat_interleave(FRAMES_PER_LATENT // PHONES_PER_LATENT, 1)
             lines = [knot_contour(spoken, FEATURE_HOP, each) for each in Sizes.pitch_resolutions]
             chosen = batch["resolution"][:, None, None]
             cents = torch.stack(lines, 1).take_along_dim(chosen, 1)[:, 0]
 
-        row = torch.arange(phones.shape[1] // PHONES_PER_ROW, device=self.device)
+        row = torch.arange(phones.shape[1] // PHONES_PER_LATENT, device=self.device)
         speech = speech_rows(phones)[:, None] * (row < batch["pooled"][..., None])
         traits = self.encoder.traits(bands, lines[1], phones)
         level, voice = pool_voice(traits[:, None], row_levels(bands)[:, None], speech)
@@ -171,16 +171,18 @@ class CodecTraining(SynthesisTraining):
     def _distortions(self, batch: Batch, given: Conditions, heard: Heard) -> dict[str, Tensor]:
         """Each ``(B,)``."""
         predicted = self.generator(given)
-        level = given.level.repeat_interleave(FRAMES_PER_ROW, 1)[..., None]
+        level = given.level.repeat_interleave(FRAMES_PER_LATENT, 1)[..., None]
         made = soft_floor(to_bands(ops.mlpg(predicted.mean, predicted.variance)), _FLOOR)
         real = soft_floor(batch["clean"] - level, _FLOOR)
-        arrived = (given.depth != LOST).repeat_interleave(FRAMES_PER_ROW, 1)
-        speech = 1 - given.phones[..., PAUSE].repeat_interleave(FRAMES_PER_ROW // PHONES_PER_ROW, 1)
+        arrived = (given.depth != LOST).repeat_interleave(FRAMES_PER_LATENT, 1)
+        speech = 1 - given.phones[..., PAUSE].repeat_interleave(
+            FRAMES_PER_LATENT // PHONES_PER_LATENT, 1
+        )
         weight = _IN_PAUSES + (1 - _IN_PAUSES) * speech
         terms = {"spectrum": (spectral_error(made, real) * weight).mean(1)}
         terms |= _source_errors(predicted, batch["f0"], batch["aperiodicity"], weight * arrived)
         if self.discriminator:
-            judged = (speech * arrived)[:, ::FRAMES_PER_ROW]
+            judged = (speech * arrived)[:, ::FRAMES_PER_LATENT]
             both = self.discriminator.losses(made, real, judged)
             terms["adversarial"], terms["discriminator"] = both
         clean = cache(partial(self.recognizer, real))

@@ -9,7 +9,7 @@ from vlbr_torch import ops
 from vlbr_torch.audio.bands import to_mcep
 from vlbr_torch.audio.features import ALPHA, Features
 from vlbr_torch.audio.vocoder import vocode
-from vlbr_torch.models.neural.gen2.blocks import normal
+from vlbr_torch.models.neural.blocks import normal
 
 _PEAK = 0.5
 _QUIETEST = 0.1  # peak, relative to the level, that is still raised to `_PEAK`

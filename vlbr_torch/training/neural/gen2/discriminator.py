@@ -5,9 +5,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import network_input
-from vlbr_torch.models.neural.gen2.blocks import Trunk
-from vlbr_torch.models.neural.gen2.memory import Memory
+from vlbr_torch.models.neural.blocks import Trunk
 from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.models.neural.streaming import Memory
 
 _ORDERS, _WIDTH, _LAGS = 32, 128, (1, 1)
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.bitstream.v2 import model as exact
-from vlbr_torch.models.neural.conditions import PHONES_PER_ROW
-from vlbr_torch.models.neural.gen2.generator import rate_input
+from vlbr_torch.models.neural.conditions import PHONES_PER_LATENT
+from vlbr_torch.models.neural.generator import rate_input
 from vlbr_torch.models.neural.network import StoredNetwork, group_frames
 from vlbr_torch.ops.modes import widened
 from vlbr_torch.phonetics.phones import PHONES
@@ -29,7 +29,7 @@ class EntropyModel(StoredNetwork):
     def __init__(self, width: int, detail_depth: int, voice_size: int) -> None:
         super().__init__(width=width, detail_depth=detail_depth, voice_size=voice_size)
         self.past = nn.Linear(4 * detail_depth, width, bias=False)
-        self.phones = nn.Linear(2 * PHONES_PER_ROW * len(PHONES), width, bias=False)
+        self.phones = nn.Linear(2 * PHONES_PER_LATENT * len(PHONES), width, bias=False)
         self.depths = nn.Linear(3, width, bias=False)
         self.ages = nn.Linear(1 + exact.MEMORY, width, bias=False)
         self.hidden = nn.Linear(width, width)
@@ -54,7 +54,7 @@ class EntropyModel(StoredNetwork):
         def before(x: Tensor, lag: int) -> Tensor:
             return functional.pad(x, (0, 0, lag, -lag)) * (age >= lag)[..., None]
 
-        values, phones = codes / gain, group_frames(phones, PHONES_PER_ROW)
+        values, phones = codes / gain, group_frames(phones, PHONES_PER_LATENT)
         recent = torch.stack([before(values.detach(), 1 + lag) for lag in range(exact.MEMORY)])
         last = before(values, 1)
         x = self.past(torch.cat([last, before(values, 2), recent.mean(0), recent.abs().mean(0)], 2))

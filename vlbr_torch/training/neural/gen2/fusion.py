@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
-from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
-from vlbr_torch.models.neural.gen2.transformer import Transformer
+from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.fused import FusedRecognizer
+from vlbr_torch.models.neural.moonshine import Transformer
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.training.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.dataset import check_features
 from vlbr_torch.training.data.module import Batch, SpeechDataModule
 from vlbr_torch.training.data.spans import SpanDataset, speech_spans
+from vlbr_torch.training.hmm.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
 from vlbr_torch.training.neural.gen2.student import FusedStudent, state_error, stored_recognizer
 from vlbr_torch.training.neural.soap import Soap
@@ -78,8 +78,10 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
     check_features(run.analyzer)
-    if frames < 1 or frames % FRAMES_PER_ROW or not 0 <= live <= 1:
-        raise VlbrError(f"fusion: frames is a multiple of {FRAMES_PER_ROW}, and live from 0 to 1")
+    if frames < 1 or frames % FRAMES_PER_LATENT or not 0 <= live <= 1:
+        raise VlbrError(
+            f"fusion: frames is a multiple of {FRAMES_PER_LATENT}, and live from 0 to 1"
+        )
     plain = stored_recognizer(run, "fusion")
     if isinstance(plain, FusedRecognizer):
         raise VlbrError("fusion: the recogniser has a transformer already")

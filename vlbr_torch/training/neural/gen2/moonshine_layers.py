@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.gen2.transformer import Transformer
+from vlbr_torch.models.neural.moonshine import Transformer
 from vlbr_torch.training.neural.gen2.moonshine import model_path
 
 _LAYERS, _FIRST_HOP = 6, 64

@@ -8,8 +8,8 @@ import torch
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
-from vlbr_torch.models.neural.gen2.generator import QUALITY_POWER
+from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.generator import QUALITY_POWER
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.module import Batch
@@ -99,7 +99,7 @@ class Recipe:
         plain, live, opening = lots[0] < self.plain, lots[1] < self.live, lots[2] < 0.25
         # Half are even over the qualities, and half favour the middle.
         quality = 0.06 + 0.96 * (lots[3] if lots[4] < 0.5 else (lots[3] + lots[5]) / 2)
-        most, row = sizes.detail_depth, torch.arange(self.frames // FRAMES_PER_ROW)
+        most, row = sizes.detail_depth, torch.arange(self.frames // FRAMES_PER_LATENT)
         quality = min(quality, 1) if augmented else _VALIDATED_QUALITY
         mean = most * quality ** (1 / QUALITY_POWER)
 

@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.conditions import FRAMES_PER_ROW
-from vlbr_torch.models.neural.gen2.recognizer import RowRecognizer
+from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
 from vlbr_torch.models.neural.hybrid import STATES
+from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.training.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.dataset import UNKNOWN, check_features
 from vlbr_torch.training.data.module import Batch, SpeechDataModule
 from vlbr_torch.training.data.spans import Span, SpanDataset, speech_spans
+from vlbr_torch.training.hmm.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
 from vlbr_torch.training.neural.gen2.student import state_error
@@ -31,7 +31,7 @@ from vlbr_torch.training.run import Run
 
 @dataclass(frozen=True)
 class NetworkSettings:
-    """See `RowRecognizer`."""
+    """See `PhoneRecognizer`."""
 
     width: int
     lags: Sequence[int]
@@ -67,7 +67,7 @@ class Lessons:
         """``bands (T, 40)``, ``states (T,)``, and ``teacher (T / 4, size)`` if ``taught``."""
         scene = self.scenes.draw(dataset, self.frames, augmented)
         span, frames, bands, *_ = scene
-        features, taught = torch.zeros(self.frames // FRAMES_PER_ROW, len(self.mean)), False
+        features, taught = torch.zeros(self.frames // FRAMES_PER_LATENT, len(self.mean)), False
         if self.teacher and span and span.key in self.taught:
             pairs = self.teacher.read(span, frames[::2]).unflatten(0, (len(features), -1))
             features, taught = (pairs.mean(1) - self.mean) / self.deviation, True
@@ -79,7 +79,7 @@ class RecognizerTraining(StepModule):
     """Frame cross-entropy, plus ``teacher_weight`` times the squared error of the imitation."""
 
     def __init__(
-        self, recognizer: RowRecognizer, teacher_weight: float, schedule: Schedule
+        self, recognizer: PhoneRecognizer, teacher_weight: float, schedule: Schedule
     ) -> None:
         super().__init__(schedule)
         self.recognizer, self.teacher_weight = recognizer, teacher_weight
@@ -128,7 +128,7 @@ def train(
 
     Args:
         run: Must have alignments.
-        network, backbone: See `RowRecognizer`.
+        network, backbone: See `PhoneRecognizer`.
         augmentation: What happens to the speech.
         precision, steps, learning_rate, weight_decay, cooldown, validations: See `Schedule`.
         batch_size, frames: Stretches in a step, and 10 ms frames in each: a multiple of 4.
@@ -139,8 +139,10 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, precision, validations, cooldown)
     check_features(run.analyzer)
-    if frames < FRAMES_PER_ROW or frames % FRAMES_PER_ROW:
-        raise VlbrError(f"the recogniser's frames must be a positive multiple of {FRAMES_PER_ROW}")
+    if frames < FRAMES_PER_LATENT or frames % FRAMES_PER_LATENT:
+        raise VlbrError(
+            f"the recogniser's frames must be a positive multiple of {FRAMES_PER_LATENT}"
+        )
     if unknown := set(untaught) - {each.path for each in run.corpus.settings.sources}:
         raise VlbrError(f"untaught: {min(unknown)} is not among data.corpora")
     scenes, find = Scenes(augmentation, Path(run.corpus.settings.root)), alignment_finder(run)
@@ -162,7 +164,7 @@ def train(
     settings = asdict(network) | {"teacher": len(lessons.mean), "backbone": backbone}
     chosen = networks.chosen_under(run, "network") | ({"backbone"} if backbone else set())
     chosen |= {"teacher"}
-    recognizer = networks.network(run, "recognizer", RowRecognizer, settings, chosen)
+    recognizer = networks.network(run, "recognizer", PhoneRecognizer, settings, chosen)
     if "recognizer" not in run.parts:
         count_transitions(recognizer, (each for _, each in aligned(run, "train", "adapt")))
     datasets, seed = (SpanDataset(run.corpus, each) for each in splits), run.config["seed"]

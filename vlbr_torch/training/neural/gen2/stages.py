@@ -14,15 +14,15 @@ from vlbr_torch.bitstream.v2.model import DETAIL_DEPTH, DetailModel
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
-from vlbr_torch.models.neural.gen2.encoder import RowEncoder
-from vlbr_torch.models.neural.gen2.generator import RowGenerator
+from vlbr_torch.models.neural.encoder import TransformEncoder
+from vlbr_torch.models.neural.generator import TransformGenerator
 from vlbr_torch.parts import Parts
-from vlbr_torch.training.align.aligner import alignment_finder
 from vlbr_torch.training.coder import sent_messages
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.data.dataset import check_features
 from vlbr_torch.training.data.module import SpeechDataModule
 from vlbr_torch.training.data.spans import SpanDataset, speech_spans
+from vlbr_torch.training.hmm.align.aligner import alignment_finder
 from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.gen2.codec import CodecTraining
 from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
@@ -35,7 +35,7 @@ from vlbr_torch.training.run import Run
 
 @dataclass(frozen=True)
 class GeneratorSettings:
-    """See `RowGenerator`."""
+    """See `TransformGenerator`."""
 
     width: int
     lags: Sequence[int]
@@ -52,7 +52,7 @@ class GeneratorSettings:
 
 @dataclass(frozen=True)
 class EncoderSettings:
-    """See `RowEncoder`."""
+    """See `TransformEncoder`."""
 
     width: int
     lags: Sequence[int]
@@ -95,11 +95,11 @@ def train(
     check_features(run.analyzer)
     recognizer = stored_recognizer(run, "synthesizer=transform")
     chosen = networks.chosen_under(run, "generator") | {"sharpening", "periodicity"}
-    receiver = networks.network(run, "generator", RowGenerator, asdict(generator), chosen)
+    receiver = networks.network(run, "generator", TransformGenerator, asdict(generator), chosen)
     shared = {name: receiver.options[name] for name in ("detail_depth", "voice_size")}
     settings = asdict(encoder) | shared | {"heard": recognizer.trunk.width}
     chosen = networks.chosen_under(run, "encoder")
-    sender = networks.network(run, "encoder", RowEncoder, settings, chosen)
+    sender = networks.network(run, "encoder", TransformEncoder, settings, chosen)
     chosen = {"width"} if "entropy_width" in run.chosen else set()
     entropy = networks.network(
         run, "entropy", EntropyModel, shared | {"width": entropy_width}, chosen

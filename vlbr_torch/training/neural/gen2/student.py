@@ -10,10 +10,10 @@ from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.neural.conditions import DETAIL_HOP
-from vlbr_torch.models.neural.gen2.fused import FusedRecognizer
-from vlbr_torch.models.neural.gen2.memory import Memory
-from vlbr_torch.models.neural.gen2.recognizer import Heard, RowRecognizer
-from vlbr_torch.models.neural.gen2.transformer import Past
+from vlbr_torch.models.neural.fused import FusedRecognizer
+from vlbr_torch.models.neural.moonshine import Past
+from vlbr_torch.models.neural.recognizer import Heard, PhoneRecognizer
+from vlbr_torch.models.neural.streaming import Memory
 from vlbr_torch.parts import Parts
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.run import Run
@@ -25,7 +25,7 @@ _PIECE_ROWS = (8, 4, 8)
 class Student(nn.Module):
     """Learns from a frozen copy of itself, which hears the clean speech."""
 
-    def __init__(self, recognizer: RowRecognizer, learns: bool) -> None:
+    def __init__(self, recognizer: PhoneRecognizer, learns: bool) -> None:
         super().__init__()
         self.recognizer = recognizer.requires_grad_(False)
         self.learners().requires_grad_(learns)
@@ -91,15 +91,15 @@ def state_error(log_posterior: Tensor, states: Tensor) -> Tensor:
     return -(chosen * (states >= 0)).mean((1, 2))
 
 
-def stored_recognizer(run: Run, needing: str) -> RowRecognizer:
+def stored_recognizer(run: Run, needing: str) -> PhoneRecognizer:
     """The run's, which must be of the second generation for the stage that is ``needing`` it."""
     recognizer = Parts(run.parts)["recognizer"] if "recognizer" in run.parts else None
-    if not isinstance(recognizer, RowRecognizer):
+    if not isinstance(recognizer, PhoneRecognizer):
         raise VlbrError(f"{needing} needs recognizer=taught as an earlier stage")
     return recognizer
 
 
-def student_of(recognizer: RowRecognizer, learns: bool) -> Student:
+def student_of(recognizer: PhoneRecognizer, learns: bool) -> Student:
     """The kind that suits the recogniser."""
     if isinstance(recognizer, FusedRecognizer):
         return FusedStudent(recognizer, learns)

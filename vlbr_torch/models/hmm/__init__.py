@@ -1,0 +1,1 @@
+"""GMM-HMMs and HSMM voices, and the Gaussians, trees and durations that they share."""

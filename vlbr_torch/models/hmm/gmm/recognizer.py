@@ -1,0 +1,139 @@
+"""The recogniser of Tokuda et al. (1998): tied triphone HMMs under a phone bigram."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from vlbr_torch import ops
+from vlbr_torch.audio.features import Features
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.interfaces import Recognizer
+from vlbr_torch.io.storage import Part
+from vlbr_torch.models.hmm.gmm.chains import Chain
+from vlbr_torch.models.hmm.gmm.search import TriphoneLoop
+from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
+from vlbr_torch.models.hmm.gmm.triphones import QUESTIONS, tied, triphones
+from vlbr_torch.ops.modes import eager_fp32
+from vlbr_torch.phonetics.alignment import Alignment
+from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.trees import Forest
+
+#: Utterances are searched together until frames × models reaches this; each takes 7 bytes.
+_BATCH_CELLS = 40_000_000
+_SMOOTH = ((0.25, 0.5, 0.25),)
+
+
+@dataclass(frozen=True)
+class GmmSettings:
+    """What the recogniser observes, and how it weighs the bigram.
+
+    Attributes:
+        hop: Samples in a frame.
+        cepstra: Mel-cepstral coefficients observed, counting the gain.
+        smoothing: Passes of a three-frame filter before the deltas are taken; 0 in the paper.
+        bigram_weight: Scale of the phone bigram in the search.
+        insertion_cost: Nats for each phone; more gives fewer phones and fewer bits.
+    """
+
+    hop: int
+    cepstra: int
+    smoothing: int
+    bigram_weight: float
+    insertion_cost: float
+
+    def __post_init__(self) -> None:
+        ranges = (self.hop, (80, 160)), (self.cepstra, range(1, 65)), (self.smoothing, range(33))
+        weights = self.bigram_weight, self.insertion_cost
+        if not (
+            all(type(value) is int and value in allowed for value, allowed in ranges)
+            and all(type(value) in (int, float) and abs(value) < 1e4 for value in weights)
+        ):
+            raise VlbrError(f"the recogniser cannot work with {self}")
+
+    def observe(self, features: Features) -> Tensor:
+        """One utterance's ``(T, 3 * cepstra)`` mel-cepstra, deltas and delta-deltas."""
+        if features.hop != self.hop or features.mcep.shape[1] < self.cepstra:
+            raise VlbrError(f"the recogniser needs {self.cepstra} cepstra at a hop of {self.hop}")
+        x = features.mcep[None, :, : self.cepstra].float()
+        for _ in range(self.smoothing):
+            x = ops.deltas(x, windows=_SMOOTH)[..., self.cepstra :]
+        return ops.deltas(x)[0]
+
+
+class GmmRecognizer(Recognizer):
+    """Finds phones and state durations.
+
+    Args:
+        settings: Its features and weights.
+        forest: For each phone, a tree for each state. The leaves are rows of ``states``.
+        states: The tied states.
+        log_bigram: ``(P, P)``, with ``-inf`` for the pairs that are ruled out.
+    """
+
+    def __init__(
+        self, settings: GmmSettings, forest: Forest, states: HmmStates, log_bigram: Tensor
+    ) -> None:
+        super().__init__()
+        self.settings, self.hop = settings, settings.hop
+        self.forest, self.states, self.log_bigram = forest, states, log_bigram
+        scores = settings.bigram_weight * log_bigram - settings.insertion_cost
+        self.loop = TriphoneLoop(forest, scores.where(log_bigram.isfinite(), -math.inf))
+
+    def chain(self, features: Features, phones: Sequence[int]) -> Chain:
+        """The triphones of known phones, for training and forced alignment."""
+        states = tied(self.forest, triphones(phones))
+        return Chain(
+            self.settings.observe(features), states, torch.zeros(len(phones), dtype=torch.bool)
+        )
+
+    @torch.no_grad()
+    @eager_fp32
+    def recognize(self, features: Sequence[Features]) -> list[Alignment]:
+        """The phones of each utterance. One too short for a phone is a pause."""
+        lengths = [len(each.mcep) for each in features]
+        found = {
+            index: ([PAUSE], [(frames,) + (0,) * (STATES - 1)])
+            for index, frames in enumerate(lengths)
+            if frames < STATES
+        }
+        waiting = sorted(set(range(len(features))) - set(found), key=lengths.__getitem__)
+        while waiting:
+            size = max(1, _BATCH_CELLS // (lengths[waiting[-1]] * len(self.loop.centre)))
+            waiting, group = waiting[:-size], waiting[-size:]
+            observed = (self.settings.observe(features[index]) for index in group)
+            emissions = [self.states(each.to(self.states.mean)) for each in observed]
+            if not all(each.isfinite().all() for each in emissions):
+                raise VlbrError("the recogniser was given spectra that are not finite")
+            found.update(zip(group, self.loop(emissions, self.states.stay), strict=True))
+        return [
+            Alignment(self.hop, tuple(phones), tuple(map(sum, states)), tuple(states))
+            for phones, states in (found[index] for index in range(len(features)))
+        ]
+
+    def to_part(self) -> Part:
+        """The stored form, in half precision."""
+        tensors = self.forest.to_tensors("tying") | self.states.to_tensors()
+        tensors["log_bigram"] = self.log_bigram.half()
+        return Part({"kind": "gmm", **asdict(self.settings)}, tensors)
+
+    @classmethod
+    def from_part(cls, part: Part) -> Self:
+        """Undo `to_part`."""
+        try:
+            settings = GmmSettings(**part.options("gmm"))
+        except TypeError as error:
+            raise VlbrError("the settings of the GMM recogniser are damaged") from error
+        forest = Forest.from_tensors(part.tensors, "tying", QUESTIONS)
+        states = HmmStates.from_tensors(part.tensors, forest.leaves, 3 * settings.cepstra)
+        log_bigram = part.tensors.get("log_bigram", torch.zeros(0)).float()
+        if not (
+            len(forest.roots) == STATES * len(PHONES)
+            and log_bigram.shape == (len(PHONES), len(PHONES))
+            and (log_bigram <= 0).all()
+        ):
+            raise VlbrError("the trees or the bigram of the GMM recogniser are damaged")
+        return cls(settings, forest, states, log_bigram)

@@ -1,5 +1,0 @@
-"""Forced alignment from plain transcripts."""
-
-from vlbr_torch.training.align.aligner import align
-
-__all__ = ["align"]

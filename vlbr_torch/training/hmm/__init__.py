@@ -1,0 +1,1 @@
+"""Training by expectation-maximisation: the aligner, the GMM-HMM codec and HSMM voices."""

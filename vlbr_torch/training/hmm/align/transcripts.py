@@ -1,0 +1,72 @@
+"""From a plain transcript to the phones that its recording may hold."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.models.hmm.gmm.chains import Chain
+from vlbr_torch.models.hmm.gmm.states import STATES
+from vlbr_torch.phonetics.alignment import Alignment
+from vlbr_torch.phonetics.lexicon import Lexicon
+from vlbr_torch.phonetics.own_words import is_own
+from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.text import words
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """Words as phones, with an optional pause between them and at both ends.
+
+    Attributes:
+        phones: Indexes into ``PHONES``, every possible pause included.
+        words: ``(text, first phone, end phone)`` of each word.
+        stress, own_words: As `Alignment` has them.
+    """
+
+    phones: tuple[int, ...]
+    words: tuple[tuple[str, int, int], ...]
+    stress: tuple[tuple[int, ...], ...]
+    own_words: tuple[str, ...]
+
+    @classmethod
+    def from_text(cls, text: str, lexicon: Lexicon) -> Self:
+        """Spell out and pronounce English text."""
+        phones, spans, stress = [PAUSE], [], []
+        for word in words(text, lexicon.own_words):
+            said = lexicon.pronounce(word.text)
+            spans.append((word.text, len(phones), len(phones) + len(said.phones)))
+            stress.append(said.stress)
+            phones += [*said.phones, PAUSE]
+        if not spans:
+            raise VlbrError("the transcript has no words")
+        own_words = {word for word, _, _ in spans if is_own(word, lexicon.own_words)}
+        return cls(tuple(phones), tuple(spans), tuple(stress), tuple(sorted(own_words)))
+
+    @property
+    def shortest(self) -> int:
+        """The fewest frames in which the words can be said."""
+        return STATES * sum(end - first for _, first, end in self.words)
+
+    def chain(self, observations: Tensor) -> Chain:
+        """The monophone chain, in which phone ``p`` has the states from ``p * STATES`` on."""
+        phones = torch.tensor(self.phones)
+        return Chain(observations, phones[:, None] * STATES + torch.arange(STATES), phones == PAUSE)
+
+    def alignment(self, durations: Tensor, hop: int) -> Alignment:
+        """Attach state ``durations (N, STATES)``, and drop the pauses that have none."""
+        rows = durations.tolist()
+        kept = [index for index, row in enumerate(rows) if any(row)]
+        place = list(accumulate(map(any, rows), initial=0))
+        return Alignment(
+            hop,
+            tuple(self.phones[index] for index in kept),
+            tuple(sum(rows[index]) for index in kept),
+            tuple(tuple(rows[index]) for index in kept),
+            tuple((text, place[first], place[end]) for text, first, end in self.words),
+            self.stress,
+            self.own_words,
+        )
