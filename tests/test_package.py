@@ -7,8 +7,12 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+
+from vlbr_torch.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -24,6 +28,13 @@ def test_the_licence_expression_names_every_licence_in_the_notice():
     credited = re.findall(r"^Licence: (.+)$", (ROOT / "NOTICE").read_text("utf-8"), re.MULTILINE)
     assert set(PROJECT["license"].split(" AND ")) == {"MIT", *credited}
     assert PROJECT["license-files"] == ["LICENSE", "NOTICE"]
+
+
+def test_the_citation_and_the_command_give_the_package_s_version(capsys):
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert citation["version"] == PROJECT["version"] == capsys.readouterr().out.split()[1]
 
 
 def imported_packages():

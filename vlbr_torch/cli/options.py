@@ -19,7 +19,7 @@ def add_model(parser: argparse.ArgumentParser, default: str | None = DEFAULT_MOD
         "--model",
         default=default,
         metavar="NAME|DIR",
-        help=f"a shipped model or a model's folder (default: {otherwise})",
+        help=f"a shipped model, a model's folder, or hf://USER/NAME (default: {otherwise})",
     )
     add_trust(parser)
 

@@ -16,6 +16,7 @@ import safetensors.torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError, naming
+from vlbr_torch.io.hub import download, is_hub_address
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.plugins import check_trust
 
@@ -97,10 +98,12 @@ def lasting_name(model: StoredModel) -> str:
 
 
 def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> StoredModel:
-    """Read the shipped model of this name, or else the model in this folder.
+    """Read the shipped model of this name, or else the model in this folder or on the Hub.
 
     One that names a user's class is refused, unless the class's module is among those in ``trust``.
     """
+    if is_hub_address(model):
+        return load_model(download(os.fspath(model), (_CONFIG, _WEIGHTS)), trust)
     listed = _shipped_folders()
     shipped: dict[Any, Path] = {each.name: each for each in listed.values()} | listed
     folder = shipped.get(model) or Path(model)

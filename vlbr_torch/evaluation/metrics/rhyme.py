@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.metrics.extras import import_extra
+from vlbr_torch.io.extras import import_extra
 
 _RECORDINGS = 1200
 

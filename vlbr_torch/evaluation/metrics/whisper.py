@@ -6,8 +6,8 @@ from pathlib import Path
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.metrics.extras import import_extra
 from vlbr_torch.evaluation.metrics.words import Transcriber
+from vlbr_torch.io.extras import first_sentence, import_extra
 from vlbr_torch.io.outputs import file_digest
 
 # Tokens for 30 s of speech: some to spare, and some for each word.
@@ -30,8 +30,7 @@ def load_whisper(name: str) -> Transcriber:
     try:
         model = library.WhisperModel(name, device="cpu", compute_type="int8")
     except Exception as error:  # the hub, the tokenizer and the runtime each have their own kinds
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0]
-        raise VlbrError(f"{name}: cannot load this recogniser: {cause}") from error
+        raise VlbrError(f"{name}: cannot load this recogniser: {first_sentence(error)}") from error
 
     def transcribe(waveform: Tensor, words: int) -> str:
         # CTranslate2 stops at half of the length that it is given.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from vlbr_torch.evaluation.metrics.extras import import_extra
+from vlbr_torch.io.extras import import_extra
 
 #: A recogniser: from ``(N,)`` at 16 kHz, and about how many words that holds, to its text.
 Transcriber = Callable[[Tensor, int], str]
