@@ -2,10 +2,13 @@
 
 import logging
 import re
+from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.io.text import read_text
+from vlbr_torch.io.transcripts import without_marks
 from vlbr_torch.phonetics.arpabet import parse_arpabet
 from vlbr_torch.phonetics.characters import fold
 
@@ -14,31 +17,36 @@ log = logging.getLogger(__name__)
 _COMMENT = re.compile("(#|;;;).*")
 _FIELD = re.compile(r'[^\s,;:=|"]+')
 _HEADER = re.compile(r"(word|spelling)s? (phone(me)?s|pronunciation|arpabet)")
-_NUMBER = re.compile(r"\d+(\.\d+)?(e-\d+)?")
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+#: Kaldi marks a phone as its word's beginning, inside, end or single one.
+_WORD_POSITION = re.compile(r"(?<=.)_[bies]$")
 #: The phones that Kaldi's recipes and the Montreal Forced Aligner give to what is no word.
 _NOT_SPEECH = {"sil", "sp", "spn", "nsn", "lau", "pau"}
+
+
+class _Row(NamedTuple):
+    line: int
+    word: str
+    probability: float
+    phones: list[str]
 
 
 def read_lexicon(path: str | Path) -> dict[str, str]:
     """Read lines such as ``tomato T AH0 M AA1 T OW2``, to ARPAbet by folded spelling.
 
-    A word's first entry counts, or its likeliest if each word is followed by a probability, as in
-    Kaldi's ``lexiconp.txt``. The lines that are passed over are named in the log.
+    A probability may follow the word, as in Kaldi's ``lexiconp.txt`` and the Montreal Forced
+    Aligner's dictionaries; without one it is 1. A word's likeliest entry counts, or the first of
+    equals. The lines that are passed over are named in the log.
     """
     rows = _rows(path)
     if not rows:
         raise VlbrError(f"{path}: no words in the lexicon")
-    if all(fields and _NUMBER.fullmatch(fields[0]) for _, _, fields in rows):
-        rows.sort(key=lambda row: -float(row[2][0]))
-        rows = [
-            (number, word, [field for field in fields if not _NUMBER.fullmatch(field)])
-            for number, word, fields in rows
-        ]
+    rows.sort(key=lambda row: -row.probability)
 
     entries: dict[str, str] = {}
     noises, foreign, alternatives = [], [], []
-    for number, word, phones in rows:
-        if phones and set(phones) <= _NOT_SPEECH:
+    for number, word, _, phones in rows:
+        if not without_marks(word) or (phones and set(phones) <= _NOT_SPEECH):
             noises.append(number)
             continue
         arpabet = " ".join(phones).upper()
@@ -56,14 +64,17 @@ def read_lexicon(path: str | Path) -> dict[str, str]:
     return entries
 
 
-def _rows(path: str | Path) -> list[tuple[int, str, list[str]]]:
-    """Each entry's line number, its word, and the fields after that."""
-    rows: list[tuple[int, str, list[str]]] = []
+def _rows(path: str | Path) -> list[_Row]:
+    rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         fields = _FIELD.findall(fold(_COMMENT.sub("", line)))
-        if fields and not _HEADER.fullmatch(" ".join(fields)):
-            word = re.sub(r"(?<=.)\(\d+\)$", "", fields[0])
-            rows.append((number, word, fields[1:]))
+        if not fields or _HEADER.fullmatch(" ".join(fields)):
+            continue
+        word = re.sub(r"(?<=.)\(\d+\)$", "", fields[0])
+        # The word's own probability may be followed by three figures for the silences around it.
+        figures = list(takewhile(_NUMBER.fullmatch, fields[1:]))
+        phones = [_WORD_POSITION.sub("", phone) for phone in fields[1 + len(figures) :]]
+        rows.append(_Row(number, word, float(figures[0]) if figures else 1.0, phones))
     return rows
 
 
