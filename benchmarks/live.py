@@ -19,7 +19,7 @@ from torch import Tensor
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.evaluation.scorer import read_set, run_scorer
 
 _CHUNK = 160  # samples fed at a time

@@ -5,8 +5,7 @@ from dataclasses import replace
 import torch
 
 from vlbr_torch.audio.analysis import Analyzer
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v2.coder import LearnedCoder
+from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.first_generation.encoder import NeuralEncoder
@@ -85,9 +84,9 @@ def second_parts(speech, seed=0, backbone=None):
         "sizes": SECOND.to_part(),
     }
     choices = Parts(parts).sender().choices([speech], range(3))
-    plain = Coder.fit(replace(each, detail=(), sizes=FIRST) for each in choices)
+    plain = Coder.fit(replace(each, detail=()) for each in choices)
     model = entropy.in_integers(generator.gains())
-    return parts | {"coder": LearnedCoder.extend(plain, model, logistic_rows(), [], 6).to_part()}
+    return parts | {"coder": plain.with_learned_detail(model, logistic_rows(), [], 6).to_part()}
 
 
 def fused(recognizer, seed=0):

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from vlbr_torch.audio.analysis import Analyzer, RecordingAnalyzer
 from vlbr_torch.audio.convert import to_mono_16k
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.container import find_model, is_sealed
-from vlbr_torch.bitstream.v2.packets import PacketCoder
-from vlbr_torch.bitstream.v2.pipe import PipeReader
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.container import find_model, is_sealed
+from vlbr_torch.bitstream.live.packets import PacketCoder
+from vlbr_torch.bitstream.live.pipe import PipeReader
 from vlbr_torch.coding.left_out import has_speech, peak_of, warn_left_out
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.encoder import LiveEncoder

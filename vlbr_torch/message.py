@@ -13,6 +13,8 @@ PITCH_BASE = 50.0
 PITCH_RANGE = 4200
 #: Every layer of every model has an edge at each multiple of this many samples.
 GRID = 2560
+#: One row of the detail layer stands for this many samples.
+DETAIL_HOP = 640
 #: How many values a syllable label has.
 LABELS = 8
 
@@ -49,7 +51,7 @@ class Sizes:
         Resolution(1280, 100),
         Resolution(640, 75),
     )
-    detail_hop: int = 640
+    detail_hop: int = DETAIL_HOP
     detail_depth: int = 16
     voice_size: int = 24
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
@@ -21,8 +21,8 @@ SYNTHESIZERS = ("custom", "generator", "hsmm", "hmm")
 #: The class of each kind of part. A released kind keeps its meaning; a new design takes a new one.
 _KINDS = {
     "analyzer": "audio.analysis.Analyzer",
-    "coder": "bitstream.v1.coder.Coder",
-    "coder-2": "bitstream.v2.coder.LearnedCoder",
+    "coder": "bitstream.coder.Coder",
+    "coder-2": "bitstream.coder.Coder",
     "custom": "models.custom.Custom",
     "encoder": "models.first_generation.encoder.NeuralEncoder",
     "encoder-2": "models.neural.encoder.TransformEncoder",

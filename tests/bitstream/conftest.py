@@ -7,10 +7,9 @@ from itertools import pairwise
 import pytest
 
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.limits import PITCH_RESOLUTIONS
-from vlbr_torch.bitstream.v1.packets import Packet
-from vlbr_torch.bitstream.v2 import packets as v2
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS
+from vlbr_torch.bitstream.live import format_1, packets
 from vlbr_torch.message import PITCH_RANGE, Accent, Knots, Message, Voice
 from vlbr_torch.phonetics.phones import INDEX, PAUSE, PHONES, is_vowel
 
@@ -62,15 +61,15 @@ def _wild_packet(seed):
     rng = random.Random(seed)
     message = _wild(seed, rng.choice([5120, rng.randint(1, 5120)]))
     voice = tuple(rng.choices(range(-3, 4), k=rng.choice([0, 4])))
-    return Packet(
+    return format_1.Packet(
         rng.randrange(60), replace(message, syllables=(), voices=()), rng.randrange(48), voice
     )
 
 
 def _wild_live(seed):
     rng = random.Random(seed)
-    length = rng.choice([5120, 2560, 1280, rng.choice(v2.LENGTHS)])
-    first, last, number = rng.random() < 0.3, rng.random() < 0.4, rng.randrange(v2.NUMBERS)
+    length = rng.choice([5120, 2560, 1280, rng.choice(packets.LENGTHS)])
+    first, last, number = rng.random() < 0.3, rng.random() < 0.4, rng.randrange(packets.NUMBERS)
     copy, own = not first and rng.random() < 0.5, rng.randint(1, length) if last else length
     message = _wild(seed, length * copy + own, rng.choice([320, 320, 160, 640]))
     resolution = rng.choice(
@@ -82,7 +81,7 @@ def _wild_live(seed):
     message = replace(message, pitch=pitch, states=(), voicing=(), voices=(), detail=())
     voice = tuple(rng.choices(range(-3, 4), k=rng.choice([0, frame_count(length, 1280)])))
     level, detail = rng.randrange(48), _wild(seed, own).detail
-    return v2.Packet(number, length, first, last, copy, message, level, voice, detail)
+    return packets.Packet(number, length, first, last, copy, message, level, voice, detail)
 
 
 def _spoken(seed, words=8, pause=20, states=False):

@@ -1,9 +1,9 @@
 """Writes live packets of format 1, which the package only reads."""
 
+from vlbr_torch.bitstream import container
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Writer
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.packets import code_packet
+from vlbr_torch.bitstream.live.format_1 import code_packet
 
 
 def write_packet(coder, packet, identity):

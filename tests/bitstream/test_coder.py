@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.coder import Coder
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import MAX_SAMPLES, Accent, Knots, Message, Voice
@@ -17,6 +18,10 @@ def truncated(message, depth, full=None):
     rows = [row[:depth] for row in message.detail]
     rows[full:] = [row if full is None else (*row[:-1], 0) for row in rows[full:]]
     return replace(message, detail=tuple(rows))
+
+
+def detail_bits(coder, message):
+    return coder.detail.code_bits(Timeline.of(message), np.array(message.detail))
 
 
 def test_any_valid_message_comes_back_exactly(coder, varied_coder, wild, identity):
@@ -52,9 +57,9 @@ def test_a_minute_of_pause_costs_a_few_bytes(coder, spoken, identity):
 
 def test_rows_can_be_cut_without_changing_the_cost_of_the_rest(coder, spoken):
     message = spoken(200)
-    costs = coder.detail_bits(message)
+    costs = detail_bits(coder, message)
     for depth in (1, 5):
-        assert np.array_equal(coder.detail_bits(truncated(message, depth)), costs[:, :depth])
+        assert np.array_equal(detail_bits(coder, truncated(message, depth)), costs[:, :depth])
         for full in (None, 20):
             bits = coder.bits_by_layer(truncated(message, depth, full))["detail"]
             kept = costs[:, : depth - 1].sum() + costs[:full, depth - 1].sum()
@@ -66,7 +71,7 @@ def test_a_code_that_repeats_another_is_almost_free(spoken):
         message = spoken(seed)
         return replace(message, detail=tuple((a, b, -a) for a, b, *_ in message.detail))
 
-    first, _, echo = Coder.fit(map(echoing, range(30))).detail_bits(echoing(99)).sum(axis=0)
+    first, _, echo = detail_bits(Coder.fit(map(echoing, range(30))), echoing(99)).sum(axis=0)
     assert echo < 0.05 * first
 
 

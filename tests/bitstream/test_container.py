@@ -1,6 +1,6 @@
 import pytest
 
-from vlbr_torch.bitstream.v1 import container
+from vlbr_torch.bitstream import container
 from vlbr_torch.errors import VlbrError
 
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from sklearn.cluster import KMeans
 
+from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.entropy.lbg import nearest, train_codebook
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.duration_codebook import MOST_DRIFT, quantize_durations
+from vlbr_torch.bitstream.layers.duration_codebook import MOST_DRIFT, quantize_durations
 
 
 @pytest.mark.parametrize("size", [1, 8, 20])
@@ -41,7 +41,7 @@ def test_the_three_methods_cost_what_they_keep(spoken, identity):
     bits = {}
     for method, size in (("state", 1), ("phone", 1), ("codebook", 4), ("codebook", 1024)):
         coder = Coder.from_part(Coder.fit(train, durations=method, codebook_size=size).to_part())
-        sent = coder.quantize(message)
+        sent = coder.quantize_durations(message)
         assert coder.unpack(coder.pack(sent, identity), identity) == sent
         assert (sent == message) == (method == "state" or size == 1024)
         bits[method, size] = coder.bits_by_layer(sent)["timing"]

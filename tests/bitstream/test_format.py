@@ -8,14 +8,17 @@ import pytest
 
 from tests.bitstream.first_packets import write_packet
 from tests.bitstream.reference import Parser
-from vlbr_torch.bitstream.entropy.channel import Tally
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.detail.codec import rows_to_array
+from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail
+from vlbr_torch.bitstream.detail.prediction import Predictor
+from vlbr_torch.bitstream.entropy.channel import Meter, Tally
 from vlbr_torch.bitstream.entropy.estimation import to_frequencies
 from vlbr_torch.bitstream.entropy.tables import Table
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.layers import code_message
-from vlbr_torch.bitstream.v1.packets import code_packet
-from vlbr_torch.bitstream.v1.prediction import Predictor
-from vlbr_torch.bitstream.v2.packets import PacketCoder
+from vlbr_torch.bitstream.layers.payload import code_message
+from vlbr_torch.bitstream.live.format_1 import code_packet
+from vlbr_torch.bitstream.live.packets import PacketCoder
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.message import Message, Sizes
 
@@ -23,8 +26,8 @@ LONG = Message(16 * 200_000 - 3, 16, (0,), (200_000,), ())
 
 
 def plain(value):
-    """The fields that are sent, as lists. A message's last field, its sizes, is the model's."""
-    return json.loads(json.dumps(value, default=lambda message: astuple(message)[:-1]))
+    """The fields that are sent, as lists. A message's last two fields describe its model."""
+    return json.loads(json.dumps(value, default=lambda message: astuple(message)[:-2]))
 
 
 @pytest.fixture(scope="module")
@@ -40,13 +43,13 @@ def sensitive(coder, samples):
     priors = replace(
         coder.priors, predictor=Predictor(weights), label_cents=tuple(range(900, 2500, 200))
     )
-    tally = Tally()
+    tally, untrained = Tally(), Coder(priors, {}, EmbeddedDetail(priors.predictor, {}))
     for message in samples[0]:
-        code_message(tally, priors, message, message.samples)
+        code_message(tally, priors, untrained.detail, message, message.samples)
     for packet in samples[1]:
         code_packet(tally, priors, packet)
     for packet in samples[2]:
-        PacketCoder(Coder(priors, {}), b"", Sizes()).code(tally, packet.number, packet)
+        PacketCoder(untrained, b"", Sizes()).code(tally, packet.number, packet)
     tables = {}
     for name, table in coder.tables.items():
         used = sorted({(), *(context for context, _ in tally.counts[name])})
@@ -54,7 +57,7 @@ def sensitive(coder, samples):
         contexts = np.array([(len(key), *key, *(0,) * (6 - len(key))) for key in used], np.int16)
         rows = rng.dirichlet(np.ones(table.frequencies.shape[1]), len(used))
         tables[name] = Table(contexts, to_frequencies(rows))
-    return Coder(priors, tables)
+    return Coder(priors, tables, EmbeddedDetail(priors.predictor, tables))
 
 
 @pytest.mark.parametrize("kind", ["fitted", "sensitive"])
@@ -68,3 +71,22 @@ def test_a_second_parser_reads_files_and_packets(kind, coder, varied_coder, samp
         assert parser.packet(write_packet(chosen, packet, identity)) == plain(packet)
     for packet in samples[2]:
         assert parser.packet2(PacketCoder(chosen, identity, Sizes()).pack(packet)) == plain(packet)
+
+
+@pytest.mark.parametrize("kind", ["fitted", "sensitive"])
+def test_embedded_rows_are_priced_as_they_are_written(kind, coder, varied_coder, samples):
+    chosen = coder if kind == "fitted" else sensitive(varied_coder, samples)
+    compared = 0
+    for message in samples[0]:
+        if not message.detail:
+            continue
+        timeline, (codes, levels) = Timeline.of(message), rows_to_array(message.detail, 16)
+        assert not chosen.detail.row_bits(timeline, 0 * codes, 0 * levels).any()
+        meter, tally = Meter(chosen.tables), Tally()
+        for channel in meter, tally:
+            chosen.detail.code_file(channel, timeline, message.detail)
+        if tally.counts["cut"][(), 0]:
+            written = sum(meter.bits["detail"][3:])  # after the flag, the rate level and the cut
+            assert chosen.detail.row_bits(timeline, codes, levels).sum() == pytest.approx(written)
+            compared += 1
+    assert compared > 8

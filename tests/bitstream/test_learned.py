@@ -13,13 +13,16 @@ from tests.bitstream.reference import Parser
 from tests.bitstream.test_format import plain
 from tests.tiny import SECOND, second_networks
 from vlbr_torch import Codec, VlbrError
-from vlbr_torch.bitstream.entropy.channel import Reader
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.container import seal
+from vlbr_torch.bitstream.detail import compiled, learned
+from vlbr_torch.bitstream.detail.codec import rows_to_array
+from vlbr_torch.bitstream.detail.entropy_model import IntegerEntropyModel
+from vlbr_torch.bitstream.entropy.channel import Meter, Reader
 from vlbr_torch.bitstream.entropy.rangecoder import RangeDecoder
-from vlbr_torch.bitstream.v1.container import seal
-from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v2 import compiled, detail
-from vlbr_torch.bitstream.v2.coder import LearnedCoder
-from vlbr_torch.io.storage import Part, load_model
+from vlbr_torch.bitstream.ladder import quantize
+from vlbr_torch.bitstream.timeline import Timeline
+from vlbr_torch.io.storage import Part, fingerprint, load_model
 from vlbr_torch.message import Message
 from vlbr_torch.training.neural.gen2.entropy import logistic_bits
 
@@ -58,7 +61,7 @@ def test_any_rows_come_back_and_cost_what_was_said(codec, seed):
 def test_rows_come_back_across_blocks(codec, monkeypatch):
     message = random_message(1, phones=40)
     whole = codec.pack(message)
-    monkeypatch.setattr(detail, "BLOCK", 5)
+    monkeypatch.setattr(learned, "BLOCK_ROWS", 5)
     assert message.rows > 15 and codec.pack(message) == whole and codec.unpack(whole) == message
 
 
@@ -66,20 +69,20 @@ def test_rows_come_back_across_blocks(codec, monkeypatch):
 @pytest.mark.parametrize("shipped", [False, True])
 def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
     coder, outcomes = (Codec.load("general-2") if shipped else codec).coder, set()
-    monkeypatch.setattr(detail, "BLOCK", 7)
+    monkeypatch.setattr(learned, "BLOCK_ROWS", 7)
     for seed in range(60):
         lots, message = random.Random(seed), random_message(seed, phones=12)
-        depths = np.array([lots.randint(0, coder.model.depth) for _ in range(message.rows)])
+        depths = np.array([lots.randint(0, coder.detail.max_level) for _ in range(message.rows)])
         data = lots.choice([b"", b"\xff" * 6]) + lots.randbytes(lots.choice([9, 2000]))
         ours, theirs = RangeDecoder(data), RangeDecoder(data)
-        layer = coder.model, Timeline.of(message), depths
+        layer = coder.detail.model, Timeline.of(message), depths
         try:
             with monkeypatch.context() as patch:
                 patch.setattr(compiled.kernels, "compiled", lambda *_: None)
-                wanted = detail.read_rows(Reader(coder.tables, theirs), *layer)
+                wanted = learned.read_rows(Reader(coder.tables, theirs), *layer)
         except VlbrError:
             wanted, theirs = None, RangeDecoder(data)
-        assert compiled.read_rows(ours, coder._bounds, *layer) == wanted
+        assert compiled.read_rows(ours, coder.detail.bounds, *layer, 7) == wanted
         assert ours.state == theirs.state
         outcomes.add(wanted is None)
     assert outcomes == {False, True}
@@ -108,8 +111,8 @@ def test_the_integer_model_charges_what_the_trained_one_does(codec, speech):
     gain, age = functional.embedding(given.depth, generator.gains()), torch.arange(message.rows)
     whole = entropy(given.detail, gain, given.phones, given.depth, age[None])[1]
     bits = logistic_bits(given.detail, *whole) * (torch.arange(MOST) < given.depth[..., None])
-    sent = detail.as_array(message.detail, MOST)
-    found = detail.row_bits(codec.coder.costs, codec.coder.model, Timeline.of(message), *sent)
+    sent = rows_to_array(message.detail, MOST)
+    found = codec.coder.detail.row_bits(Timeline.of(message), *sent)
     assert bits.sum() > 300 and found.sum() == pytest.approx(float(bits.sum()), rel=0.03)
 
 
@@ -117,13 +120,13 @@ def test_the_integer_model_charges_what_the_trained_one_does(codec, speech):
 def test_rounding_in_integers_is_the_generators(codec):
     fine, depths = np.random.default_rng(0).integers(-99, 99, (13, MOST)), np.arange(13)
     wanted = codec.synthesizer.sent(torch.tensor(fine / 32)[None], torch.tensor(depths)[None])
-    assert np.abs(codec.coder.model.quantize(fine, depths) - wanted.numpy()).max() < 0.501
+    assert np.abs(quantize(codec.coder, fine, depths) - wanted.numpy()).max() < 0.501
 
 
 def test_a_code_is_rounded_up_only_from_six_tenths_of_a_step(codec):
     fine, depths = np.arange(-99, 100).repeat(MOST).reshape(-1, MOST), np.full(199, MOST)
     steps = fine / 32 * codec.synthesizer.gains()[MOST].detach().numpy()
-    shortfall = abs(steps) - abs(codec.coder.model.quantize(fine, depths))
+    shortfall = abs(steps) - abs(quantize(codec.coder, fine, depths))
     assert shortfall.min() == pytest.approx(-0.4, abs=0.01)
     assert shortfall.max() == pytest.approx(0.6, abs=0.01)
 
@@ -158,4 +161,35 @@ def test_a_damaged_entropy_model_is_refused(second_model, change):
     part = load_model(second_model).parts["coder"]
     tensors = part.tensors | {"model.past": change(part.tensors["model.past"])}
     with pytest.raises(VlbrError, match="damaged entropy model"):
-        LearnedCoder.from_part(Part(part.config, tensors))
+        Coder.from_part(Part(part.config, tensors))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rows_are_priced_as_they_are_written_however_wide_their_array(codec, seed):
+    message, detail = random_message(seed), codec.coder.detail
+    timeline, meter = Timeline.of(message), Meter(codec.coder.tables)
+    rows = tuple((*row, 0, 1, 40)[:3] for row in message.detail)
+    meter.begin("detail")
+    detail.code_packet(meter, timeline, rows)
+    written = sum(meter.bits["detail"][1:])  # after the rate level
+    for width in 3, MOST:
+        codes, levels = rows_to_array(rows, width)
+        assert detail.row_bits(timeline, codes, levels).sum() == pytest.approx(written)
+        assert not detail.row_bits(timeline, 0 * codes, 0 * levels).any()
+
+
+@pytest.mark.parametrize("name", ["general-1", "general-2"])
+def test_a_coder_is_stored_again_as_it_was(name):
+    part = Codec.load(name).model.parts["coder"]
+    assert fingerprint({"coder": Coder.from_part(part).to_part()}) == fingerprint({"coder": part})
+
+
+def test_an_entropy_model_replaces_only_one_of_its_size(codec, coder):
+    model, message = codec.coder.detail.model, random_message(0)
+    other = IntegerEntropyModel(model.arrays | {"output_bias": model.arrays["output_bias"] + 300})
+    changed, identity = codec.coder.with_entropy_model(other), codec.model.identity
+    data = changed.pack(message, identity)
+    assert data != codec.pack(message) and changed.unpack(data, identity).detail == message.detail
+    for unfitting in coder, Codec.load("general-2").coder:
+        with pytest.raises(VlbrError, match="no tables"):
+            unfitting.with_entropy_model(model)

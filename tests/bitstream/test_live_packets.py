@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 from tests.bitstream.first_packets import write_packet
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v2 import pipe
-from vlbr_torch.bitstream.v2.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_places
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_places
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Sizes
 

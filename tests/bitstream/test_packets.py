@@ -4,18 +4,18 @@ from dataclasses import replace
 import pytest
 
 from tests.bitstream.first_packets import write_packet
+from vlbr_torch.bitstream import container
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Reader, Writer
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.packets import (
+from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live.format_1 import (
     SEQUENCES,
     Packet,
     cut_message,
     validate_packet,
     voice_places,
 )
-from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 
 
@@ -137,10 +137,9 @@ def test_a_file_is_not_taken_for_a_pipe(coder, spoken, identity):
 def test_a_deeper_packet_holds_more_codes_and_reads_back(coder, spoken):
     piece, sizes = list(cut_message(spoken(0)))[2], []
     for depth in (0, 1, 4, 8):
-        sent, writer = coder.at_depth(piece, depth).detail, Writer(coder.tables)
-        assert sent == tuple(row[:depth] for row in piece.detail if depth)
-        coder.code_packet_detail(writer, Timeline.of(piece), sent)
+        sent, writer = tuple(row[:depth] for row in piece.detail if depth), Writer(coder.tables)
+        coder.detail.code_packet(writer, Timeline.of(piece), sent)
         sizes.append(len(data := rangecoder.encode(writer.intervals)))
         reader = Reader(coder.tables, rangecoder.RangeDecoder(data))
-        assert coder.code_packet_detail(reader, Timeline.of(piece), ()) == sent
+        assert coder.detail.code_packet(reader, Timeline.of(piece), ()) == sent
     assert sizes == sorted(set(sizes))

@@ -5,7 +5,7 @@ from itertools import chain, pairwise
 
 import pytest
 
-from vlbr_torch.bitstream.v2.packets import NUMBERS, Packet
+from vlbr_torch.bitstream.live.packets import NUMBERS, Packet
 from vlbr_torch.coding.live.floor import Floor
 from vlbr_torch.message import Knots, Message
 

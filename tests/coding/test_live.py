@@ -8,7 +8,7 @@ import torch
 from benchmarks.relay import impair
 from tests.calls import seeded_encoder
 from vlbr_torch import VlbrError
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.coding.live.concealment import bridge
 from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import crop

@@ -8,7 +8,7 @@ from pystoi import stoi
 from torch.nn import functional
 
 from vlbr_torch import Codec, VlbrError, vocode
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.interfaces import Features
 
 RATE = 16000

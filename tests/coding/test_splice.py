@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from vlbr_torch.bitstream.v1.validation import validate
+from vlbr_torch.bitstream.detail.embedded import validate_embedded
 from vlbr_torch.coding.splice import crop, join
 from vlbr_torch.message import GRID, Voice
 from vlbr_torch.phonetics.phones import is_vowel
@@ -24,5 +24,5 @@ def test_the_pieces_of_a_message_join_to_it_again(codec, speech, seed):
     edges = [0, *sorted(rng.sample(range(GRID, 40000, GRID), 4)), message.samples]
     pieces = [crop(message, *span) for span in pairwise(edges)]
     for piece in pieces:
-        validate(piece)
+        validate_embedded(piece)
     assert join(pieces) == message

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from vlbr_torch.bitstream.v1.validation import validate
+from vlbr_torch.bitstream.detail.embedded import validate_embedded
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Voice
 from vlbr_torch.phonetics.phones import INDEX, PHONES, is_vowel
@@ -124,5 +124,5 @@ def test_any_message_stays_fit_to_be_packed(seed):
     )
     last_vowel = (sum(durations) - durations[-1]) * hop / 16_000
     edited = emphasize(message, rng.uniform(0, last_vowel), math.inf, rng.uniform(0, 3))
-    validate(edited)
+    validate_embedded(edited)
     assert edited.phones == phones and len(edited.syllables) == len(message.syllables)

@@ -14,7 +14,7 @@ from torch import Tensor
 from vlbr_torch.audio.files import RAW_SUFFIXES, is_audio, read_blocks
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.audio.wav import Layout
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.cli import bitrate, paths
 from vlbr_torch.cli.jobs import Job, Tally, pools
 from vlbr_torch.cli.recording import is_pipe, until_stopped

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v2 import pipe
-from vlbr_torch.bitstream.v2.packets import Packet, PacketCoder
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
 from vlbr_torch.cli.paths import STREAM_SUFFIX
 from vlbr_torch.codec import Codec, usable_device
@@ -145,7 +145,7 @@ def is_own_stream(identity: bytes, path: Path) -> bool:
         return any(is_stream_of(known, path) for known in (identity, *shipped_models().values()))
     with path.open("rb") as file:
         mark = int.from_bytes(file.read(1)) >> 4
-    return mark in (container.FILE_MARK, container.SECOND_MARK, container.PIPE_MARK)
+    return mark in (container.FORMAT_1_MARK, container.FORMAT_2_MARK, container.PIPE_MARK)
 
 
 def _summary(

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v2.coder import Ladder, LearnedCoder
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.ladder import Ladder, at_depth, detail_bits
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
@@ -59,11 +59,11 @@ class RateControl:
     max_bytes: int | None
 
     def __call__(self, choices: Choices) -> Message:
-        choices = tuple(map(self.coder.quantize, choices))
+        choices = tuple(map(self.coder.quantize_durations, choices))
         if self.max_bytes is None:
             if not self.bitrate:
                 whole = choices[len(choices) // 2]
-                return self.coder.at_depth(whole, whole.sizes.detail_depth)
+                return at_depth(self.coder, whole, whole.sizes.detail_depth)
             return _fit(choices, byte_budget(choices[0], self.bitrate), self.coder)
         message = _fit(choices, self.max_bytes, self.coder)
         if (needed := self.coder.size(message)) > self.max_bytes:
@@ -103,7 +103,7 @@ def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
     size = coder.size
     if not choices[0].detail:
         return next((m for m in choices[::-1] if size(m) <= budget), choices[0])
-    if isinstance(coder, LearnedCoder):
+    if not coder.detail.uniform_levels:
         message = _requantized(choices[0], budget, coder)
     else:
         message = _truncated(choices, budget, coder)
@@ -116,7 +116,7 @@ def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
 def _truncated(choices: Choices, budget: int, coder: Coder) -> Message:
     """The message with as many codes as fit, which can be none."""
     size, middle, rows = coder.size, len(choices) // 2, len(choices[0].detail)
-    costs = coder.detail_bits(choices[0]).T.cumsum() / 8
+    costs = detail_bits(coder, choices[0]).T.cumsum() / 8
 
     def affordable(message: Message, spare: float = 0) -> int:
         return int(np.searchsorted(costs, budget - size(truncate(message, 0)) - spare, "right"))
@@ -131,9 +131,9 @@ def _truncated(choices: Choices, budget: int, coder: Coder) -> Message:
     return truncate(best, 0)
 
 
-def _requantized(message: Message, budget: int, coder: LearnedCoder) -> Message:
+def _requantized(message: Message, budget: int, coder: Coder) -> Message:
     """As `_truncated`. The first rows get one code more than the rest, to fill the budget."""
-    ladder, rows, most = Ladder(coder, message), message.rows, coder.model.depth
+    ladder, rows, most = Ladder(coder, message), message.rows, coder.detail.max_level
     plain, bits = ladder.message(0), cache(ladder.bits)
     # Saying where the depth falls takes a row's number.
     room = 8 * budget - sum(coder.bits_by_layer(plain).values()) - math.log2(rows)

@@ -9,7 +9,7 @@ from statistics import median_low
 from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2 import pipe
+from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.degraded import DEGRADATIONS, from_pcm, run, sox

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2.coder import LearnedCoder
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.outputs import check_output_folder
@@ -37,7 +36,7 @@ def adapt(
         raise VlbrError(f"{recordings}: no such file or folder")
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
-    experiment = "adapt_2" if isinstance(codec.coder, LearnedCoder) else "adapt"
+    experiment = "adapt" if codec.coder.detail.uniform_levels else "adapt_2"
     config = open_run([f"experiment={experiment}", "data.root=.", "logger=none"]).config
     config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
     config["name"], config["trust"] = Path(folder).resolve().name, trust

@@ -7,7 +7,7 @@ from typing import Literal
 from tqdm import tqdm
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v1.coder import MAX_ORDER, Coder
+from vlbr_torch.bitstream.coder import MAX_ORDER, Coder
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.message import Message
 from vlbr_torch.parts import Parts

@@ -1,9 +1,11 @@
 """Stored probabilities: rows of integer frequencies, found by the longest context that has one."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from vlbr_torch.bitstream.entropy.rangecoder import TOTAL
 from vlbr_torch.errors import VlbrError
@@ -12,6 +14,8 @@ from vlbr_torch.errors import VlbrError
 Context = tuple[int, ...]
 
 _CACHE_LIMIT = 50_000
+#: Each value of a context takes this many bits of the number that stands for it in a search.
+_KEY_BITS = 16
 
 
 class Table(dict[Context, list[int]]):
@@ -56,3 +60,32 @@ class Table(dict[Context, list[int]]):
             self.clear()
         self[context] = bounds
         return bounds
+
+    def bits(self, context: Sequence[ArrayLike], symbols: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Return the bits of many symbols at once.
+
+        Args:
+            context: Up to three arrays of 16-bit values, which broadcast to the symbols' shape.
+            symbols: Of any shape.
+        """
+        rows = np.zeros(symbols.shape, np.int64)
+        keys = np.zeros(symbols.shape, np.int64)
+        for values, (stored_keys, stored_rows) in zip(context, self._sorted_keys, strict=False):
+            keys = (keys << _KEY_BITS) + values
+            if len(stored_keys):
+                nearest = np.searchsorted(stored_keys[:-1], keys)
+                rows = np.where(stored_keys[nearest] == keys, stored_rows[nearest], rows)
+        return np.log2(TOTAL / self.frequencies[rows, symbols].astype(np.float64))
+
+    @cached_property
+    def _sorted_keys(self) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+        """For each length from 1 up: its contexts as single sorted numbers, and their rows."""
+        lengths, *columns = self.contexts.astype(np.int64).T
+        keys = np.zeros(len(lengths), np.int64)
+        by_length = []
+        for length, values in enumerate(columns, start=1):
+            keys = (keys << _KEY_BITS) + values
+            rows = np.flatnonzero(lengths == length)
+            rows = rows[np.argsort(keys[rows])]
+            by_length.append((keys[rows], rows))
+        return by_length

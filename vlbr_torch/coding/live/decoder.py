@@ -10,7 +10,7 @@ from torch import Tensor
 from vlbr_torch.audio.features import Features, concatenate
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import Vocoder
-from vlbr_torch.bitstream.v2.packets import LENGTHS, PacketCoder
+from vlbr_torch.bitstream.live.packets import LENGTHS, PacketCoder
 from vlbr_torch.coding.live.catch_up import CatchUp
 from vlbr_torch.coding.live.concealment import Concealer
 from vlbr_torch.coding.live.sequencer import Sequencer, Source, Step

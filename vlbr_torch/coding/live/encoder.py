@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.convert import ScaleWatch, mix_chunk
-from vlbr_torch.bitstream.v2.packets import NUMBERS, VOICE_PLACES, Packet, PacketCoder, voice_places
+from vlbr_torch.bitstream.ladder import at_depth
+from vlbr_torch.bitstream.live.packets import (
+    NUMBERS,
+    VOICE_PLACES,
+    Packet,
+    PacketCoder,
+    voice_places,
+)
 from vlbr_torch.coding.left_out import has_speech, peak_of, warn_left_out
 from vlbr_torch.coding.live.rate import Budget, pitch_resolution
 from vlbr_torch.coding.splice import join
@@ -97,7 +104,7 @@ class LiveEncoder:
         self._number, self._before = (self._number + 1) % NUMBERS, plain
 
         def pack(depth: int) -> bytes:
-            detail = self._coder.coder.at_depth(piece, depth).detail
+            detail = at_depth(self._coder.coder, piece, depth).detail
             return self._coder.pack(packet._replace(detail=detail))
 
         most = piece.sizes.detail_depth if any(map(any, piece.detail)) else 0

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2.packets import NUMBERS, Packet
+from vlbr_torch.bitstream.live.packets import NUMBERS, Packet
 
 #: A transmission keeps its timing over a gap of so many samples, and can wait for as many.
 _LONGEST_GAP = 15 * SAMPLE_RATE

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Callable
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.bitstream.v2 import pipe
-from vlbr_torch.bitstream.v2.packets import LENGTHS
+from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live.packets import LENGTHS
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
 

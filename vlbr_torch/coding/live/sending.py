@@ -10,7 +10,7 @@ from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.features import Speech
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.v2.packets import voice_places
+from vlbr_torch.bitstream.live.packets import voice_places
 from vlbr_torch.coding.live.waits import wait
 from vlbr_torch.coding.sender import Listener, Sender
 from vlbr_torch.coding.splice import crop

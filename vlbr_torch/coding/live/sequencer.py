@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from vlbr_torch.bitstream.v1 import packets as v1
-from vlbr_torch.bitstream.v2.packets import Packet, PacketCoder, packet_version, voice_places
+from vlbr_torch.bitstream.live import format_1
+from vlbr_torch.bitstream.live.packets import Packet, PacketCoder, packet_version, voice_places
 from vlbr_torch.coding.live.floor import Floor, Turn
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.errors import VlbrError
@@ -56,7 +56,7 @@ class Sequencer:
         self._restart()
         return steps
 
-    def read(self, data: bytes) -> tuple[PacketCoder, Packet | v1.Packet] | None:
+    def read(self, data: bytes) -> tuple[PacketCoder, Packet | format_1.Packet] | None:
         """The coder of a packet's model and what the packet holds, unless no model can read it."""
         for identity in dict.fromkeys([*self._coders, *self._makers]):
             if version := packet_version(data, identity):
@@ -96,29 +96,29 @@ class Sequencer:
             steps.append(Step(source, lost, own, packet.last))
         return steps
 
-    def _first_format(self, coder: PacketCoder, packet: v1.Packet) -> list[Step]:
+    def _first_format(self, coder: PacketCoder, packet: format_1.Packet) -> list[Step]:
         """Version 1 knows one sender, ends on a short packet, and has a pause for what is lost."""
-        source, steps = Source(coder.identity, 1, v1.PACKET_SAMPLES, None), []
+        source, steps = Source(coder.identity, 1, format_1.PACKET_SAMPLES, None), []
         vector: list[int] = []
         if self._old and self._old[1].source == source and not self._old[1].last:
             sequence, before = self._old[0], self._old[1].piece
-            if (ahead := v1.sequence_step(sequence, packet.sequence)) < 1:
+            if (ahead := format_1.sequence_step(sequence, packet.sequence)) < 1:
                 return []
             steps = [Step(source, 0, _pause_after(before), False)] * (ahead - 1)
             vector = list(before.voices[0].vector)
         if packet.voice:
             vector = vector or [0] * coder.sizes.voice_size
-            places = v1.voice_places(packet.sequence)
+            places = format_1.voice_places(packet.sequence)
             vector[places.start : places.stop] = packet.voice
         voice = Voice(0, packet.level, tuple(vector[: coder.sizes.voice_size]))
         piece = replace(packet.message, voices=(voice,), sizes=coder.sizes)
-        self._old = packet.sequence, Step(source, 0, piece, piece.samples < v1.PACKET_SAMPLES)
+        self._old = packet.sequence, Step(source, 0, piece, piece.samples < format_1.PACKET_SAMPLES)
         return [*steps, self._old[1]]
 
 
 def _pause_after(piece: Message) -> Message:
     resolution, values = as_knots(piece)
-    knots = v1.PACKET_SAMPLES // piece.sizes.pitch_resolutions[resolution].spacing + 1
+    knots = format_1.PACKET_SAMPLES // piece.sizes.pitch_resolutions[resolution].spacing + 1
     pitch = Knots(resolution, values[-1:] * knots)
     return replace(
         piece,

@@ -86,7 +86,7 @@ def compare_coders(codec: Codec, recordings: Iterable[Tensor]) -> Iterator[str]:
             layers[f"knots every {1000 * spacing // SAMPLE_RATE} ms"].append(message)
     yield "| Pitch layer | bit/s | Median cents | RMS cents |\n|---|---|---|---|"
     for name, messages in layers.items():
-        sent = map(codec.coder.quantize, messages)
+        sent = map(codec.coder.quantize_durations, messages)
         bits = sum(codec.coder.bits_by_layer(each).get("pitch", 0) for each in sent)
         rate = bits / sum(each.seconds for each in messages)
         error = pitch_error(torch.cat(tracks), torch.cat([contour(each, HOP) for each in messages]))

@@ -23,8 +23,8 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.entropy.lbg import nearest, train_codebook
-from vlbr_torch.bitstream.v1.coder import Coder
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.provenance import code_digest
@@ -86,7 +86,7 @@ def huffman_rates(coder: Coder, messages: Sequence[Message]) -> dict[str, float]
 
 def phonetic_vocoder(coder: Coder, voice: HmmSynthesizer, test: Sequence[Message]) -> System:
     """The paper's coder, with durations by the method of ``coder``."""
-    sent = [coder.quantize(message) for message in test]
+    sent = [coder.quantize_durations(message) for message in test]
     return System([each.mcep for each in voice.generate(sent)], huffman_rates(coder, sent))
 
 

@@ -12,15 +12,13 @@ from torch.nn import functional
 from vlbr_torch.audio.bands import DB, FEATURE_HOP
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import LEVEL_STEP_DB, LEVELS, Knots, Message, Voice
+from vlbr_torch.message import DETAIL_HOP, LEVEL_STEP_DB, LEVELS, Knots, Message, Voice
 from vlbr_torch.models.neural.hybrid import PHONE_HOP
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.knots import draw_knots
 
-#: Samples in a row of the detail layer.
-DETAIL_HOP = 640
 #: Frames of phones, and of features, in a 40 ms row.
 PHONES_PER_LATENT, FRAMES_PER_LATENT = DETAIL_HOP // PHONE_HOP, DETAIL_HOP // FEATURE_HOP
 #: The depth of a row that was lost on the way, for a generator that can conceal it.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vlbr_torch.bitstream.v2 import model as exact
+from vlbr_torch.bitstream.detail import entropy_model as exact
 from vlbr_torch.models.neural.conditions import PHONES_PER_LATENT
 from vlbr_torch.models.neural.generator import rate_input
 from vlbr_torch.models.neural.network import StoredNetwork, group_frames
@@ -18,7 +18,7 @@ _LEAST_SCALE = 0.03
 
 
 class EntropyModel(StoredNetwork):
-    """`vlbr_torch.bitstream.v2.model.DetailModel` in floating point, and a prior for the voice.
+    """`IntegerEntropyModel` in floating point, and a prior for the voice.
 
     It gives two logistics for each code. One prices codes with uniform noise, whose cost has a
     useful gradient but is 15 to 40 % too high. The other prices the integers that are sent.
@@ -67,7 +67,7 @@ class EntropyModel(StoredNetwork):
         return (mean, log_scale), whole
 
     @torch.no_grad()
-    def in_integers(self, gains: Tensor) -> exact.DetailModel:
+    def in_integers(self, gains: Tensor) -> exact.IntegerEntropyModel:
         """The second logistic's model, for the generator's ``(1 + depth, depth)`` gains."""
         most = gains.shape[1]
         weight, bias = (each.unflatten(0, (2, -1)).sum(0) for each in self.output.parameters())
@@ -90,7 +90,9 @@ class EntropyModel(StoredNetwork):
         }
         arrays = {name: each * (1 << exact.FACTOR_BITS) for name, each in factors.items()}
         arrays |= {name: each * (1 << exact.VALUE_BITS) for name, each in terms.items()}
-        return exact.DetailModel({name: x.round().int().numpy() for name, x in arrays.items()})
+        return exact.IntegerEntropyModel(
+            {name: x.round().int().numpy() for name, x in arrays.items()}
+        )
 
 
 def logistic_bits(x: Tensor, mean: Tensor | float, log_scale: Tensor) -> Tensor:

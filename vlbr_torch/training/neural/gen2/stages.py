@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.limits import VOICE_SIZE
-from vlbr_torch.bitstream.v2.coder import LearnedCoder
-from vlbr_torch.bitstream.v2.model import DETAIL_DEPTH, DetailModel
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.detail.entropy_model import IntegerEntropyModel
+from vlbr_torch.bitstream.ladder import at_depth
+from vlbr_torch.bitstream.limits import LEARNED_MAX_LEVEL, VOICE_SIZE
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
@@ -46,8 +46,10 @@ class GeneratorSettings:
     backbone: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        if not (0 < self.detail_depth <= DETAIL_DEPTH and 0 < self.voice_size <= VOICE_SIZE):
-            raise VlbrError(f"a stream holds {DETAIL_DEPTH} codes and {VOICE_SIZE} voice values")
+        if not (0 < self.detail_depth <= LEARNED_MAX_LEVEL and 0 < self.voice_size <= VOICE_SIZE):
+            raise VlbrError(
+                f"a stream holds {LEARNED_MAX_LEVEL} codes and {VOICE_SIZE} voice values"
+            )
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def train(
     run.parts["sizes"] = sizes.to_part()
     if "coder" in run.parts:  # it rounds the codes, so it must follow the generator's gains
         coder = Parts(run.parts)["coder"]
-        run.parts["coder"] = LearnedCoder(coder.priors, coder.tables, _in_integers(run)).to_part()
+        run.parts["coder"] = coder.with_entropy_model(_in_integers(run)).to_part()
 
 
 @Traits(trainer=False)
@@ -141,14 +143,14 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
         raise VlbrError("coder=learned needs synthesizer=transform as an earlier stage")
     model = _in_integers(run)
     messages = list(sent_messages(run, hours))
-    plain = Coder.fit(replace(each, detail=(), sizes=Sizes()) for each in messages)
-    draft = LearnedCoder.extend(plain, model, logistic_rows(), [], live_depth)
+    plain = Coder.fit(replace(each, detail=()) for each in messages)
+    draft = plain.with_learned_detail(model, logistic_rows(), [], live_depth)
     lots = random.Random(run.config["seed"])
-    sent = (draft.at_depth(each, lots.randint(1, model.depth)) for each in messages)
-    coder = LearnedCoder.extend(plain, model, logistic_rows(), sent, live_depth)
+    sent = (at_depth(draft, each, lots.randint(1, model.max_level)) for each in messages)
+    coder = plain.with_learned_detail(model, logistic_rows(), sent, live_depth)
     run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
 
 
-def _in_integers(run: Run) -> DetailModel:
+def _in_integers(run: Run) -> IntegerEntropyModel:
     gains = Parts(run.parts)["generator"].gains()
     return EntropyModel.from_part(run.parts["entropy"]).in_integers(gains)

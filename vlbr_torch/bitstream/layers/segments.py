@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.v1.duration_codebook import Codebook
+from vlbr_torch.bitstream.layers.duration_codebook import Codebook
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.phones import BROAD_CLASS, PAUSE, PHONES
 

@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Channel, Meter, Reader, Writer
 from vlbr_torch.bitstream.entropy.tables import Table
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.coder import Coder
-from vlbr_torch.bitstream.v1.layers import BLANK, code_layout
-from vlbr_torch.bitstream.v1.pitch import code_knots, code_syllables
-from vlbr_torch.bitstream.v1.priors import Layout
-from vlbr_torch.bitstream.v1.segments import code_cut_phones
-from vlbr_torch.bitstream.v1.speaker import code_vector
-from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v2.coder import LearnedCoder
+from vlbr_torch.bitstream.layers.payload import BLANK, code_layout
+from vlbr_torch.bitstream.layers.pitch import code_knots, code_syllables
+from vlbr_torch.bitstream.layers.segments import code_cut_phones
+from vlbr_torch.bitstream.layers.speaker import code_vector
+from vlbr_torch.bitstream.priors import Layout
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Sizes, Voice
 from vlbr_torch.phonetics.phones import is_vowel
@@ -47,10 +46,10 @@ def _fixed(*shares: int) -> Table:
 _TABLES = {
     "live_length": _fixed(*(_COMMON_LENGTHS.get(length, 1) for length in LENGTHS)),
     "live_place": _fixed(192, 47, 8, 6, 2, 1),
-    "live_resolution": _fixed(32, 208, 16),
 }
-#: Where the detail codes refine the pitch, its coarsest knots are the usual ones.
-_LEARNED_TABLES = {"live_resolution": _fixed(240, 12, 4)}
+#: The table ``live_resolution``, by the kind of coder. Learned detail refines the pitch, so with it
+#: the coarsest knots are the usual ones.
+_RESOLUTION_TABLES = {"coder": _fixed(32, 208, 16), "coder-2": _fixed(240, 12, 4)}
 #: What ``live_place`` stands for: whether a packet is first, is last, and holds a copy.
 _PLACES = (
     (False, False, False),
@@ -126,7 +125,7 @@ class PacketCoder:
     def __init__(self, coder: Coder, identity: bytes, sizes: Sizes) -> None:
         self.coder, self.identity, self.sizes = coder, identity, sizes
         self._tables = coder.tables | _TABLES
-        self._tables |= _LEARNED_TABLES if isinstance(coder, LearnedCoder) else {}
+        self._tables["live_resolution"] = _RESOLUTION_TABLES[coder.detail.kind]
 
     def pack(self, packet: Packet) -> bytes:
         """The number, the payload and the check."""
@@ -182,7 +181,7 @@ class PacketCoder:
         channel.begin("detail")
         packet = Packet(number, length, first, last, copy, message, level, voice)
         timeline = Timeline.of(_own_phones(packet))
-        return packet._replace(detail=self.coder.code_packet_detail(channel, timeline, sent.detail))
+        return packet._replace(detail=self.coder.detail.code_packet(channel, timeline, sent.detail))
 
     def _layout(self, packet: Packet, usual: Layout) -> Layout:
         """A layer that this packet has no place for costs least if it is said to be as usual."""

@@ -1,15 +1,15 @@
 """The order of a file's payload, for writing and for reading alike."""
 
 from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.bitstream.detail.codec import DetailCodec
 from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.v1.detail import code_detail
-from vlbr_torch.bitstream.v1.limits import DETAIL_DEPTH, DETAIL_HOP, PITCH_RESOLUTIONS
-from vlbr_torch.bitstream.v1.pitch import code_accents, code_knots, code_syllables, code_voicing
-from vlbr_torch.bitstream.v1.priors import Layout, Priors
-from vlbr_torch.bitstream.v1.segments import code_durations, code_phones, code_states
-from vlbr_torch.bitstream.v1.speaker import code_voices
-from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v1.validation import HOPS, MAX_STATES
+from vlbr_torch.bitstream.layers.pitch import code_accents, code_knots, code_syllables, code_voicing
+from vlbr_torch.bitstream.layers.segments import code_durations, code_phones, code_states
+from vlbr_torch.bitstream.layers.speaker import code_voices
+from vlbr_torch.bitstream.layers.validation import HOPS, MAX_STATES
+from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS
+from vlbr_torch.bitstream.priors import Layout, Priors
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Accent, Knots, Message
 
@@ -23,7 +23,7 @@ BLANK = Message(1, 1, (0,), (1,), ())
 
 
 def code_message(
-    channel: Channel, priors: Priors, given: Message | None, most_samples: int
+    channel: Channel, priors: Priors, detail: DetailCodec, given: Message | None, most_samples: int
 ) -> Message:
     """Pass a message through a channel, or with none ``given`` read one from it."""
     sent = given or BLANK
@@ -55,21 +55,9 @@ def code_message(
     cents = [priors.label_cents[label] for label, _ in syllables]
     pitch = code_pitch(channel, timeline, kind, cents, sent.pitch)
     channel.begin("speaker")
-    rows = frame_count(samples, DETAIL_HOP)
-    voices = code_voices(channel, rows, sent.voices) if layout.voices else ()
-    channel.begin("detail" if sent.detail else "framing")
-    detail: tuple[tuple[int, ...], ...] = ()
-    if channel.symbol("has_detail", (), int(bool(sent.detail))):
-        depth = 1 + channel.uniform(DETAIL_DEPTH, depth_of(sent) - 1)
-        detail = code_detail(channel, priors.predictor, timeline, depth, sent.detail, live=False)
-    return Message(
-        samples, hop, phones, durations, pitch, states, syllables, voicing, voices, detail
-    )
-
-
-def depth_of(message: Message) -> int:
-    """The codes in each detail row."""
-    return len(message.detail[0]) if message.detail else 0
+    voices = code_voices(channel, timeline.rows, sent.voices) if layout.voices else ()
+    rows = detail.code_file(channel, timeline, sent.detail)
+    return Message(samples, hop, phones, durations, pitch, states, syllables, voicing, voices, rows)
 
 
 def pitch_kind(pitch: Knots | tuple[Accent, ...]) -> int:

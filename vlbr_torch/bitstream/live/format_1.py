@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.bitstream.detail.embedded import code_packet_rows, validate_embedded
 from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.v1.detail import code_detail
-from vlbr_torch.bitstream.v1.layers import BLANK, code_layout, code_pitch, depth_of, pitch_kind
-from vlbr_torch.bitstream.v1.limits import DETAIL_HOP, PITCH_RESOLUTIONS, VOICE_SIZE
-from vlbr_torch.bitstream.v1.pitch import code_voicing
-from vlbr_torch.bitstream.v1.priors import Layout, Priors
-from vlbr_torch.bitstream.v1.segments import code_cut_phones, code_phones, code_states
-from vlbr_torch.bitstream.v1.speaker import code_vector
-from vlbr_torch.bitstream.v1.timeline import Timeline
-from vlbr_torch.bitstream.v1.validation import validate, validate_voice
+from vlbr_torch.bitstream.layers.payload import BLANK, code_layout, code_pitch, pitch_kind
+from vlbr_torch.bitstream.layers.pitch import code_voicing
+from vlbr_torch.bitstream.layers.segments import code_cut_phones, code_phones, code_states
+from vlbr_torch.bitstream.layers.speaker import code_vector
+from vlbr_torch.bitstream.layers.validation import validate_voice
+from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS, VOICE_SIZE
+from vlbr_torch.bitstream.priors import Layout, Priors
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import Knots, Message
+from vlbr_torch.message import DETAIL_HOP, Knots, Message
 
 PACKET_SAMPLES = 5120
 #: Sequence numbers count up to this and start again.
@@ -64,7 +64,7 @@ def sequence_step(last: int, sequence: int) -> int:
 def validate_packet(packet: Packet) -> None:
     """Raise `VlbrError` unless the format can hold the packet exactly."""
     message = packet.message
-    validate(message)
+    validate_embedded(message)
     validate_voice(packet.level, packet.voice)
     if message.samples > PACKET_SAMPLES or message.syllables or message.voices:
         raise VlbrError(
@@ -108,9 +108,7 @@ def code_packet(channel: Channel, priors: Priors, given: Packet | None) -> Packe
     level = channel.symbol("level", (), level)
     voice = code_vector(channel, voice_places(sequence), voice) if layout.voices else ()
     channel.begin("detail")
-    detail: tuple[tuple[int, ...], ...] = ()
-    if depth := channel.symbol("packet_depth", (), depth_of(sent)):
-        detail = code_detail(channel, priors.predictor, timeline, depth, sent.detail, live=True)
+    detail = code_packet_rows(channel, priors.predictor, timeline, sent.detail)
     message = Message(
         samples, layout.hop, phones, durations, pitch, states, (), voicing, (), detail
     )

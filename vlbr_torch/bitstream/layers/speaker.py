@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.v1.limits import VOICE_LIMIT
+from vlbr_torch.bitstream.limits import VOICE_LIMIT
 from vlbr_torch.message import Voice
 
 

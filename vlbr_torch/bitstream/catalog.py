@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from vlbr_torch.bitstream.entropy.channel import NUMBER_SYMBOLS
-from vlbr_torch.bitstream.v1.layers import NO_PITCH
-from vlbr_torch.bitstream.v1.limits import DETAIL_DEPTH, DETAIL_LIMIT, VOICE_LIMIT, VOICE_SIZE
-from vlbr_torch.bitstream.v1.pitch import ACCENT_VALUES, KNOT_SYMBOLS, REGISTERS
-from vlbr_torch.bitstream.v1.segments import EDGE
+from vlbr_torch.bitstream.layers.payload import NO_PITCH
+from vlbr_torch.bitstream.layers.pitch import ACCENT_VALUES, KNOT_SYMBOLS, REGISTERS
+from vlbr_torch.bitstream.layers.segments import EDGE
+from vlbr_torch.bitstream.limits import (
+    EMBEDDED_MAX_CODE,
+    EMBEDDED_MAX_LEVEL,
+    VOICE_LIMIT,
+    VOICE_SIZE,
+)
 from vlbr_torch.message import LABELS, LEVELS
 
 
@@ -40,16 +45,17 @@ def _peaked(symbols: int, peak: int) -> tuple[float, ...]:
     return tuple(1 / (1 + abs(symbol - peak)) ** 2 for symbol in range(symbols))
 
 
-def catalog(codewords: int, live_resolution: int = 0, live_depth: int = 0) -> dict[str, Entry]:
+def catalog(codewords: int, live_resolution: int = 0, live_rate_level: int = 0) -> dict[str, Entry]:
     """The tables, by name, of a coder with this many codewords for state durations.
 
-    Live packets state their pitch resolution and detail depth most cheaply at the given ones.
+    Live packets state their pitch resolution and rate level most cheaply at the given ones.
     """
     knot = _peaked(KNOT_SYMBOLS, KNOT_SYMBOLS // 2 - 1)
     resolutions = tuple(30 if kind == live_resolution else 1 for kind in range(NO_PITCH + 1))
-    # Rate control varies the depth from packet to packet, and a pause has none.
-    depths = tuple(1 / (9 + (depth - live_depth) ** 2) ** 2 for depth in range(1, DETAIL_DEPTH + 1))
-    depths = (sum(depths) / 8, *depths)
+    # Rate control varies the rate level from packet to packet, and a pause has no codes.
+    distances = (level - live_rate_level for level in range(1, EMBEDDED_MAX_LEVEL + 1))
+    rate_levels = tuple(1 / (9 + distance**2) ** 2 for distance in distances)
+    rate_levels = (sum(rate_levels) / 8, *rate_levels)
     third = Entry(tuple(200 if value < 3 else 1 for value in range(ACCENT_VALUES)), 40)
     rises = tuple(1 / (4 + min(rise, ACCENT_VALUES - rise)) ** 2 for rise in range(ACCENT_VALUES))
     return {
@@ -78,12 +84,12 @@ def catalog(codewords: int, live_resolution: int = 0, live_depth: int = 0) -> di
         "has_detail": Entry((1, 1), floor=0.1),
         "cut": Entry((1, 3), floor=1.0),
         "pause_codes": Entry((31, 1)),
-        "detail": Entry(_peaked(2 * DETAIL_LIMIT + 1, DETAIL_LIMIT), 4000),
+        "detail": Entry(_peaked(2 * EMBEDDED_MAX_CODE + 1, EMBEDDED_MAX_CODE), 4000),
         "packet_short": Entry((63, 1), floor=1.0),
         "packet_phone": Entry(_flat(EDGE), 45),
         "packet_boundary": Entry((3, 1), 1000),
         "packet_pitch_kind": Entry(resolutions, floor=1.0),
         "packet_knot": Entry(knot, 300),
-        "packet_depth": Entry(depths, floor=1.0),
+        "packet_depth": Entry(rate_levels, floor=1.0),
         "packet_pause_codes": Entry((3, 1)),
     }

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vlbr_torch.bitstream.v1.duration_codebook import Codebook
-from vlbr_torch.bitstream.v1.prediction import Predictor
-from vlbr_torch.bitstream.v1.validation import HOPS, MAX_STATES
+from vlbr_torch.bitstream.detail.prediction import Predictor
+from vlbr_torch.bitstream.layers.duration_codebook import Codebook
+from vlbr_torch.bitstream.layers.validation import HOPS, MAX_STATES
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE, Message
 

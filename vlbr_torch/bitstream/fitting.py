@@ -1,30 +1,31 @@
 """Training a coder: its priors, and then its tables from the symbols that messages make."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from vlbr_torch.bitstream.catalog import Entry
+from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail
+from vlbr_torch.bitstream.detail.regression import fit_predictor
 from vlbr_torch.bitstream.entropy.channel import Tally
 from vlbr_torch.bitstream.entropy.estimation import estimate
 from vlbr_torch.bitstream.entropy.tables import Context, Table
-from vlbr_torch.bitstream.v1.catalog import Entry
-from vlbr_torch.bitstream.v1.duration_codebook import fit_durations
-from vlbr_torch.bitstream.v1.layers import LAYERS, code_message
-from vlbr_torch.bitstream.v1.limits import PITCH_RESOLUTIONS
-from vlbr_torch.bitstream.v1.packets import PACKET_SAMPLES, Packet, code_packet, cut_message
-from vlbr_torch.bitstream.v1.pitch import knot_times, nearest_syllables
-from vlbr_torch.bitstream.v1.prediction import Predictor
-from vlbr_torch.bitstream.v1.priors import Layout, Priors
-from vlbr_torch.bitstream.v1.timeline import Timeline
+from vlbr_torch.bitstream.layers.duration_codebook import fit_durations
+from vlbr_torch.bitstream.layers.payload import LAYERS, code_message
+from vlbr_torch.bitstream.layers.pitch import knot_times, nearest_syllables
+from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS
+from vlbr_torch.bitstream.live.format_1 import PACKET_SAMPLES, Packet, code_packet, cut_message
+from vlbr_torch.bitstream.priors import Layout, Priors
+from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.message import LABELS, MAX_SAMPLES, Knots, Message
 
 #: About this many live packets are cut from the training messages.
 _PACKETS = 30_000
 
 
-def split_repeats(messages: Sequence[Message]) -> tuple[list[Message], list[Message]]:
+def split_repeats(messages: Iterable[Message]) -> tuple[list[Message], list[Message]]:
     """The first message of each recording, and the others, which differ only in pitch."""
     seen = set()
     firsts, repeats = [], []
@@ -45,7 +46,7 @@ def fit_priors(messages: Sequence[Message], codewords: int) -> Priors:
         _label_cents(messages),
         fit_durations(messages, codewords) if codewords else (),
         int(any(voice.vector for message in messages for voice in message.voices)),
-        Predictor.fit(messages),
+        fit_predictor(messages),
     )
 
 
@@ -58,11 +59,12 @@ def fit_tables(
 ) -> dict[str, Table]:
     """A table for each entry. Those named in ``widths`` use only so much of their contexts."""
     files, live = Tally(), Tally()
+    detail = EmbeddedDetail(priors.predictor, {})  # counting symbols needs no tables
     stride = 1 + sum(m.samples for m in (*firsts, *repeats)) // (PACKET_SAMPLES * _PACKETS)
     for messages, muted in ((firsts, set()), (repeats, set(LAYERS) - {"pitch"})):
         files.muted = live.muted = frozenset(muted)
         for message in messages:
-            code_message(files, priors, message, MAX_SAMPLES)
+            code_message(files, priors, detail, message, MAX_SAMPLES)
             for piece in cut_message(message, stride):
                 code_packet(live, priors, Packet(0, piece, 0))
     tables = {}

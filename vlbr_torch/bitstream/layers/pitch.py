@@ -6,8 +6,8 @@ import numpy as np
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.v1.limits import PITCH_RESOLUTIONS
-from vlbr_torch.bitstream.v1.timeline import Integers, Timeline
+from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS
+from vlbr_torch.bitstream.timeline import Integers, Timeline
 from vlbr_torch.message import LABELS, PITCH_RANGE, Accent
 from vlbr_torch.phonetics.phones import BROAD_CLASS, PAUSE
 

@@ -9,8 +9,8 @@ from vlbr_torch.errors import VlbrError
 
 #: The first four bits of a file in format 1, of one in format 2, and of a live pipe. No UTF-8
 #: text and no common audio format starts so.
-FILE_MARK, SECOND_MARK, PIPE_MARK = 0xA, 0xB, 0x9
-_FILE_MARKS = (FILE_MARK, SECOND_MARK)
+FORMAT_1_MARK, FORMAT_2_MARK, PIPE_MARK = 0xA, 0xB, 0x9
+_FILE_MARKS = (FORMAT_1_MARK, FORMAT_2_MARK)
 HEADER_BYTES, CHECK_BYTES = 4, 2
 
 #: The most audio that a byte may stand for. A stream that would be denser is padded.
@@ -32,18 +32,18 @@ def check(data: bytes, identity: bytes) -> bytes:
     return (crc_hqx(data, int.from_bytes(identity[2:4])) ^ 0xFFFF).to_bytes(CHECK_BYTES)
 
 
-def least_bytes(samples: int) -> int:
+def min_bytes(samples: int) -> int:
     """The smallest stream, header included, that may stand for this many samples."""
     return max(HEADER_BYTES + 1, -(-samples // SAMPLES_PER_BYTE))
 
 
-def seal(payload: bytes, identity: bytes, mark: int = FILE_MARK) -> bytes:
+def seal(payload: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
     """Put the header in front of a payload."""
     front = label(mark, identity)
     return front + check(front + payload, identity) + payload
 
 
-def unseal(data: bytes, identity: bytes, mark: int = FILE_MARK) -> bytes:
+def unseal(data: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
     """The payload of a whole stream made with this model, whose format has this ``mark``."""
     if is_sealed(data, identity) and data[0] >> 4 == mark:
         return data[HEADER_BYTES:]
@@ -111,4 +111,4 @@ def find_model(data: bytes, identities: Mapping[str, bytes]) -> str:
 
 def _perhaps_later(data: bytes) -> str:
     """Formats after the second will share its mark, and be told apart by their models."""
-    return "; it may be one that needs a newer vlbr-torch" if data[0] >> 4 == SECOND_MARK else ""
+    return "; it may be one that needs a newer vlbr-torch" if data[0] >> 4 == FORMAT_2_MARK else ""

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vlbr_torch.message import Message
+from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.message import DETAIL_HOP, Message
 
 Integers = NDArray[np.int64]
 
@@ -31,6 +32,11 @@ class Timeline:
     def of(cls, message: Message) -> "Timeline":
         """The timeline of a message."""
         return cls(message.phones, message.durations, message.hop, message.samples)
+
+    @property
+    def rows(self) -> int:
+        """The number of rows in the detail layer."""
+        return frame_count(self.samples, DETAIL_HOP)
 
     def position(self, times: Integers) -> Integers:
         """Which phone holds each sample. The first and last reach out without end."""

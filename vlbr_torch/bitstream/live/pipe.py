@@ -1,16 +1,15 @@
-"""Reading live packets of either format from a stream of bytes, framed as in version 1."""
+"""Live packets in a stream of bytes: a two-byte opening, then each packet after its size."""
 
 from binascii import crc_hqx
 from collections.abc import Iterable, Mapping
 from functools import cache
 
-from vlbr_torch.bitstream.v1 import container
-from vlbr_torch.bitstream.v1.pipe import MAX_PACKET_BYTES, frame, opening
-from vlbr_torch.bitstream.v2.packets import check, packet_version
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.live.packets import check, packet_version
+from vlbr_torch.errors import VlbrError
 
-__all__ = ["MAX_PACKET_BYTES", "OPENING_BYTES", "PipeReader", "frame", "opening"]
-
-OPENING_BYTES = len(opening(bytes(32)))
+OPENING_BYTES = 2
+MAX_PACKET_BYTES = 255
 
 #: After this many bytes that were no packets, chance has had many tries, and more proof is needed.
 _LONG_NOISE = 1 << 14
@@ -19,6 +18,18 @@ _REACH = OPENING_BYTES + 3 * (1 + MAX_PACKET_BYTES)
 
 #: A model's name and a format.
 _Kind = tuple[str, int]
+
+
+def opening(identity: bytes) -> bytes:
+    """Return a pipe's first bytes, which name the model for a reader there from the start."""
+    return container.label(container.PIPE_MARK, identity)
+
+
+def frame(packet: bytes) -> bytes:
+    """Return a packet as it goes into the pipe."""
+    if len(packet) > MAX_PACKET_BYTES:
+        raise VlbrError(f"a packet of over {MAX_PACKET_BYTES} bytes cannot go through a pipe")
+    return bytes([len(packet)]) + packet
 
 
 class PipeReader:

@@ -1,0 +1,1 @@
+"""The layers that every model sends alike: phones, timing, prosody and the voice."""

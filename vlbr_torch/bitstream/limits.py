@@ -1,0 +1,12 @@
+"""The sizes that a stream can hold. A model's own may be smaller."""
+
+from vlbr_torch.message import Sizes
+
+#: Every stream has the pitch resolutions of the first generation.
+PITCH_RESOLUTIONS = Sizes().pitch_resolutions
+#: The most values in a voice's vector, and the largest magnitude of one.
+VOICE_SIZE, VOICE_LIMIT = 24, 3
+#: The most codes in a row of embedded detail, and the largest magnitude of one.
+EMBEDDED_MAX_LEVEL, EMBEDDED_MAX_CODE = 16, 3
+#: The most codes in a row of learned detail, and the largest magnitude of one.
+LEARNED_MAX_LEVEL, LEARNED_MAX_CODE = 64, 127
