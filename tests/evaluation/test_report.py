@@ -228,7 +228,7 @@ def test_each_segment_is_scored_against_its_own_text(tmp_path, speech, evaluate,
     ("name", "content", "is_refused"),
     [
         ("prompts.txt", "take1 Go home.", True),
-        ("manifest.jsonl", '{"audio_filepath": "take1.wav", "text": "go home"}', True),
+        ("manifest.jsonl", '{"source": "take1.wav", "target": "go home"}', True),
         ("take1.srt", "1\n00:00:00,000 --> 00:00:01,000\nGo home.", True),
         ("notes.txt", "Recorded in the kitchen.", False),
         ("files.txt", "take1.wav", False),

@@ -16,12 +16,12 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.scorer import read_set, write_set
 from vlbr_torch.io.folders import walk
 from vlbr_torch.io.outputs import recorded_outputs
-from vlbr_torch.io.tables import TABLE_SUFFIXES
+from vlbr_torch.io.tables import TABLE_SUFFIXES, read_table
 from vlbr_torch.io.text import read_text
 from vlbr_torch.training.data.corpora import Utterance, read_corpus
 
 #: The files in which people keep transcripts, whether or not `read_corpus` knows their layout.
-_TEXT_SUFFIXES = (*TABLE_SUFFIXES, ".lab", ".textgrid", ".jsonl", ".srt", ".vtt", ".stm", ".trn")
+_TEXT_SUFFIXES = {*TABLE_SUFFIXES, ".lab", ".textgrid", ".srt", ".vtt", ".stm", ".trn"} - {".json"}
 #: So many bytes of such a file show whether it is about the recordings.
 _OPENING = 1 << 16
 
@@ -55,7 +55,10 @@ def find_recordings(source: str | Path, transcribed: bool = False) -> list[Recor
     source = Path(source)
     if source.is_dir():
         return _read_folder(source, transcribed)
-    rows = read_set(source) if source.suffix.lower() in TABLE_SUFFIXES else [(source, "")]
+    is_table = source.suffix.lower() in TABLE_SUFFIXES
+    if is_table and any(row.span for row in read_table(source)):
+        return as_recordings(read_corpus(source, keep_untranscribed=True))
+    rows = read_set(source) if is_table else [(source, "")]
     if transcribed and not any(text for _, text in rows):
         rows = [(path, _text_beside(path)) for path, _ in rows]
     return _with_unique_names([Recording(path.stem, path, text) for path, text in rows])

@@ -11,13 +11,16 @@ from typing import Any
 from vlbr_torch.errors import VlbrError, describe
 from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.io.tables import locate, read_table
+from vlbr_torch.training.data.timed import is_whole_recording, recording_seconds
 
 
 def read_set(path: str | Path) -> list[tuple[Path, str]]:
     """Read a table's recordings, which must all exist, and their transcripts, if any."""
     rows = []
-    for name, text, _, source in read_table(path):
+    for name, text, _, source, span, _ in read_table(path):
         if audio := locate(Path(path), name):
+            if span and not is_whole_recording(span, recording_seconds(audio)):
+                raise VlbrError(f"{source}: is a part of {name}, and this takes whole recordings")
             rows.append((audio, " ".join(text.split())))
         elif not name.startswith("#"):
             raise VlbrError(

@@ -5,6 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice, pairwise
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -12,12 +13,14 @@ from typing import NamedTuple
 from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.io.cells import AUDIO_SUFFIX, GAPS, SPACE, Record, read_records, split_line
 from vlbr_torch.io.folders import AUDIO_SUFFIXES
+from vlbr_torch.io.json_lines import JSON_SUFFIXES, read_objects
 from vlbr_torch.io.text import read_text
+from vlbr_torch.io.times import Span, read_span, time_columns
 from vlbr_torch.io.transcripts import without_marks
 
 log = logging.getLogger(__name__)
 
-TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".tab", ".psv", ".lst", ".list")
+TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".tab", ".psv", ".lst", ".list", *JSON_SUFFIXES)
 
 _TRANSCRIPT = r"(raw)?(text|sentence|transcript|transcription)s?"
 #: These may also be what a speaker was asked, so they count only if no other column may be text.
@@ -33,7 +36,7 @@ _TITLES = {
         r"(utt|utterance|file|audio|clip|recording)?id|key",
     ),
     "text": (
-        r"normali[sz]ed(text|transcript|transcription)",
+        r"normali[sz]ed(text|transcript|transcription)|(text|transcript|transcription)normali[sz]ed",
         _TRANSCRIPT,
         rf"{_TRANSCRIPT}\d+",
         _PROMPT,
@@ -49,12 +52,17 @@ _ADD_HEADER = "add a header that names the columns `file` and `text`"
 
 
 class Row(NamedTuple):
-    """A recording as a table names it. ``source`` is the table and the line, for messages."""
+    """A recording as a table names it, or the ``span`` of one, perhaps in one ``channel``.
+
+    ``source`` is the table and the line, for messages.
+    """
 
     name: str
     text: str
     speaker: str
     source: str
+    span: Span | None = None
+    channel: int | None = None
 
 
 class _Header(NamedTuple):
@@ -74,6 +82,8 @@ def read_table(path: str | Path, needs_header: bool = False, needs_text: bool = 
         needs_header: A table whose header says nothing of a text has no rows.
         needs_text: Refuse a header that leaves in doubt which column is the text.
     """
+    if Path(path).suffix.lower() in JSON_SUFFIXES:
+        return list(_json_rows(Path(path), needs_header, needs_text))
     lines, opening = _read_lines(path)
     header = _find_header(opening)
     if needs_header and not (header and ("text" in header.columns or _possible_texts(header))):
@@ -81,23 +91,21 @@ def read_table(path: str | Path, needs_header: bool = False, needs_text: bool = 
     if not header:
         separator = _find_separator(list(opening.values()), Path(path).suffix.lower())
         return list(_plain_rows(Path(path), list(read_records(lines, separator, path)), separator))
-    if needs_text and _is_text_in_doubt(header):
-        raise VlbrError(
-            f"{path}, line {header.line}: cannot tell which column is the text, among "
-            f"{some_of([f'`{title}`' for title in header.titles if title], 20)}; title it `text`, "
-            "or add an empty column `text` if there is none"
-        )
+    if needs_text:
+        _check_text_column(path, header)
     return list(_titled_rows(Path(path), lines, header))
 
 
-def read_splits(path: Path) -> dict[str, str]:
-    """What a column such as ``split`` says of each recording, by its name, if there is one."""
+def read_splits(path: Path) -> list[Row]:
+    """The rows of a table that has a column such as ``split``, with that in place of the text."""
+    if path.suffix.lower() in JSON_SUFFIXES:
+        records = [record for record in _json_records(path) if "split" in record[0].columns]
+        return [_titled_row(path, _split_as_text(header), cells) for header, cells in records]
     lines, opening = _read_lines(path)
     header = _find_header(opening)
     if not header or "split" not in header.columns:
-        return {}
-    header = header._replace(columns=header.columns | {"text": header.columns["split"]})
-    return {row.name: row.text for row in _titled_rows(path, lines, header)}
+        return []
+    return list(_titled_rows(path, lines, _split_as_text(header)))
 
 
 def locate(table: Path, name: str) -> Path | None:
@@ -105,7 +113,7 @@ def locate(table: Path, name: str) -> Path | None:
     forms = (unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD"))
     suffixes = [""] if has_audio_suffix(name) else ["", ".wav", ".flac", ".mp3"]
     for spelling in dict.fromkeys([name, *forms]):
-        for folder in ("", "clips", "wavs", "wav", "audio"):
+        for folder in ("", "clips", "wavs", "wav", "audio", "audios"):
             for suffix in suffixes:
                 path = table.parent / folder / (spelling + suffix)
                 if os.path.isfile(path):  # noqa: PTH113  (Path.is_file raises on a long name)
@@ -151,15 +159,25 @@ def _as_headers(number: int, line: str) -> Iterator[_Header]:
             titles.pop()
         if len(cells) < 2:
             continue
-        columns: dict[str, int] = {}
-        plain_titles = list(map(_plain, titles))
-        for key, patterns in _TITLES.items():
-            for pattern in patterns:
-                for place, title in enumerate(plain_titles):
-                    if title and re.fullmatch(pattern, title):
-                        columns.setdefault(key, place)
+        columns = _columns(tuple(titles))
         if "name" in columns and (separator != SPACE or len(columns) == len(titles)):
             yield _Header(number, separator, titles, columns)
+
+
+@lru_cache(64)
+def _columns(titles: tuple[str, ...]) -> dict[str, int]:
+    plain_titles = list(map(_plain, titles))
+    columns = time_columns(plain_titles)
+    for key, patterns in _TITLES.items():
+        for pattern in patterns:
+            for place, title in enumerate(plain_titles):
+                if title and re.fullmatch(pattern, title):
+                    columns.setdefault(key, place)
+    return columns
+
+
+def _split_as_text(header: _Header) -> _Header:
+    return header._replace(columns=header.columns | {"text": header.columns["split"]})
 
 
 def _plain(title: str) -> str:
@@ -168,6 +186,15 @@ def _plain(title: str) -> str:
 
 def _possible_texts(header: _Header) -> list[str]:
     return [title for title in header.titles if _MAY_BE_TEXT.search(_plain(title))]
+
+
+def _check_text_column(path: str | Path, header: _Header) -> None:
+    if _is_text_in_doubt(header):
+        raise VlbrError(
+            f"{path}, line {header.line}: cannot tell which column is the text, among "
+            f"{some_of([f'`{title}`' for title in header.titles if title], 20)}; title it `text`, "
+            "or add an empty column `text` if there is none"
+        )
 
 
 def _is_text_in_doubt(header: _Header) -> bool:
@@ -201,10 +228,50 @@ def _titled_rows(path: Path, lines: list[str], header: _Header) -> Iterator[Row]
             raise VlbrError(f"{source}: more cells than the header has; put texts in double quotes")
         if cells == header.titles:  # as in tables that were joined
             continue
-        if (row := _pick(cells, header.columns, source)).name:
+        if (row := _titled_row(path, header._replace(line=number), cells)).name:
             yield row
         else:
             log.warning("%s: names no recording; passed over", source)
+
+
+def _titled_row(path: Path, header: _Header, cells: list[str]) -> Row:
+    """The row on the line that ``header`` has."""
+    source = f"{path}, line {header.line}"
+    present = {key: place for key, place in header.columns.items() if place < len(cells)}
+    values = {key: cells[place] for key, place in present.items()}
+    titles = {key: header.titles[place] for key, place in present.items()}
+    return _pick(cells, header.columns, source)._replace(span=read_span(values, titles, source))
+
+
+def _json_rows(path: Path, needs_header: bool, needs_text: bool) -> Iterator[Row]:
+    for header, cells in _json_records(path):
+        may_have_text = "text" in header.columns or _possible_texts(header)
+        if needs_text and may_have_text:
+            _check_text_column(path, header)
+        if may_have_text or not needs_header:
+            yield _titled_row(path, header, cells)
+
+
+def _json_records(path: Path) -> list[tuple[_Header, list[str]]]:
+    """Each object as a row under a header of its own. JSON about anything else has none."""
+    objects: list[tuple[int, dict[str, str]]] = []
+    try:
+        for line, fields in read_objects(path):
+            if any(re.fullmatch(_TITLES["name"][0], _plain(key)) for key in fields):
+                objects.append((line, fields))
+            elif objects:
+                raise VlbrError(f"{path}, line {line}: has no `audio_filepath` or `file_name`")
+            else:
+                return []
+    except VlbrError:
+        if objects or path.suffix.lower() != ".json":
+            raise
+    if any("offset" in fields for _, fields in objects):  # NeMo leaves out an offset of 0
+        objects = [(line, {"offset": ""} | fields) for line, fields in objects]
+    return [
+        (_Header(line, "", list(fields), _columns(tuple(fields))), list(fields.values()))
+        for line, fields in objects
+    ]
 
 
 def _pick(cells: list[str], columns: dict[str, int], source: str) -> Row:

@@ -1,11 +1,12 @@
 """Finding a corpus's recordings, transcripts and speakers, in the layout that it came in."""
 
 import logging
+import math
 import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -20,13 +21,13 @@ from vlbr_torch.io.transcripts import without_marks
 from vlbr_torch.phonetics.text import words
 from vlbr_torch.training.data.kaldi import read_kaldi
 from vlbr_torch.training.data.listings import Listings, named_path, stem_of
+from vlbr_torch.training.data.timed import is_whole_recording, recording_seconds, span_defect
 
 log = logging.getLogger(__name__)
 
 #: What lies beside recordings, and is not worth a look or a word.
-_COMPANIONS = (
-    *TABLE_SUFFIXES, ".lab", ".textgrid", ".phn", ".wrd", ".json", ".md", ".scp", ".vlbr"
-)  # fmt: skip
+_COMPANIONS = (*TABLE_SUFFIXES, ".lab", ".textgrid", ".phn", ".wrd", ".md", ".scp", ".vlbr")
+_VCTK = re.compile(r"([ps]\d+)_\d{3}(_mic[12])?")
 _NO_TEXT = "no transcript; a.txt holds that of a.wav"
 
 
@@ -149,12 +150,15 @@ def cernak_split(utterance: Utterance) -> Literal["train", "test", "adapt"]:
 
 
 def _in_table(table: Path, transcribed: bool) -> Iterator[Candidate]:
+    rows = defaultdict(list)
     for row in read_table(table, needs_text=transcribed):
         path = named_path(table, row.name)
         if locate(table, row.name):
-            yield Candidate(_utterance(path.stem, path, row, table.parent), row)
+            rows[path].append(row)
         elif not row.name.startswith("#"):
             yield _missing(path, table)
+    for path, own_rows in rows.items():
+        yield from _in_recording(path, own_rows, table.parent)
 
 
 def _in_folder(root: Path, files: list[Path], transcribed: bool) -> Iterator[Candidate]:
@@ -165,11 +169,22 @@ def _in_folder(root: Path, files: list[Path], transcribed: bool) -> Iterator[Can
             yield candidate
     listings = Listings(files, transcribed)
     for path in _recordings([path for path in files if not listed or path.resolve() not in listed]):
-        row = listings.row(path)
-        utterance = _utterance(path.stem, path, row, root)
-        yield Candidate(utterance, row, is_unconfirmed=path in listings.unconfirmed)
+        for candidate in _in_recording(path, listings.rows(path), root):
+            yield candidate._replace(is_unconfirmed=path in listings.unconfirmed)
     if transcribed:
         yield from (_missing(path, listing) for path, listing in listings.missing.items())
+
+
+def _in_recording(path: Path, rows: Sequence[Row], root: Path) -> Iterator[Candidate]:
+    """A part of a recording is named by the millisecond at which it starts."""
+    seconds = recording_seconds(path) if any(row.span for row in rows) else math.inf
+    for row in rows:
+        if not row.span or (len(rows) == 1 and is_whole_recording(row.span, seconds)):
+            yield Candidate(_utterance(path.stem, path, row, root), row)
+        else:
+            utterance = _utterance(f"{path.stem}-{1000 * row.span[0]:08.0f}", path, row, root)
+            utterance = utterance._replace(span=row.span, channel=row.channel)
+            yield Candidate(utterance, row, span_defect(row.span, seconds))
 
 
 def _in_kaldi_folder(folder: Path, root: Path) -> Iterator[Candidate]:
@@ -197,18 +212,25 @@ def _utterance(name: str, path: Path, row: Row, root: Path) -> Utterance:
 
 def _recordings(files: list[Path]) -> list[Path]:
     """The recordings among some files. What else lies beside them is named in the log."""
-    # ARCTIC's orig/ repeats wav/ at 32 kHz, with a laryngograph in the second channel.
+    present = set(files)
     verdicts = {
         path: is_audio(path)
         for path in files
-        if path.suffix.lower() not in _COMPANIONS
-        and not (path.parent.name == "orig" and (path.parent.parent / "wav").is_dir())
+        if path.suffix.lower() not in _COMPANIONS and not _is_second_copy(path, present)
     }
     recordings = [path for path, verdict in verdicts.items() if verdict]
     folders = {path.parent for path in recordings}
     others = (path for path, verdict in verdicts.items() if not verdict and path.suffix)
     warn_passed_over((path for path in others if path.parent in folders), "not audio")
     return recordings
+
+
+def _is_second_copy(path: Path, files: set[Path]) -> bool:
+    """ARCTIC's ``orig/`` repeats ``wav/`` with a laryngograph, and VCTK has a second microphone."""
+    if path.parent.name == "orig" and (path.parent.parent / "wav").is_dir():
+        return True
+    is_second_microphone = _VCTK.fullmatch(path.stem) and path.stem.endswith("_mic2")
+    return bool(is_second_microphone) and path.with_stem(f"{path.stem[:-1]}1") in files
 
 
 def _speakable(utterance: Utterance, source: str, is_optional: bool) -> str:
@@ -225,12 +247,14 @@ def _speakable(utterance: Utterance, source: str, is_optional: bool) -> str:
 
 
 def _speaker(path: Path, root: Path) -> str:
-    if librispeech := re.fullmatch(r"(\d+)-\d+-\d{4}", path.stem):
-        return librispeech[1]
+    if librivox := re.fullmatch(r"(\d+)(-\d+-\d{4}|_\d+_\d{6}_\d{6})", path.stem):
+        return librivox[1]  # in LibriSpeech or LibriTTS
+    if (vctk := _VCTK.fullmatch(path.stem)) and vctk[1] == path.parent.name:
+        return vctk[1]
     if an4 := re.fullmatch(r"c?[ae]n\d+-([fm][a-z]{2,3}\d?)-b", path.stem):
         return an4[1]
     folder = path.parent
-    if folder.name.lower() in ("wav", "wavs", "flac", "audio", "clips"):
+    if folder.name.lower() in ("wav", "wavs", "flac", "audio", "audios", "clips"):
         folder = folder.parent
     if arctic := re.fullmatch(r"cmu_\w\w_(\w+)_arctic", folder.name):
         return arctic[1]

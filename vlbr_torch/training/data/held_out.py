@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from functools import cache
 from importlib import resources
@@ -11,9 +11,10 @@ from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.tables import TABLE_SUFFIXES, has_audio_suffix, read_splits, read_table
+from vlbr_torch.io.times import Span, overlap
 from vlbr_torch.training.data.corpora import Candidate, Inventory, Utterance
 from vlbr_torch.training.data.kaldi import filled_lines
-from vlbr_torch.training.data.listings import named_path
+from vlbr_torch.training.data.listings import SHEETS, named_path
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,9 @@ _TEST_WORD = re.compile(r"(?<![a-z])(test(ing)?|eval(uation)?)(?=set|data|[^a-z]
 _PLAIN_TEST = re.compile(rf"{_TEST_WORD.pattern}([-_ ]?(set|data|list|\d+))*")
 _TRAINING = re.compile(r"(train(ing)?|dev|val|valid|validated|validation)(set|data|[^a-z].*)?")
 _SPHINX_LISTS = (".transcription", ".fileids")
+
+#: For each recording, its spans that are test speech, each with the list that says so.
+_Listed = defaultdict[Path, list[tuple[Span | None, Path]]]
 
 
 def without_test_speech(inventory: Inventory) -> list[Candidate]:
@@ -38,7 +42,9 @@ def without_test_speech(inventory: Inventory) -> list[Candidate]:
             f"{parts[0]}: is a test part, and {root} holds nothing else; "
             "to train on it all the same, give it as data.root or in data.corpora"
         )
-    for part, count in Counter(filter(None, parts)).items():
+    pairs = zip(candidates, parts, strict=True)
+    left_out = {_audio_of(candidate.utterance): part for candidate, part in pairs if part}
+    for part, count in Counter(left_out.values()).items():
         log.warning("left out %d recordings, which %s sets aside for testing", count, part)
     kept = [candidate for candidate, part in zip(candidates, parts, strict=True) if not part]
     return kept if any(map(is_test_part, root.parents)) else _without_benchmark(root, kept)
@@ -84,7 +90,12 @@ def _test_parts(inventory: Inventory) -> list[Path | None]:
 
     # Common Voice's validated.tsv, like Kaldi's data/all, repeats what the test part lists.
     listed, listed_ids = _in_test_lists(sorted(top.iterdir()) if root.is_file() else files)
-    listed = _in_split_columns([root] if root.is_file() else files) | listed
+    _add_split_columns(listed, [root] if root.is_file() else files)
+
+    def list_of(utterance: Utterance) -> Path | None:
+        parts = listed.get(utterance.path, ())
+        return next((part for span, part in parts if overlap(span, utterance.span)), None)
+
     in_kaldi = {
         _audio_of(candidate.utterance): part
         for candidate in candidates
@@ -92,7 +103,7 @@ def _test_parts(inventory: Inventory) -> list[Path | None]:
     }
     return [
         part_around(utterance.path.parent)
-        or listed.get(utterance.path)
+        or list_of(utterance)
         or listed_ids.get(utterance.id)
         or (in_kaldi.get(_audio_of(utterance)) if in_kaldi else None)
         for utterance, *_ in candidates
@@ -103,9 +114,10 @@ def _audio_of(utterance: Utterance) -> tuple[object, ...]:
     return os.path.realpath(utterance.path), utterance.span, utterance.channel
 
 
-def _in_test_lists(files: list[Path]) -> tuple[dict[Path, Path], dict[str, Path]]:
+def _in_test_lists(files: list[Path]) -> tuple[_Listed, dict[str, Path]]:
     """The list of each recording that a test list names: by path, and for Sphinx by id."""
-    by_path, by_id = {}, {}
+    by_path: _Listed = defaultdict(list)
+    by_id = {}
     named_test = [path for path in files if _TEST_WORD.search(path.name.lower())]
     recordings = {path.with_suffix("") for path in named_test if has_audio_suffix(path.name)}
     for path in named_test:
@@ -117,19 +129,17 @@ def _in_test_lists(files: list[Path]) -> tuple[dict[Path, Path], dict[str, Path]
                 by_id[re.split(r"[/(]", line.rstrip(")"))[-1]] = path
         elif suffix in TABLE_SUFFIXES and is_test_part(path):
             for row in read_table(path, needs_text=False):
-                by_path[named_path(path, row.name)] = path
+                by_path[named_path(path, row.name)].append((row.span, path))
     return by_path, by_id
 
 
-def _in_split_columns(files: list[Path]) -> dict[Path, Path]:
-    """The table of each recording whose row says that it is for testing."""
-    listed = {}
-    for table in (path for path in files if path.suffix.lower() in (".csv", ".tsv")):
+def _add_split_columns(listed: _Listed, files: list[Path]) -> None:
+    """Add the rows which say that they are for testing."""
+    for table in (path for path in files if path.suffix.lower() in SHEETS):
         with suppress(VlbrError):  # which the inventory has reported
-            for name, split in read_splits(table).items():
-                if _PLAIN_TEST.fullmatch(split.lower()) or _RELEASED.fullmatch(split):
-                    listed[named_path(table, name)] = table
-    return listed
+            for row in read_splits(table):
+                if _PLAIN_TEST.fullmatch(row.text.lower()) or _RELEASED.fullmatch(row.text):
+                    listed[named_path(table, row.name)].append((row.span, table))
 
 
 def _without_benchmark(root: Path, candidates: list[Candidate]) -> list[Candidate]:

@@ -12,6 +12,17 @@ from vlbr_torch.io.tables import Row
 from vlbr_torch.io.text import read_text
 
 _SIDES = {"A": 0, "B": 1, "1": 0, "2": 1}
+_FILE = r"""(?P<file>[^\s|;&<>$`'"-][^\s|;&<>$`'"]*|"[^"$`]+"|'[^']+')"""
+_SOX_FORMAT = r"(?: -[rb] \w+| -c 1| -e [\w-]+| -t \w+| -R)*"
+#: Commands that only decode a file. They are not run: the file is read.
+_DECODERS = (
+    rf"flac(?: -[cds]+| --(?:decode|stdout|silent|totally-silent))+ {_FILE}",
+    rf"sph2pipe(?: -f (?:wav|rif)| -p| -c (?P<side>[12]))* {_FILE}",
+    rf"sox(?: -t (?!raw)\w+)? {_FILE}{_SOX_FORMAT} -",
+    rf"ffmpeg(?: -(?:v|loglevel) \w+| -nostdin)* -i {_FILE}"
+    r"(?: -(?:ar|ab|f|acodec) \w+| -ac 1)* (?:-|pipe:1?)",
+    rf"cat {_FILE}",
+)
 
 
 class Segment(NamedTuple):
@@ -30,9 +41,8 @@ class Segment(NamedTuple):
 
 def read_kaldi(folder: Path) -> Iterator[tuple[Row, Segment]]:
     """Each utterance that has a recording or a text."""
-    recordings = {
-        key: Segment(_file(folder, *entry)) for key, entry in _read(folder / "wav.scp").items()
-    }
+    entries = _read(folder / "wav.scp")
+    recordings = {key: _recording(folder, *entry) for key, entry in entries.items()}
     for key, entry in _read(folder / "reco2file_and_channel").items():
         if key in recordings:
             recordings[key] = Segment(recordings[key].path, (0.0, math.inf), _side(*entry))
@@ -63,11 +73,20 @@ def _read(path: Path) -> dict[str, tuple[str, str]]:
     return entries
 
 
-def _file(folder: Path, name: str, source: str) -> Path:
-    if name.endswith("|") or name.startswith("|"):
-        raise VlbrError(f"{source}: commands are never run; give the path of an audio file")
+def _recording(folder: Path, entry: str, source: str) -> Segment:
+    if not (entry.endswith("|") or entry.startswith("|")):
+        return Segment(_file(folder, entry.strip('"')))
+    command = re.sub(r"\s+(?=-|\|)|\t", " ", entry)
+    for decoder in _DECODERS:
+        if match := re.fullmatch(rf"(?:[\w./$-]*/)?{decoder} ?\|", command):
+            path, side = _file(folder, match["file"].strip("'\"")), match.groupdict().get("side")
+            return Segment(path, (0.0, math.inf), _SIDES[side]) if side else Segment(path)
+    raise VlbrError(f"{source}: commands are never run; give the path of an audio file")
+
+
+def _file(folder: Path, name: str) -> Path:
     # A path is relative to where Kaldi is run, which is usually a folder or two above.
-    paths = [base / name.strip('"') for base in (folder, *folder.parents[:3], Path.cwd())]
+    paths = [base / name for base in (folder, *folder.parents[:3], Path.cwd())]
     return next(filter(os.path.isfile, paths), paths[0])
 
 

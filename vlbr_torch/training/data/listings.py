@@ -4,6 +4,8 @@ import logging
 import os
 import re
 import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
@@ -11,15 +13,20 @@ import soundfile
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.json_lines import JSON_SUFFIXES
 from vlbr_torch.io.tables import Row, has_audio_suffix, locate, read_table
 from vlbr_torch.io.text import read_text
+from vlbr_torch.io.times import Span
 from vlbr_torch.training.data.kaldi import filled_lines
+from vlbr_torch.training.data.timed import Interval, are_phrases, read_textgrid, utterances_of_words
 
 log = logging.getLogger(__name__)
 
 _TABLES = re.compile(r"(metadata|transcript(ion)?s?)\.(txt|tsv|csv)", re.IGNORECASE)
 #: Under any other name, a table may be about anything, and counts only if its header says so.
-_SHEETS = (".tsv", ".csv")
+SHEETS = (".tsv", ".csv", *JSON_SUFFIXES)
+#: LibriTTS's tables repeat the text that lies beside each recording.
+_LIBRITTS_TABLES = re.compile(r"\d+_\d+\.(trans|book)\.tsv")
 #: Festvox's prompts, of which a speaker need not have read all.
 _PROMPTS = "txt.done.data"
 _PAIR = r"(?P<name>\S+)(?P<text>.*)", "a name and a text"
@@ -38,7 +45,9 @@ _NOTHING = Row("", "", "", "")
 
 def named_path(table: Path, name: str) -> Path:
     """The file that a table names, or where it would be if it existed."""
-    return Path(os.path.normpath(locate(table, name) or table.parent / name[:200]))
+    located = locate(table, name)
+    path = Path(os.path.normpath(located or table.parent / name[:200]))
+    return located.resolve() if located and not path.is_file() else path  # `..` out of a link
 
 
 def stem_of(name: str) -> str:
@@ -64,40 +73,53 @@ class Listings:
         self._stems = {unicodedata.normalize("NFC", path.stem) for path in files}
         self._rows: dict[Path | tuple[Path, str], Row] = {}
         self._others: dict[Path, Row] = {}
+        self._timed: dict[Path, list[Row]] = defaultdict(list)
         self._unread_sheets: list[VlbrError] = []
         for path in files:
             try:
                 self._read(path)
             except VlbrError as error:
-                is_other = path.suffix.lower() in _SHEETS and not _TABLES.fullmatch(path.name)
+                is_other = path.suffix.lower() in SHEETS and not _TABLES.fullmatch(path.name)
                 if transcribed and not is_other:
                     raise
                 log.warning("passed over %s", error)
                 self._unread_sheets.append(error)
 
-    def row(self, recording: Path) -> Row:
-        """A recording's text and speaker. Its ``source`` is empty if nothing gives a text."""
+    def rows(self, recording: Path) -> list[Row]:
+        """A recording's text and speaker, or those of each of its timed parts.
+
+        The ``source`` is empty if nothing gives a text.
+        """
+        if recording in self._timed:
+            return self._timed[recording]
         stem = unicodedata.normalize("NFC", recording.stem)
         keys = (recording, *((folder, stem) for folder in recording.parents))
         rows = (self._rows[key] for key in keys if key in self._rows)
         row = next(rows, self._others.get(recording, _NOTHING))
         if not self._transcribed:
-            return row
-        for path in map(recording.with_suffix, (".txt", ".TXT", ".lab")):
-            if path.is_file() and (text := _read_transcript(path, recording)) is not None:
-                return row._replace(text=text, source=str(path))
-        if not row.source and self._unread_sheets:  # one of which may well hold its text
+            return [row]
+        for path in _transcript_paths(recording):
+            if path.is_file() and (transcripts := _read_transcript(path, recording)):
+                return [row._replace(text=t, source=str(path), span=s) for t, s in transcripts]
+        if row.source:
+            return [row]
+        for path in map(recording.with_suffix, (".TextGrid", ".textgrid", ".Textgrid")):
+            if path.is_file():
+                return read_textgrid(path, recording) or [row]
+        if self._unread_sheets:  # one of which may well hold its text
             raise self._unread_sheets[0]
-        return row
+        return [row]
 
     def _read(self, path: Path) -> None:
         if _TABLES.fullmatch(path.name):
             for row in read_table(path, needs_text=self._transcribed):
-                if locate(path, row.name):
+                if row.span:
+                    self._add_timed(path, row)
+                elif locate(path, row.name):
                     self._add(named_path(path, row.name), row)
                 else:
                     self._add_by_name(path, path.parent, row)
-        elif path.suffix.lower() in _SHEETS:
+        elif path.suffix.lower() in SHEETS and not _LIBRITTS_TABLES.fullmatch(path.name):
             self._read_sheet(path)
         elif self._transcribed and not (path.parent / "wav.scp").exists():
             for name, (form, expected), height in _LISTS:
@@ -114,10 +136,22 @@ class Listings:
             if is_unconfirmed:
                 self.unconfirmed.add(recording)
                 self._others.setdefault(recording, row._replace(text="", source=""))
+            elif row.span:
+                self._add_timed(path, row)
             elif os.path.isfile(recording):  # noqa: PTH113  (Path.is_file raises on a long name)
                 self._others.setdefault(recording, row)
             elif not row.name.startswith("#"):
                 self.missing[recording] = path
+
+    def _add_timed(self, listing: Path, row: Row) -> None:
+        recording = named_path(listing, row.name)
+        if not locate(listing, row.name):
+            self.missing[recording] = listing
+        elif (key := (recording, f"{row.speaker} {row.span}")) in self._rows:
+            self._add(key, row)  # another table repeats it
+        else:
+            self._rows[key] = row
+            self._timed[recording].append(row)
 
     def _add_by_name(self, listing: Path, folder: Path, row: Row) -> None:
         stem = stem_of(row.name)
@@ -131,18 +165,36 @@ class Listings:
             raise VlbrError(f"{row.source}: {row.name} already has another text, at {first.source}")
 
 
-def _read_transcript(path: Path, recording: Path) -> str | None:
-    """The text of a file beside a recording, without times. HTK's timed labels give None."""
+def _transcript_paths(recording: Path) -> Iterator[Path]:
+    """Where a recording's own text may be: beside it, as in LibriTTS too, or where VCTK has it."""
+    yield from map(recording.with_suffix, (".txt", ".TXT", ".lab", ".normalized.txt"))
+    speaker = recording.parent
+    name = re.sub("_mic[12]$", "", recording.stem)
+    if speaker.parent.name.startswith("wav"):
+        yield speaker.parent.parent / "txt" / speaker.name / f"{name}.txt"
+
+
+def _read_transcript(path: Path, recording: Path) -> list[tuple[str, Span | None]]:
+    """The text of a file beside a recording, or that of each phrase that it gives times for.
+
+    HTK's timed labels give none.
+    """
     text = read_text(path)
     lines = [line for line in text.split("\n") if line.strip()]
-    timed = [match for match in map(_TIMED.fullmatch, lines) if match]
-    if not timed or len(timed) < len(lines):
-        return text
+    matches = [match for match in map(_TIMED.fullmatch, lines) if match]
+    if not matches or len(matches) < len(lines):
+        return [(text, None)]
+    timed = [Interval(float(match[1]), float(match[2]), match[3]) for match in matches]
+    is_in_seconds = all("." in match[2] for match in matches)
+    if is_in_seconds and "\t" in text and path.suffix != ".lab":  # as Audacity writes them
+        if not are_phrases(timed):
+            timed = utterances_of_words(timed, recording)
+        return [(interval.text, (interval.start, interval.end)) for interval in timed]
     if len(timed) == 1:
-        return timed[0][3] if _is_length_in_samples(float(timed[0][2]), recording) else text
-    if not all(re.search(r"[^\W\d]", match[3]) for match in timed):  # digits that were read out
-        return text
-    return None if path.suffix == ".lab" else " ".join(match[3] for match in timed)
+        return [(timed[0].text if _is_length_in_samples(timed[0].end, recording) else text, None)]
+    if not all(re.search(r"[^\W\d]", interval.text) for interval in timed):  # digits read out
+        return [(text, None)]
+    return [] if path.suffix == ".lab" else [(" ".join(line.text for line in timed), None)]
 
 
 def _is_length_in_samples(number: float, recording: Path) -> bool:
