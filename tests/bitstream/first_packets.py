@@ -8,6 +8,6 @@ from vlbr_torch.bitstream.live.format_1 import code_packet
 
 def write_packet(coder, packet, identity):
     writer = Writer(coder.tables)
-    code_packet(writer, coder.priors, packet)
+    code_packet(writer, coder, packet)
     payload = rangecoder.encode(writer.intervals) or b"\0"
     return payload + container.check(payload, identity)

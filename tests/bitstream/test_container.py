@@ -1,6 +1,7 @@
 import pytest
 
 from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.live import format_1
 from vlbr_torch.errors import VlbrError
 
 
@@ -16,9 +17,9 @@ def test_the_check_is_crc_16_genibus():
 def test_no_packet_passes_with_a_byte_less_or_a_zero_more(identity):
     for number in range(5000):
         data = number.to_bytes(3) + container.check(number.to_bytes(3), identity)
-        assert container.is_packet(data, identity)
-        assert not container.is_packet(data[:-1], identity)
-        assert not container.is_packet(data + bytes(1), identity)
+        assert format_1.is_packet(data, identity)
+        assert not format_1.is_packet(data[:-1], identity)
+        assert not format_1.is_packet(data + bytes(1), identity)
 
 
 def test_every_flipped_bit_is_refused(coder, stream, identity):

@@ -7,7 +7,7 @@ from sklearn.cluster import KMeans
 
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.entropy.lbg import nearest, train_codebook
-from vlbr_torch.bitstream.layers.duration_codebook import MOST_DRIFT, quantize_durations
+from vlbr_torch.bitstream.layers.duration_codebook import MAX_DRIFT, quantize_durations
 
 
 @pytest.mark.parametrize("size", [1, 8, 20])
@@ -31,7 +31,7 @@ def test_no_boundary_drifts_whatever_the_codebook(spoken, wild):
         for codebook in (((1,) * count,), ((1,) * count, (9,) * count), ((70,) * count,)):
             quantized = quantize_durations(message, codebook)
             ends = zip(accumulate(message.durations), accumulate(quantized.durations), strict=True)
-            assert max(abs(a - b) for a, b in ends) * message.hop <= MOST_DRIFT
+            assert max(abs(a - b) for a, b in ends) * message.hop <= MAX_DRIFT
             assert min(map(min, quantized.states)) >= 0
 
 

@@ -15,9 +15,9 @@ from vlbr_torch.bitstream.detail.prediction import Predictor
 from vlbr_torch.bitstream.entropy.channel import Meter, Tally
 from vlbr_torch.bitstream.entropy.estimation import to_frequencies
 from vlbr_torch.bitstream.entropy.tables import Table
-from vlbr_torch.bitstream.layers.payload import code_message
 from vlbr_torch.bitstream.live.format_1 import code_packet
 from vlbr_torch.bitstream.live.packets import PacketCoder
+from vlbr_torch.bitstream.payload import code_message
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.message import Message, Sizes
@@ -47,7 +47,7 @@ def sensitive(coder, samples):
     for message in samples[0]:
         code_message(tally, priors, untrained.detail, message, message.samples)
     for packet in samples[1]:
-        code_packet(tally, priors, packet)
+        code_packet(tally, untrained, packet)
     for packet in samples[2]:
         PacketCoder(untrained, b"", Sizes()).code(tally, packet.number, packet)
     tables = {}

@@ -6,8 +6,7 @@ from dataclasses import replace
 import pytest
 
 from tests.bitstream.first_packets import write_packet
-from vlbr_torch.bitstream import container
-from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live import format_1, pipe
 from vlbr_torch.bitstream.live.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_places
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Sizes
@@ -24,7 +23,7 @@ def test_any_valid_packet_comes_back_exactly_and_never_passes_as_format_1(coders
         data = chosen.pack(packet)
         assert chosen.unpack(data) == packet
         assert abs(8 * len(data) - sum(chosen.bits_by_layer(packet).values())) <= 8.1
-        assert not container.is_packet(data, chosen.identity)
+        assert not format_1.is_packet(data, chosen.identity)
 
 
 def test_any_payload_with_a_valid_check_is_refused_or_a_valid_packet(coders, identity):

@@ -7,11 +7,11 @@ from tests.bitstream.first_packets import write_packet
 from vlbr_torch.bitstream import container
 from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Reader, Writer
-from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.fitting import cut_message
+from vlbr_torch.bitstream.live import format_1, pipe
 from vlbr_torch.bitstream.live.format_1 import (
     SEQUENCES,
     Packet,
-    cut_message,
     validate_packet,
     voice_places,
 )
@@ -40,8 +40,8 @@ def test_any_valid_packet_comes_back_exactly(coder, varied_coder, wild_packet, i
     for seed in range(300):
         packet, chosen = wild_packet(seed), (coder, varied_coder)[seed % 2]
         data = write_packet(chosen, packet, identity)
-        assert chosen.unpack_packet(data, identity) == packet
-        assert abs(8 * len(data) - sum(chosen.packet_bits_by_layer(packet).values())) <= 8.1
+        assert format_1.unpack(chosen, data, identity) == packet
+        assert abs(8 * len(data) - sum(format_1.bits_by_layer(chosen, packet).values())) <= 8.1
 
 
 def test_the_whole_voice_arrives_in_any_six_packets():
@@ -57,9 +57,9 @@ def test_a_damaged_or_foreign_packet_is_refused(coder, packets, identity):
     ]
     for damaged in flipped + [data[:size] for size in range(len(data))]:
         with pytest.raises(VlbrError, match="damaged"):
-            coder.unpack_packet(damaged, identity)
+            format_1.unpack(coder, damaged, identity)
     with pytest.raises(VlbrError, match="another model"):
-        coder.unpack_packet(data, identity[::-1])
+        format_1.unpack(coder, data, identity[::-1])
 
 
 def test_any_payload_with_a_valid_check_is_refused_or_a_valid_packet(coder, varied_coder, identity):
@@ -67,12 +67,12 @@ def test_any_payload_with_a_valid_check_is_refused_or_a_valid_packet(coder, vari
     for _ in range(1000):
         payload, chosen = rng.randbytes(rng.randint(1, 25)), rng.choice([coder, varied_coder])
         try:
-            packet = chosen.unpack_packet(payload + container.check(payload, identity), identity)
+            packet = format_1.unpack(chosen, payload + container.check(payload, identity), identity)
         except VlbrError:
             continue
         accepted += 1
         data = write_packet(chosen, packet, identity)
-        assert chosen.unpack_packet(data, identity) == packet
+        assert format_1.unpack(chosen, data, identity) == packet
     assert accepted > 10
 
 

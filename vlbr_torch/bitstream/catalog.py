@@ -1,14 +1,14 @@
-"""Every table that a coder stores: its alphabet, and how training should treat it."""
+"""The tables that every coder stores: their alphabets, and how training should treat them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from vlbr_torch.bitstream.entropy.channel import NUMBER_SYMBOLS
-from vlbr_torch.bitstream.layers.payload import NO_PITCH
-from vlbr_torch.bitstream.layers.pitch import ACCENT_VALUES, KNOT_SYMBOLS, REGISTERS
+from vlbr_torch.bitstream.layers.pitch import KNOT_SYMBOLS, NO_PITCH, REGISTERS
 from vlbr_torch.bitstream.layers.segments import EDGE
 from vlbr_torch.bitstream.limits import (
+    ACCENT_VALUES,
     EMBEDDED_MAX_CODE,
     EMBEDDED_MAX_LEVEL,
     VOICE_LIMIT,
@@ -17,18 +17,18 @@ from vlbr_torch.bitstream.limits import (
 from vlbr_torch.message import LABELS, LEVELS
 
 
-class Entry(NamedTuple):
+class TableSpec(NamedTuple):
     """How a table is made.
 
     Attributes:
         weights: What each symbol's probability is proportional to before any training.
-        most_rows: Bounds the table's size.
+        max_rows: The most contexts that get a row of their own.
         floor: The share of each row that stays with ``weights``. Choices that users make, such as
             level and rate, are not fairly shown by training messages.
     """
 
     weights: tuple[float, ...]
-    most_rows: int = 100
+    max_rows: int = 100
     floor: float = 0.0
 
     @property
@@ -45,8 +45,10 @@ def _peaked(symbols: int, peak: int) -> tuple[float, ...]:
     return tuple(1 / (1 + abs(symbol - peak)) ** 2 for symbol in range(symbols))
 
 
-def catalog(codewords: int, live_resolution: int = 0, live_rate_level: int = 0) -> dict[str, Entry]:
-    """The tables, by name, of a coder with this many codewords for state durations.
+def catalog(
+    codewords: int, live_resolution: int = 0, live_rate_level: int = 0
+) -> dict[str, TableSpec]:
+    """Return the tables, by name, of a coder with this many codewords for state durations.
 
     Live packets state their pitch resolution and rate level most cheaply at the given ones.
     """
@@ -56,40 +58,40 @@ def catalog(codewords: int, live_resolution: int = 0, live_rate_level: int = 0) 
     distances = (level - live_rate_level for level in range(1, EMBEDDED_MAX_LEVEL + 1))
     rate_levels = tuple(1 / (9 + distance**2) ** 2 for distance in distances)
     rate_levels = (sum(rate_levels) / 8, *rate_levels)
-    third = Entry(tuple(200 if value < 3 else 1 for value in range(ACCENT_VALUES)), 40)
+    three_valued = TableSpec(tuple(200 if value < 3 else 1 for value in range(ACCENT_VALUES)), 40)
     rises = tuple(1 / (4 + min(rise, ACCENT_VALUES - rise)) ** 2 for rise in range(ACCENT_VALUES))
     return {
-        "layout": Entry((31, 1), floor=1.0),
-        "phone": Entry(_flat(EDGE + 1), 2400),
-        "duration": Entry(_flat(NUMBER_SYMBOLS), 1000),
-        "state": Entry(_flat(NUMBER_SYMBOLS), 1000),
-        "codeword": Entry(_flat(max(codewords, 1) + 1), 44),
-        "pitch_label": Entry(_flat(LABELS), 200),
-        "energy_label": Entry(_flat(LABELS), 300),
-        "voicing": Entry((15, 1), 1000),
-        "pitch_kind": Entry((4, 4, 4, 2, 1), floor=0.2),
-        "register": Entry(_flat(REGISTERS), floor=0.1),
-        "knot": Entry(knot, 1400),
-        "accent_size": Entry(_peaked(ACCENT_VALUES, 2)),
-        "accent_start": Entry(rises, 60),
-        "accent_amplitude": Entry(tuple(0.85**value for value in range(ACCENT_VALUES))),
-        "accent_tilt": third,
-        "accent_peak": third,
-        "accent_follows": Entry((1, 1)),
-        "level": Entry(_flat(LEVELS), floor=0.2),
-        "voice_size": Entry(_flat(VOICE_SIZE + 1), floor=0.02),
-        "voice": Entry(_flat(2 * VOICE_LIMIT + 1), floor=0.05),
-        "voice_follows": Entry((3, 1), floor=0.1),
-        "voice_gap": Entry(_flat(NUMBER_SYMBOLS), floor=0.5),
-        "has_detail": Entry((1, 1), floor=0.1),
-        "cut": Entry((1, 3), floor=1.0),
-        "pause_codes": Entry((31, 1)),
-        "detail": Entry(_peaked(2 * EMBEDDED_MAX_CODE + 1, EMBEDDED_MAX_CODE), 4000),
-        "packet_short": Entry((63, 1), floor=1.0),
-        "packet_phone": Entry(_flat(EDGE), 45),
-        "packet_boundary": Entry((3, 1), 1000),
-        "packet_pitch_kind": Entry(resolutions, floor=1.0),
-        "packet_knot": Entry(knot, 300),
-        "packet_depth": Entry(rate_levels, floor=1.0),
-        "packet_pause_codes": Entry((3, 1)),
+        "layout": TableSpec((31, 1), floor=1.0),
+        "phone": TableSpec(_flat(EDGE + 1), 2400),
+        "duration": TableSpec(_flat(NUMBER_SYMBOLS), 1000),
+        "state": TableSpec(_flat(NUMBER_SYMBOLS), 1000),
+        "codeword": TableSpec(_flat(max(codewords, 1) + 1), 44),
+        "pitch_label": TableSpec(_flat(LABELS), 200),
+        "energy_label": TableSpec(_flat(LABELS), 300),
+        "voicing": TableSpec((15, 1), 1000),
+        "pitch_kind": TableSpec((4, 4, 4, 2, 1), floor=0.2),
+        "register": TableSpec(_flat(REGISTERS), floor=0.1),
+        "knot": TableSpec(knot, 1400),
+        "accent_size": TableSpec(_peaked(ACCENT_VALUES, 2)),
+        "accent_start": TableSpec(rises, 60),
+        "accent_amplitude": TableSpec(tuple(0.85**value for value in range(ACCENT_VALUES))),
+        "accent_tilt": three_valued,
+        "accent_peak": three_valued,
+        "accent_follows": TableSpec((1, 1)),
+        "level": TableSpec(_flat(LEVELS), floor=0.2),
+        "voice_size": TableSpec(_flat(VOICE_SIZE + 1), floor=0.02),
+        "voice": TableSpec(_flat(2 * VOICE_LIMIT + 1), floor=0.05),
+        "voice_follows": TableSpec((3, 1), floor=0.1),
+        "voice_gap": TableSpec(_flat(NUMBER_SYMBOLS), floor=0.5),
+        "has_detail": TableSpec((1, 1), floor=0.1),
+        "cut": TableSpec((1, 3), floor=1.0),
+        "pause_codes": TableSpec((31, 1)),
+        "detail": TableSpec(_peaked(2 * EMBEDDED_MAX_CODE + 1, EMBEDDED_MAX_CODE), 4000),
+        "packet_short": TableSpec((63, 1), floor=1.0),
+        "packet_phone": TableSpec(_flat(EDGE), 45),
+        "packet_boundary": TableSpec((3, 1), 1000),
+        "packet_pitch_kind": TableSpec(resolutions, floor=1.0),
+        "packet_knot": TableSpec(knot, 300),
+        "packet_depth": TableSpec(rate_levels, floor=1.0),
+        "packet_pause_codes": TableSpec((3, 1)),
     }

@@ -18,10 +18,9 @@ from vlbr_torch.bitstream.entropy import rangecoder
 from vlbr_torch.bitstream.entropy.channel import Channel, HuffmanMeter, Meter, Reader, Writer
 from vlbr_torch.bitstream.entropy.tables import Table
 from vlbr_torch.bitstream.layers import duration_codebook
-from vlbr_torch.bitstream.layers.payload import code_message
 from vlbr_torch.bitstream.layers.segments import MAX_ORDER
 from vlbr_torch.bitstream.layers.validation import validate_common_layers
-from vlbr_torch.bitstream.live import format_1
+from vlbr_torch.bitstream.payload import code_message
 from vlbr_torch.bitstream.priors import Priors
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
@@ -83,11 +82,11 @@ class Coder:
             raise VlbrError("durations=state needs messages with state durations")
         originals = [_quantize_durations(message, priors) for message in originals]
         repeats = [_quantize_durations(message, priors) for message in repeats]
-        entries = catalog(len(priors.codebook), live_resolution, live_rate_level)
+        specs = catalog(len(priors.codebook), live_resolution, live_rate_level)
         context_lengths = {"phone": order - 1}
         if not timing_context:
             context_lengths |= {"duration": 1, "state": 2}
-        tables = fitting.fit_tables(priors, originals, repeats, entries, context_lengths)
+        tables = fitting.fit_tables(priors, originals, repeats, specs, context_lengths)
         return cls(priors, tables, EmbeddedDetail(priors.predictor, tables))
 
     def with_learned_detail(
@@ -148,7 +147,7 @@ class Coder:
             message = code_message(reader, self.priors, self.detail, None, max_samples)
             self.validate(message)
             padded = len(data) <= container.min_bytes(message.samples)
-            if len(payload) > decoder.most_bytes and not padded:
+            if len(payload) > decoder.max_bytes and not padded:
                 raise VlbrError("it goes on after its end")
         except VlbrError as error:
             raise VlbrError(f"the stream is damaged: {error}") from error
@@ -163,28 +162,6 @@ class Coder:
         meter = HuffmanMeter(self.tables) if huffman else Meter(self.tables)
         self._write(meter, message)
         return meter.totals(8 * container.HEADER_BYTES)
-
-    def unpack_packet(self, data: bytes, identity: bytes) -> format_1.Packet:
-        """Read a live packet of format 1. One that is damaged or of another model is refused."""
-        if not container.is_packet(data, identity):
-            raise VlbrError("the packet is damaged or of another model: its check fails")
-        payload = bytes(data[: -container.CHECK_BYTES])
-        decoder = rangecoder.RangeDecoder(payload)
-        try:
-            packet = format_1.code_packet(Reader(self.tables, decoder), self.priors, None)
-            format_1.validate_packet(packet)
-            if len(payload) > decoder.most_bytes:
-                raise VlbrError("it goes on after its end")
-        except VlbrError as error:
-            raise VlbrError(f"the packet is damaged: {error}") from error
-        return packet
-
-    def packet_bits_by_layer(self, packet: format_1.Packet) -> dict[str, float]:
-        """Return the bits of each layer of a packet of format 1. ``phones`` includes timing."""
-        format_1.validate_packet(packet)
-        meter = Meter(self.tables)
-        format_1.code_packet(meter, self.priors, packet)
-        return meter.totals(8 * container.CHECK_BYTES)
 
     def to_part(self) -> Part:
         """Return the coder as a model stores it."""
@@ -203,8 +180,8 @@ class Coder:
         try:
             arrays = {name: tensor.cpu().numpy() for name, tensor in part.tensors.items()}
             priors = Priors.from_stored(options, arrays)
-            entries = catalog(len(priors.codebook))
-            alphabet_sizes = {name: len(entry.weights) for name, entry in entries.items()}
+            specs = catalog(len(priors.codebook))
+            alphabet_sizes = {name: len(spec.weights) for name, spec in specs.items()}
             if is_learned:
                 model = learned.stored_entropy_model(arrays)
                 tables = _stored_tables(arrays, alphabet_sizes | learned.alphabet_sizes(model))

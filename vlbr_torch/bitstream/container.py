@@ -4,7 +4,7 @@ from binascii import crc_hqx
 from collections.abc import Mapping
 from itertools import product
 
-from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.errors import VlbrError
 
 #: The first four bits of a file in format 1, of one in format 2, and of a live pipe. No UTF-8
@@ -20,12 +20,12 @@ MAX_BYTES = 1 << 22
 
 
 def label(mark: int, identity: bytes) -> bytes:
-    """Two bytes: a four-bit mark and twelve bits of a model's identity."""
-    return bytes([mark << 4 | identity[0] & 0xF, identity[1]])
+    """Return two bytes: a four-bit mark and twelve bits of a model's identity."""
+    return bytes([(mark << 4) | (identity[0] & 0xF), identity[1]])
 
 
 def check(data: bytes, identity: bytes) -> bytes:
-    """Two bytes of CRC-16, started from sixteen further bits of the identity.
+    """Return two bytes of CRC-16, started from sixteen further bits of the identity.
 
     Without the inversion, a packet that ends in a zero byte would still pass when cut before it.
     """
@@ -33,8 +33,8 @@ def check(data: bytes, identity: bytes) -> bytes:
 
 
 def min_bytes(samples: int) -> int:
-    """The smallest stream, header included, that may stand for this many samples."""
-    return max(HEADER_BYTES + 1, -(-samples // SAMPLES_PER_BYTE))
+    """Return the size of the smallest stream that may stand for this many samples."""
+    return max(HEADER_BYTES + 1, frame_count(samples, SAMPLES_PER_BYTE))
 
 
 def seal(payload: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
@@ -44,7 +44,7 @@ def seal(payload: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
 
 
 def unseal(data: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
-    """The payload of a whole stream made with this model, whose format has this ``mark``."""
+    """Return the payload of a whole stream made with this model, whose format has this ``mark``."""
     if is_sealed(data, identity) and data[0] >> 4 == mark:
         return data[HEADER_BYTES:]
     if is_sealed(label(mark, identity) + data[2:], identity):
@@ -52,31 +52,25 @@ def unseal(data: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:
     if model_tag(data) != identity_tag(identity):
         raise VlbrError(
             f"the stream was made with another model ({model_tag(data)}, "
-            f"not {identity_tag(identity)}){_perhaps_later(data)}"
+            f"not {identity_tag(identity)}){_newer_release_hint(data)}"
         )
     raise VlbrError("the stream is damaged or cut short: its check fails")
 
 
 def is_sealed(data: bytes, identity: bytes) -> bool:
-    """Whether these bytes are a whole, undamaged stream of this model."""
+    """Return whether these bytes are a whole, undamaged stream of this model."""
     if not (HEADER_BYTES < len(data) <= MAX_BYTES and data[0] >> 4 in _FILE_MARKS):
         return False
     return data == seal(data[HEADER_BYTES:], identity, data[0] >> 4)
 
 
-def is_packet(data: bytes, identity: bytes) -> bool:
-    """Whether these bytes are an undamaged live packet of this model."""
-    payload = data[:-CHECK_BYTES]
-    return bool(payload) and check(payload, identity) == data[-CHECK_BYTES:]
-
-
 def identity_tag(identity: bytes) -> str:
-    """The three hexadecimal digits of an identity that a stream carries."""
+    """Return the three hexadecimal digits of an identity that a stream carries."""
     return identity[:2].hex()[1:]
 
 
 def model_tag(data: bytes) -> str:
-    """The three hexadecimal digits by which a stream names its model."""
+    """Return the three hexadecimal digits by which a stream names its model."""
     if not data:
         raise VlbrError("the stream is empty")
     mark = data[0] >> 4
@@ -95,20 +89,20 @@ def model_tag(data: bytes) -> str:
 
 
 def find_model(data: bytes, identities: Mapping[str, bytes]) -> str:
-    """The name of the model, among ``identities``, that made this undamaged stream."""
+    """Return the name of the model, among ``identities``, that made this undamaged stream."""
     for name, identity in identities.items():
         if is_sealed(data, identity):
             return name
     for identity, mark in product(identities.values(), _FILE_MARKS):
         front = label(mark, identity)
         if data[:2] == front or is_sealed(front + data[2:], identity):
-            unseal(data, identity, mark)
+            unseal(data, identity, mark)  # it is this model's, so this raises and names the damage
     raise VlbrError(
         f"the stream was made with a model that is not shipped ({model_tag(data)}): "
-        f"give its folder with --model{_perhaps_later(data)}"
+        f"give its folder with --model{_newer_release_hint(data)}"
     )
 
 
-def _perhaps_later(data: bytes) -> str:
+def _newer_release_hint(data: bytes) -> str:
     """Formats after the second will share its mark, and be told apart by their models."""
     return "; it may be one that needs a newer vlbr-torch" if data[0] >> 4 == FORMAT_2_MARK else ""

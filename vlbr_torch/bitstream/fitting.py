@@ -1,93 +1,130 @@
 """Training a coder: its priors, and then its tables from the symbols that messages make."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
-from vlbr_torch.bitstream.catalog import Entry
+from vlbr_torch.bitstream.catalog import TableSpec
 from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail
 from vlbr_torch.bitstream.detail.regression import fit_predictor
 from vlbr_torch.bitstream.entropy.channel import Tally
 from vlbr_torch.bitstream.entropy.estimation import estimate
 from vlbr_torch.bitstream.entropy.tables import Context, Table
 from vlbr_torch.bitstream.layers.duration_codebook import fit_durations
-from vlbr_torch.bitstream.layers.payload import LAYERS, code_message
-from vlbr_torch.bitstream.layers.pitch import knot_times, nearest_syllables
-from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS
-from vlbr_torch.bitstream.live.format_1 import PACKET_SAMPLES, Packet, code_packet, cut_message
-from vlbr_torch.bitstream.priors import Layout, Priors
+from vlbr_torch.bitstream.layers.layout import Layout
+from vlbr_torch.bitstream.layers.pitch import code_knots, knot_times, nearest_syllables
+from vlbr_torch.bitstream.layers.segments import code_cut_phones
+from vlbr_torch.bitstream.limits import PACKET_SAMPLES, PITCH_RESOLUTIONS
+from vlbr_torch.bitstream.payload import LAYERS, code_message
+from vlbr_torch.bitstream.priors import Priors
 from vlbr_torch.bitstream.timeline import Timeline
-from vlbr_torch.message import LABELS, MAX_SAMPLES, Knots, Message
+from vlbr_torch.message import DETAIL_HOP, LABELS, MAX_SAMPLES, Knots, Message
 
-#: About this many live packets are cut from the training messages.
-_PACKETS = 30_000
+#: At most about this many live packets are cut from the training messages.
+_TRAINING_PACKETS = 30_000
 
 
 def split_repeats(messages: Iterable[Message]) -> tuple[list[Message], list[Message]]:
-    """The first message of each recording, and the others, which differ only in pitch."""
+    """Return the first message of each recording, and the others, which differ only in pitch."""
     seen = set()
-    firsts, repeats = [], []
+    originals, repeats = [], []
     for message in messages:
         key = (message.samples, message.phones, message.durations, message.detail)
         if key in seen:
             repeats.append(replace(message, voices=(), detail=()))
         else:
-            firsts.append(message)
+            originals.append(message)
             seen.add(key)
-    return firsts, repeats
+    return originals, repeats
 
 
 def fit_priors(messages: Sequence[Message], codewords: int) -> Priors:
-    """The priors of these messages, with a duration codebook if ``codewords`` is not 0."""
+    """Return the priors of these messages, with a duration codebook unless ``codewords`` is 0."""
+    layouts = Counter(map(Layout.of, messages))
     return Priors(
-        Counter(map(Layout.of, messages)).most_common(1)[0][0],
-        _label_cents(messages),
-        fit_durations(messages, codewords) if codewords else (),
-        int(any(voice.vector for message in messages for voice in message.voices)),
-        fit_predictor(messages),
+        layout=layouts.most_common(1)[0][0],
+        label_cents=_label_cents(messages),
+        codebook=fit_durations(messages, codewords) if codewords else (),
+        vectors=int(any(voice.vector for message in messages for voice in message.voices)),
+        predictor=fit_predictor(messages),
     )
 
 
 def fit_tables(
     priors: Priors,
-    firsts: Sequence[Message],
+    originals: Sequence[Message],
     repeats: Sequence[Message],
-    entries: Mapping[str, Entry],
-    widths: Mapping[str, int],
+    specs: Mapping[str, TableSpec],
+    context_lengths: Mapping[str, int],
 ) -> dict[str, Table]:
-    """A table for each entry. Those named in ``widths`` use only so much of their contexts."""
-    files, live = Tally(), Tally()
+    """Return a table for each spec. Those in ``context_lengths`` have their contexts cut short."""
+    files, packets = Tally(), Tally()
     detail = EmbeddedDetail(priors.predictor, {})  # counting symbols needs no tables
-    stride = 1 + sum(m.samples for m in (*firsts, *repeats)) // (PACKET_SAMPLES * _PACKETS)
-    for messages, muted in ((firsts, set()), (repeats, set(LAYERS) - {"pitch"})):
-        files.muted = live.muted = frozenset(muted)
+    samples = sum(message.samples for message in (*originals, *repeats))
+    stride = 1 + samples // (PACKET_SAMPLES * _TRAINING_PACKETS)
+    for messages, muted_layers in ((originals, set()), (repeats, set(LAYERS) - {"pitch"})):
+        files.muted = packets.muted = frozenset(muted_layers)
         for message in messages:
             code_message(files, priors, detail, message, MAX_SAMPLES)
-            for piece in cut_message(message, stride):
-                code_packet(live, priors, Packet(0, piece, 0))
+            for chunk in cut_message(message, stride):
+                _count_packet(packets, detail, chunk)
     tables = {}
-    for name, entry in entries.items():
+    for name, spec in specs.items():
         counts: Counter[tuple[Context, int]] = Counter()
-        tally = live if name.startswith("packet_") else files
+        tally = packets if name.startswith("packet_") else files
         for (context, symbol), count in tally.counts[name].items():
-            counts[context[: widths.get(name)], symbol] += count
-        tables[name] = estimate(counts, entry.prior, entry.most_rows, entry.floor)
+            counts[context[: context_lengths.get(name)], symbol] += count
+        tables[name] = estimate(counts, spec.prior, spec.max_rows, spec.floor)
     return tables
 
 
+def cut_message(message: Message, stride: int = 1) -> Iterator[Message]:
+    """Yield the phones, knots and detail of every ``stride``-th whole packet in a message."""
+    hop = message.hop
+    if PACKET_SAMPLES % hop:
+        return
+    timeline = Timeline.of(message)
+    # Taking the first packet from the length spreads the packets over the places in a sentence.
+    first = (message.samples % stride) * PACKET_SAMPLES
+    for start in range(first, message.samples - PACKET_SAMPLES + 1, stride * PACKET_SAMPLES):
+        end = start + PACKET_SAMPLES
+        positions = timeline.position(np.arange(start, end, hop)).tolist()
+        runs = [(message.phones[position], len(list(run))) for position, run in groupby(positions)]
+        phones, durations = zip(*runs, strict=True)
+        pitch: Knots | tuple[()] = ()
+        if isinstance(message.pitch, Knots):
+            resolution, values = message.pitch
+            spacing = PITCH_RESOLUTIONS[resolution].spacing
+            pitch = Knots(resolution, values[start // spacing : end // spacing + 1])
+        detail = message.detail[start // DETAIL_HOP : end // DETAIL_HOP]
+        yield Message(PACKET_SAMPLES, hop, phones, durations, pitch, detail=detail)
+
+
+def _count_packet(tally: Tally, detail: EmbeddedDetail, chunk: Message) -> None:
+    """Count the symbols of the layers for which live packets have trained tables of their own."""
+    timeline = Timeline.of(chunk)
+    tally.begin("phones")
+    code_cut_phones(tally, chunk.frames, chunk.phones, chunk.durations)
+    tally.begin("pitch")
+    if isinstance(chunk.pitch, Knots):
+        code_knots(tally, timeline, chunk.pitch.resolution, [], chunk.pitch.values, "packet_knot")
+    tally.begin("detail")
+    detail.code_packet(tally, timeline, chunk.detail)
+
+
 def _label_cents(messages: Sequence[Message]) -> tuple[int, ...]:
-    """For each syllable pitch label, the median of the knots that lie nearest to it."""
+    """Return, for each syllable pitch label, the median of the knots that lie nearest to it."""
     labels, cents = [], []
     for message in messages:
         if message.syllables and isinstance(message.pitch, Knots):
             resolution, values = message.pitch
-            nearest = nearest_syllables(
-                Timeline.of(message), knot_times(message.samples, resolution)
-            )
+            times = knot_times(message.samples, resolution)
+            nearest = nearest_syllables(Timeline.of(message), times)
             labels += [message.syllables[index][0] for index in nearest]
-            cents += [value * PITCH_RESOLUTIONS[resolution][1] for value in values]
+            cents += [value * PITCH_RESOLUTIONS[resolution].step for value in values]
     if not labels:
         return (0,) * LABELS
     seen = sorted(set(labels))

@@ -2,32 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from vlbr_torch.bitstream.detail.prediction import Predictor
 from vlbr_torch.bitstream.layers.duration_codebook import Codebook
-from vlbr_torch.bitstream.layers.validation import HOPS, MAX_STATES
+from vlbr_torch.bitstream.layers.layout import Layout
+from vlbr_torch.bitstream.limits import HOPS, MAX_STATES
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE, Message
-
-
-class Layout(NamedTuple):
-    """The hop, the states in a phone (0 if they are not sent), and which layers are there."""
-
-    hop: int
-    states: int
-    syllables: int
-    voicing: int
-    voices: int
-
-    @classmethod
-    def of(cls, message: Message) -> "Layout":
-        """The layout of a message."""
-        states = len(message.states[0]) if message.states else 0
-        present = (message.syllables, message.voicing, message.voices)
-        return cls(message.hop, states, *(int(bool(layer)) for layer in present))
+from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE
 
 
 @dataclass(frozen=True)
@@ -35,11 +19,11 @@ class Priors:
     """What sender and receiver take as known.
 
     Attributes:
-        layout: That of most of its messages, which costs next to nothing to state.
+        layout: The layout of most messages, which costs next to nothing to state.
         label_cents: The pitch that goes with each syllable pitch label.
         codebook: State durations that have a symbol of their own.
         vectors: 1 if voices usually have a vector, and 0 if only a level.
-        predictor: Of the detail codes.
+        predictor: That of embedded detail. A coder with learned detail stores one too, all zeros.
     """
 
     layout: Layout
@@ -49,7 +33,7 @@ class Priors:
     predictor: Predictor
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """The settings and arrays that `from_stored` reads."""
+        """Return the settings and arrays that `from_stored` reads."""
         options = {
             "layout": self.layout._asdict(),
             "label_cents": list(self.label_cents),
@@ -65,11 +49,12 @@ class Priors:
         """Read and check what `stored` gave."""
         layout, cents = Layout(**options["layout"]), tuple(options["label_cents"])
         codebook = tuple(map(tuple, arrays["codebook"].tolist())) if "codebook" in arrays else ()
-        ranged = [(layout.hop, HOPS), (layout.states, range(MAX_STATES + 1))]
-        ranged += [(flag, range(2)) for flag in (*layout[2:], options["vectors"])]
-        ranged += [(value, range(PITCH_RANGE + 1)) for value in cents]
-        ranged += [(frames, range(MAX_SAMPLES)) for word in codebook for frames in word]
-        whole = all(type(value) is int and value in allowed for value, allowed in ranged)
-        if not whole or len(cents) != LABELS:
+        flags = layout.syllables, layout.voicing, layout.voices, options["vectors"]
+        checks = [(layout.hop, HOPS), (layout.states, range(MAX_STATES + 1))]
+        checks += [(flag, range(2)) for flag in flags]
+        checks += [(value, range(PITCH_RANGE + 1)) for value in cents]
+        checks += [(frames, range(MAX_SAMPLES)) for codeword in codebook for frames in codeword]
+        in_range = all(type(value) is int and value in allowed for value, allowed in checks)
+        if not in_range or len(cents) != LABELS:
             raise VlbrError("the model's coder has settings that are out of range")
         return cls(layout, cents, codebook, options["vectors"], Predictor(arrays["predictor"]))

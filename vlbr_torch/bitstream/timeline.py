@@ -30,7 +30,7 @@ class Timeline:
 
     @classmethod
     def of(cls, message: Message) -> "Timeline":
-        """The timeline of a message."""
+        """Return the timeline of a message."""
         return cls(message.phones, message.durations, message.hop, message.samples)
 
     @property
@@ -39,15 +39,15 @@ class Timeline:
         return frame_count(self.samples, DETAIL_HOP)
 
     def position(self, times: Integers) -> Integers:
-        """Which phone holds each sample. The first and last reach out without end."""
+        """Return the position of the phone at each sample. The first and last have no outer end."""
         return np.searchsorted(self.ends[:-1], times, side="right")
 
     def covered(self, chosen: ArrayLike, begins: Integers, ends: Integers) -> Integers:
-        """How many samples from each begin to each end lie in the ``(P,)`` chosen phones."""
+        """Count the samples from each begin to each end that lie in the ``(P,)`` chosen phones."""
         flags = np.asarray(chosen, dtype=np.int64)
-        whole = (self.ends - self.starts) * flags
-        before = np.cumsum(whole) - whole
+        lengths = (self.ends - self.starts) * flags
+        before = np.cumsum(lengths) - lengths
         times = np.clip(np.stack([begins, ends]), 0, self.ends[-1])
-        at = self.position(times)
-        elapsed = before[at] + flags[at] * (times - self.starts[at])
+        positions = self.position(times)
+        elapsed = before[positions] + flags[positions] * (times - self.starts[positions])
         return elapsed[1] - elapsed[0]

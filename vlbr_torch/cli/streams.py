@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream import container
-from vlbr_torch.bitstream.live import pipe
+from vlbr_torch.bitstream.live import format_1, pipe
 from vlbr_torch.bitstream.live.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
 from vlbr_torch.cli.paths import STREAM_SUFFIX
@@ -77,7 +77,7 @@ class LiveStream(NamedTuple):
                 if isinstance(packet, Packet):
                     bits.update(coder.bits_by_layer(packet))
                 else:
-                    bits.update(coder.coder.packet_bits_by_layer(packet))
+                    bits.update(format_1.bits_by_layer(coder.coder, packet))
             yield from sequencer.push(data)
         yield from sequencer.flush()
 

@@ -51,7 +51,14 @@ class EmbeddedDetail(DetailCodec):
         )
 
     def code_packet(self, channel: Channel, timeline: Timeline, rows: Rows) -> Rows:
-        return code_packet_rows(channel, self.predictor, timeline, rows)
+        rate_level = channel.symbol("packet_depth", (), _rate_level(rows))
+        if not rate_level:
+            return ()
+        contexts, in_pause = row_contexts(timeline)
+        full_rows, pause_table = len(contexts), "packet_pause_codes"
+        return _code_rows(
+            channel, self.predictor, contexts, in_pause, rate_level, full_rows, rows, pause_table
+        )
 
     def row_bits(
         self, timeline: Timeline, codes: Integers, rate_levels: Integers
@@ -64,7 +71,7 @@ class EmbeddedDetail(DetailCodec):
         # A row within a pause also pays for the flag that says whether it has codes.
         paused = np.flatnonzero(in_pause)
         at_edge = (paused == 0) | (paused == len(codes) - 1)
-        has_codes = codes[paused].any(axis=1).astype(np.int64)
+        has_codes = np.array(codes[paused].any(axis=1), np.int64)
         bits[paused] += self._tables["pause_codes"].bits([at_edge], has_codes)
         return bits
 
@@ -87,20 +94,6 @@ def validate_embedded(message: Message) -> None:
     """Raise `VlbrError` unless the common layers and embedded detail can hold a message exactly."""
     validate_common_layers(message)
     _validate_rows(message)
-
-
-def code_packet_rows(
-    channel: Channel, predictor: Predictor, timeline: Timeline, rows: Rows
-) -> Rows:
-    """Pass a packet's rate level, which is 0 for no detail, and then its rows."""
-    rate_level = channel.symbol("packet_depth", (), _rate_level(rows))
-    if not rate_level:
-        return ()
-    contexts, in_pause = row_contexts(timeline)
-    full_rows = len(contexts)
-    return _code_rows(
-        channel, predictor, contexts, in_pause, rate_level, full_rows, rows, "packet_pause_codes"
-    )
 
 
 def _rate_level(rows: Rows) -> int:

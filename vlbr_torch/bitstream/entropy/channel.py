@@ -24,36 +24,38 @@ class Channel(ABC):
 
     @abstractmethod
     def symbol(self, table: str, context: Context, value: int) -> int:
-        """A symbol of the named table."""
+        """Pass a symbol of the named table."""
 
     @abstractmethod
     def digit(self, count: int, value: int) -> int:
-        """One of ``count`` equally likely values, at most 65536."""
+        """Pass one of ``count`` equally likely values, at most 65536."""
 
     def begin(self, layer: str) -> None:  # noqa: B027
         """Note that what follows belongs to this layer."""
 
     def uniform(self, count: int, value: int) -> int:
-        """One of ``count`` values, for any count."""
+        """Pass one of ``count`` equally likely values, for any count."""
         if count <= _DIGIT:
             return self.digit(count, value)
         high = self.uniform(-(-count // _DIGIT), value // _DIGIT) * _DIGIT
         return high + self.digit(min(_DIGIT, count - high), value - high)
 
     def number(self, table: str, context: Context, value: int) -> int:
-        """A number from 0 up to 2**29: a symbol for its size, then the bits that leaves open."""
-        shift = value.bit_length() - 3
-        symbol = value if value < 16 else min(4 * shift + 4 + (value >> shift), NUMBER_SYMBOLS - 1)
+        """Pass a number below 2**29: a symbol for its size, then the bits that leaves open."""
+        symbol = value
+        if value >= 16:
+            shift = value.bit_length() - 3  # the symbol tells the octave and the top three bits
+            symbol = min(4 * shift + 4 + (value >> shift), NUMBER_SYMBOLS - 1)
         symbol = self.symbol(table, context, symbol)
         if symbol < 16:
             return symbol
         if symbol < NUMBER_SYMBOLS - 1:
             shift = symbol // 4 - 2
-            least = (4 + symbol % 4) << shift
+            lowest = (4 + symbol % 4) << shift
         else:
             shift = 9 + self.digit(20, value.bit_length() - 10)
-            least = 1 << shift
-        return least + self.uniform(1 << shift, value - least)
+            lowest = 1 << shift
+        return lowest + self.uniform(1 << shift, value - lowest)
 
 
 class Writer(Channel):
@@ -99,7 +101,7 @@ class Meter(Channel):
         self._layer = self.bits[layer]
 
     def totals(self, fixed: int) -> dict[str, float]:
-        """The bits of each layer that has any, and last of ``framing``, with ``fixed`` more."""
+        """Return each layer's bits. ``framing`` comes last, and gets ``fixed`` bits more."""
         totals = {layer: sum(bits) for layer, bits in self.bits.items() if bits}
         return totals | {"framing": fixed + totals.pop("framing", 0.0)}
 

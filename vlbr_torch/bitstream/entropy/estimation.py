@@ -14,11 +14,11 @@ Floats = NDArray[np.float64]
 _STRENGTHS = (0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _DISCOUNTS = (0.0, 0.4, 0.8)
 #: A row is stored only if it saves this many bits on the training messages, each event left out.
-_LEAST_SAVING = 3.0
+_MIN_SAVING = 3.0
 
 
 def estimate(
-    counts: Mapping[tuple[Context, int], int], prior: Floats, most_rows: int, floor: float = 0.0
+    counts: Mapping[tuple[Context, int], int], prior: Floats, max_rows: int, floor: float = 0.0
 ) -> Table:
     """Fit a table to counts of ``(context, symbol)``, whose contexts are equally long.
 
@@ -28,7 +28,7 @@ def estimate(
 
     Args:
         prior: ``(symbols,)`` probabilities, for when nothing has been seen.
-        most_rows: Only this many rows are kept: those that save the most bits.
+        max_rows: Only this many rows are kept: those that save the most bits.
         floor: The share of every row that is given to ``prior`` whatever the counts say.
     """
     if not counts:
@@ -51,7 +51,7 @@ def estimate(
         saving = np.bincount(group, weights * np.log2(left_out / in_use))
         if length == 0:
             saving[:] = np.inf
-        kept = saving >= _LEAST_SAVING
+        kept = saving >= _MIN_SAVING
         in_use = np.where(kept[group], left_out, in_use)
         context = np.zeros((kept.sum(), 1 + width), np.int16)
         context[:, 0] = length
@@ -59,7 +59,7 @@ def estimate(
         contexts.append(context)
         rows.append(shorter[kept])
         savings.append(saving[kept])
-    best = np.sort(np.argsort(-np.concatenate(savings), kind="stable")[:most_rows])
+    best = np.sort(np.argsort(-np.concatenate(savings), kind="stable")[:max_rows])
     probabilities = (1 - floor) * np.concatenate(rows)[best] + floor * prior
     return Table(np.concatenate(contexts)[best], to_frequencies(probabilities))
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 
 from vlbr_torch.errors import VlbrError
 
+_TOTAL_BITS = 15
 #: The frequencies in a table's row add up to this.
-TOTAL = 1 << 15
+TOTAL = 1 << _TOTAL_BITS
 
 _WINDOW_BYTES = 5
-_TOP = 1 << 8 * _WINDOW_BYTES
+_TOP = 1 << (8 * _WINDOW_BYTES)
 _BOTTOM = _TOP >> 8
 
 
@@ -34,9 +35,9 @@ def encode(intervals: Iterable[tuple[int, int, int]]) -> bytes:
             low <<= 8
             width <<= 8
     # The width is at least one step of the window's first byte, so one more byte always does.
-    value = low + -low % _TOP
+    value = low + (-low % _TOP)  # rounded up to a whole window, which needs no further byte
     if value >= low + width:
-        value = low + -low % _BOTTOM
+        value = low + (-low % _BOTTOM)
     if value >= _TOP:
         value -= _TOP
         _carry(output)
@@ -74,13 +75,13 @@ class RangeDecoder:
         self._code, self._width, self._position = state
 
     @property
-    def most_bytes(self) -> int:
+    def max_bytes(self) -> int:
         """The most bytes that an encoder could have written for what has been read so far."""
         return self._position - _WINDOW_BYTES + 1
 
     def symbol(self, bounds: Sequence[int]) -> int:
-        """The symbol ``s`` that was coded as ``bounds[s]`` up to ``bounds[s + 1]`` of ``TOTAL``."""
-        unit = self._width >> 15
+        """Read the symbol ``s`` that has ``bounds[s]`` up to ``bounds[s + 1]`` of ``TOTAL``."""
+        unit = self._width >> _TOTAL_BITS
         target = self._code // unit
         if target >= TOTAL:
             raise VlbrError("it holds a code that stands for nothing")
@@ -93,7 +94,7 @@ class RangeDecoder:
         return symbol
 
     def uniform(self, count: int) -> int:
-        """One of ``count`` equally likely values."""
+        """Read one of ``count`` equally likely values."""
         self._width //= count
         value, self._code = divmod(self._code, self._width)
         if value >= count:

@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from vlbr_torch.bitstream.entropy.rangecoder import TOTAL
 from vlbr_torch.errors import VlbrError
@@ -61,7 +61,9 @@ class Table(dict[Context, list[int]]):
         self[context] = bounds
         return bounds
 
-    def bits(self, context: Sequence[ArrayLike], symbols: NDArray[np.int64]) -> NDArray[np.float64]:
+    def bits(
+        self, context: Sequence[np.ndarray], symbols: NDArray[np.int64]
+    ) -> NDArray[np.float64]:
         """Return the bits of many symbols at once.
 
         Args:

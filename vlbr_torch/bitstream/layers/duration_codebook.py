@@ -14,11 +14,11 @@ from vlbr_torch.phonetics.phones import PAUSE
 Codebook = tuple[tuple[int, ...], ...]
 
 #: How far, in samples, a boundary may move: 60 ms.
-MOST_DRIFT = 960
+MAX_DRIFT = 960
 
 
 def fit_durations(messages: Sequence[Message], size: int) -> Codebook:
-    """At most ``size`` codewords, in whole frames, for the phones other than pauses."""
+    """Return at most ``size`` codewords, in whole frames, for the phones other than pauses."""
     vectors = [
         states
         for message in messages
@@ -35,33 +35,33 @@ def quantize_durations(message: Message, codebook: Codebook) -> Message:
     """Replace state durations by codewords, without drifting in time.
 
     The error in a phone's start is carried into its first state, so errors do not add up. A pause,
-    the last phone, and a phone that no codeword ends within ``MOST_DRIFT`` of its time keep their
+    the last phone, and a phone that no codeword ends within ``MAX_DRIFT`` of its time keep their
     own durations, which the stream sends through an escape, and end on time.
     """
     if not message.states or len(message.states[0]) != len(codebook[0]):
         return message
-    words = np.array(codebook)
-    lengths = words.sum(axis=1)
-    result, end, sent = [], 0, 0
+    codewords = np.array(codebook)
+    lengths = codewords.sum(axis=1)
+    quantized, true_end, sent_end = [], 0, 0
     for position, (phone, states) in enumerate(zip(message.phones, message.states, strict=True)):
-        wanted = [states[0] + end - sent, *states[1:]]
-        end += sum(states)
+        target = [states[0] + true_end - sent_end, *states[1:]]
+        true_end += sum(states)
         following = message.durations[position + 1 : position + 2]
-        drift = sent + lengths - end
-        allowed = (abs(drift) * message.hop <= MOST_DRIFT) & (drift < sum(following))
+        drift = sent_end + lengths - true_end
+        allowed = (abs(drift) * message.hop <= MAX_DRIFT) & (drift < sum(following))
         if phone != PAUSE and following and allowed.any():
-            errors = np.where(allowed, np.square(words - wanted).sum(axis=1), np.inf)
-            result.append(codebook[errors.argmin()])
+            errors = np.where(allowed, np.square(codewords - target).sum(axis=1), np.inf)
+            quantized.append(codebook[errors.argmin()])
         else:
-            result.append(_pay_off(wanted))
-        sent += sum(result[-1])
-    return replace(message, states=tuple(result), durations=tuple(map(sum, result)))
+            quantized.append(_pay_off(target))
+        sent_end += sum(quantized[-1])
+    return replace(message, states=tuple(quantized), durations=tuple(map(sum, quantized)))
 
 
 def _pay_off(states: list[int]) -> tuple[int, ...]:
     """Take a negative first duration out of the states after it."""
-    result, debt = [], 0
+    quantized, debt = [], 0
     for frames in states:
-        result.append(max(0, frames - debt))
-        debt += result[-1] - frames
-    return tuple(result)
+        quantized.append(max(0, frames - debt))
+        debt += quantized[-1] - frames
+    return tuple(quantized)

@@ -1,4 +1,4 @@
-"""The phones layer and the timing layer. When reading, what is ``given`` is empty."""
+"""The phones layer and the timing layer."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -8,25 +8,26 @@ from vlbr_torch.bitstream.layers.duration_codebook import Codebook
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.phonetics.phones import BROAD_CLASS, PAUSE, PHONES
 
-#: Stands before the first phone and after the last.
+#: This stands before the first phone and after the last.
 EDGE = len(PHONES)
-#: Stands for a phone that a live packet does not know. No table has a row for it.
+#: This stands for a phone that a live packet does not know. No table has a row for it.
 UNKNOWN = EDGE + 1
 #: The longest n-gram.
 MAX_ORDER = 5
 
+#: The broad class of each phone. ``EDGE`` and ``UNKNOWN`` have classes of their own.
 _CLASS = (*BROAD_CLASS, 5, 6)
 
 
-def code_phones(channel: Channel, given: Sequence[int], most: int) -> tuple[int, ...]:
-    """From one to ``most`` phones, each given the four before it, and then ``EDGE``."""
+def code_phones(channel: Channel, source: Sequence[int], max_phones: int) -> tuple[int, ...]:
+    """Pass the phones, each given the four before it, and then ``EDGE``."""
     phones: list[int] = []
     history = (EDGE,) * (MAX_ORDER - 1)
-    upcoming = iter(given)
+    upcoming = iter(source)
     while (phone := channel.symbol("phone", history, next(upcoming, EDGE))) != EDGE:
         phones.append(phone)
         history = (phone, *history[:-1])
-        if len(phones) > most:
+        if len(phones) > max_phones:
             raise VlbrError("it holds more phones than its size allows")
     if not phones:
         raise VlbrError("it holds no phones")
@@ -36,7 +37,7 @@ def code_phones(channel: Channel, given: Sequence[int], most: int) -> tuple[int,
 def code_cut_phones(
     channel: Channel, frames: int, phones: Sequence[int], durations: Sequence[int]
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Phones and durations that fill a known number of frames, cut off at both edges.
+    """Pass phones and durations that fill a known number of frames, cut off at both edges.
 
     Each frame says whether a new phone starts, so a cut duration costs only what is known of it.
     """
@@ -63,14 +64,14 @@ def code_cut_phones(
 
 
 def code_durations(
-    channel: Channel, phones: Sequence[int], given: Sequence[int]
+    channel: Channel, phones: Sequence[int], source: Sequence[int]
 ) -> tuple[int, ...]:
-    """Method 2: each phone's duration, given it, its neighbours and the duration before."""
+    """Pass each phone's duration, given it, its neighbours and the duration before (method 2)."""
     durations, duration = [], 0
     padded = (EDGE, *phones, EDGE)
     for i, (before, phone, after) in enumerate(zip(padded, phones, padded[2:], strict=False)):
         context = (phone, _CLASS[after], _CLASS[before], min(duration.bit_length(), 6), after)
-        duration = 1 + channel.number("duration", context, given[i] - 1 if given else 0)
+        duration = 1 + channel.number("duration", context, source[i] - 1 if source else 0)
         durations.append(duration)
     return tuple(durations)
 
@@ -80,26 +81,27 @@ def code_states(
     phones: Sequence[int],
     count: int,
     codebook: Codebook,
-    given: Sequence[tuple[int, ...]],
+    source: Sequence[tuple[int, ...]],
 ) -> tuple[tuple[int, ...], ...]:
-    """Methods 1 and 3: ``count`` durations for each phone, as a codeword where there is one."""
-    usable = bool(codebook) and len(codebook[0]) == count
+    """Pass ``count`` durations for each phone (method 1), as a codeword if one fits (method 3)."""
+    has_codebook = bool(codebook) and len(codebook[0]) == count
     indexes = {word: index for index, word in enumerate(codebook)}
     escape = len(codebook)
-    result = []
+    coded = []
     for i, (phone, after) in enumerate(zip(phones, (*phones[1:], EDGE), strict=True)):
-        wanted = given[i] if given else (0,) * count
+        source_states = source[i] if source else (0,) * count
         index = escape
-        if usable:
-            own = phone == PAUSE or after == EDGE
-            index = channel.symbol("codeword", (int(own), phone), indexes.get(wanted, escape))
+        if has_codebook:
+            keeps_own_durations = phone == PAUSE or after == EDGE
+            context = (int(keeps_own_durations), phone)
+            index = channel.symbol("codeword", context, indexes.get(source_states, escape))
         if index < escape:
-            result.append(codebook[index])
+            coded.append(codebook[index])
             continue
         states, frames = [], 0
-        for state, value in enumerate(wanted):
-            context = (state, phone, _CLASS[after], min(frames.bit_length(), 6))
-            frames = channel.number("state", context, value)
+        for state, value in enumerate(source_states):
+            state_context = (state, phone, _CLASS[after], min(frames.bit_length(), 6))
+            frames = channel.number("state", state_context, value)
             states.append(frames)
-        result.append(tuple(states))
-    return tuple(result)
+        coded.append(tuple(states))
+    return tuple(coded)

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from itertools import chain, pairwise
 
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.layers.pitch import ACCENT_VALUES
 from vlbr_torch.bitstream.limits import (
+    ACCENT_VALUES,
+    HOPS,
+    MAX_STATES,
     PITCH_RESOLUTIONS,
     VOICE_LIMIT,
     VOICE_SIZE,
@@ -24,16 +26,13 @@ from vlbr_torch.message import (
 )
 from vlbr_torch.phonetics.phones import is_vowel
 
-HOPS = range(16, 4096)
-MAX_STATES = 8
-
 
 def validate_common_layers(message: Message) -> None:
     """Raise `VlbrError`, naming the layer, unless a stream can hold all but the detail exactly."""
-    validate_sizes(message.sizes)
+    _validate_sizes(message.sizes)
     require_within([message.hop], HOPS, "the hop")
-    whole = {type(value) for value in (message.samples, *message.phones, *message.durations)}
-    require(whole == {int}, "samples, phones and durations must be plain integers")
+    types = {type(value) for value in (message.samples, *message.phones, *message.durations)}
+    require(types == {int}, "samples, phones and durations must be plain integers")
     if message.states:
         sizes = set(map(len, message.states))
         require(len(sizes) == 1, "every phone needs the same number of states")
@@ -43,24 +42,23 @@ def validate_common_layers(message: Message) -> None:
         require(sums == tuple(message.durations), "states must add up to their phone's duration")
     if message.syllables:
         count = sum(map(is_vowel, message.phones))
-        fitting = len(message.syllables) == count and set(map(len, message.syllables)) == {2}
-        require(fitting, f"the phones make {count} syllables, which need two labels each")
+        valid = len(message.syllables) == count and set(map(len, message.syllables)) == {2}
+        require(valid, f"the phones make {count} syllables, which need two labels each")
         require_within(chain(*message.syllables), range(LABELS), "syllable labels")
     if message.voicing:
         require_within(message.voicing, range(message.frames + 1), "voicing runs")
-        fitting = sum(message.voicing) == message.frames and 0 not in message.voicing[1:]
-        require(fitting, "voicing runs must add up to the length, and only the first can be 0")
+        valid = sum(message.voicing) == message.frames and 0 not in message.voicing[1:]
+        require(valid, "voicing runs must add up to the length, and only the first can be 0")
     _validate_pitch(message)
-    rows = frame_count(message.samples, DETAIL_HOP)
     if message.voices:
-        _validate_voices(message.voices, rows)
+        _validate_voices(message.voices, message.rows)
 
 
-def validate_sizes(sizes: Sizes) -> None:
+def _validate_sizes(sizes: Sizes) -> None:
     """Raise `VlbrError` unless the format can hold a model's messages."""
     same = (sizes.pitch_resolutions, sizes.detail_hop) == (PITCH_RESOLUTIONS, DETAIL_HOP)
-    require(same, "format 1 has other pitch resolutions or another detail hop")
-    require(sizes.voice_size <= VOICE_SIZE, f"format 1 holds {VOICE_SIZE} values of a voice")
+    require(same, "a stream has other pitch resolutions or another detail hop")
+    require(sizes.voice_size <= VOICE_SIZE, f"a stream holds {VOICE_SIZE} values of a voice")
 
 
 def validate_voice(level: int, vector: Iterable[int]) -> None:

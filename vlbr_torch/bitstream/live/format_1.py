@@ -1,37 +1,39 @@
-"""Live packets: 320 ms each, which can be read without any other."""
+"""Live packets of format 1, which the first release wrote and every release reads.
 
-from collections.abc import Iterator
-from itertools import groupby
+A packet holds 320 ms. It is a range-coded payload, in the order of `code_packet`, and two bytes of
+check. Encoders write format 2, which is in ``packets.py``.
+"""
+
 from typing import NamedTuple
 
-import numpy as np
-
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.bitstream.detail.embedded import code_packet_rows, validate_embedded
-from vlbr_torch.bitstream.entropy.channel import Channel
-from vlbr_torch.bitstream.layers.payload import BLANK, code_layout, code_pitch, pitch_kind
-from vlbr_torch.bitstream.layers.pitch import code_voicing
+from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail, validate_embedded
+from vlbr_torch.bitstream.entropy.channel import Channel, Meter, Reader
+from vlbr_torch.bitstream.entropy.rangecoder import RangeDecoder
+from vlbr_torch.bitstream.layers.layout import Layout, code_layout
+from vlbr_torch.bitstream.layers.pitch import code_pitch, code_voicing, pitch_kind
 from vlbr_torch.bitstream.layers.segments import code_cut_phones, code_phones, code_states
 from vlbr_torch.bitstream.layers.speaker import code_vector
 from vlbr_torch.bitstream.layers.validation import validate_voice
-from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS, VOICE_SIZE
-from vlbr_torch.bitstream.priors import Layout, Priors
+from vlbr_torch.bitstream.limits import PACKET_SAMPLES, VOICE_SIZE
+from vlbr_torch.bitstream.payload import BLANK
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import DETAIL_HOP, Knots, Message
+from vlbr_torch.message import Message
 
-PACKET_SAMPLES = 5120
 #: Sequence numbers count up to this and start again.
 SEQUENCES = 60
 #: A packet carries this many values of the voice's vector.
-SLICE = 4
+VOICE_VALUES = 4
 
-#: A packet up to this many before the last one is late; any other lies ahead.
-_MOST_LATE = 11
+#: A packet up to this many before the last one is late. Any other lies ahead.
+_MAX_LATE = 11
 
 
 class Packet(NamedTuple):
-    """What a live packet holds.
+    """What a live packet of format 1 holds.
 
     Attributes:
         sequence: Its number, below ``SEQUENCES``.
@@ -47,18 +49,48 @@ class Packet(NamedTuple):
 
 
 def voice_places(sequence: int) -> range:
-    """The places in the voice's vector that the packet of this number carries."""
-    first = sequence * SLICE % VOICE_SIZE
-    return range(first, first + SLICE)
+    """Return the places in the voice's vector that the packet of this number carries."""
+    first = (sequence * VOICE_VALUES) % VOICE_SIZE
+    return range(first, first + VOICE_VALUES)
 
 
 def sequence_step(last: int, sequence: int) -> int:
-    """How far a packet is from the last: 1 if next, more after a loss, 0 or less if not new.
+    """Return how far a packet is from the last: 1 if next, more after a loss, else 0 or less.
 
     >>> sequence_step(59, 0), sequence_step(58, 1), sequence_step(7, 7), sequence_step(0, 59)
     (1, 3, 0, -1)
     """
-    return (sequence - last + _MOST_LATE) % SEQUENCES - _MOST_LATE
+    return (sequence - last + _MAX_LATE) % SEQUENCES - _MAX_LATE
+
+
+def is_packet(data: bytes, identity: bytes) -> bool:
+    """Return whether these bytes are an undamaged packet of this format and this model."""
+    payload = data[: -container.CHECK_BYTES]
+    return bool(payload) and container.check(payload, identity) == data[len(payload) :]
+
+
+def unpack(coder: Coder, data: bytes, identity: bytes) -> Packet:
+    """Read a packet. One that is damaged or of another model is refused."""
+    if not is_packet(data, identity):
+        raise VlbrError("the packet is damaged or of another model: its check fails")
+    payload = bytes(data[: -container.CHECK_BYTES])
+    decoder = RangeDecoder(payload)
+    try:
+        packet = code_packet(Reader(coder.tables, decoder), coder, None)
+        validate_packet(packet)
+        if len(payload) > decoder.max_bytes:
+            raise VlbrError("it goes on after its end")
+    except VlbrError as error:
+        raise VlbrError(f"the packet is damaged: {error}") from error
+    return packet
+
+
+def bits_by_layer(coder: Coder, packet: Packet) -> dict[str, float]:
+    """Return the bits of each layer of a packet. ``phones`` includes their timing."""
+    validate_packet(packet)
+    meter = Meter(coder.tables)
+    code_packet(meter, coder, packet)
+    return meter.totals(8 * container.CHECK_BYTES)
 
 
 def validate_packet(packet: Packet) -> None:
@@ -71,66 +103,49 @@ def validate_packet(packet: Packet) -> None:
             f"a packet holds up to {PACKET_SAMPLES} samples, and no syllables or voices"
         )
     numbered = type(packet.sequence) is int and 0 <= packet.sequence < SEQUENCES
-    if not numbered or len(packet.voice) not in (0, SLICE):
-        raise VlbrError(f"a packet needs a number below {SEQUENCES}, and 0 or {SLICE} voice values")
+    if not numbered or len(packet.voice) not in (0, VOICE_VALUES):
+        raise VlbrError(
+            f"a packet needs a number below {SEQUENCES}, and 0 or {VOICE_VALUES} voice values"
+        )
 
 
-def code_packet(channel: Channel, priors: Priors, given: Packet | None) -> Packet:
-    """Pass a packet through a channel, or with none ``given`` read one from it."""
-    sequence, sent, level, voice = given or Packet(0, BLANK, 0)
+def code_packet(channel: Channel, coder: Coder, packet: Packet | None) -> Packet:
+    """Pass a packet's payload through a channel, or with None read one from it."""
+    priors = coder.priors
+    sequence, source, level, voice = packet or Packet(0, BLANK, 0)
     channel.begin("framing")
     sequence = channel.uniform(SEQUENCES, sequence)
     usual = priors.layout._replace(syllables=0, voices=priors.vectors)
-    layout = code_layout(channel, usual, Layout.of(sent)._replace(voices=int(bool(voice))))
+    layout = code_layout(channel, usual, Layout.of(source)._replace(voices=int(bool(voice))))
     samples = PACKET_SAMPLES
-    if channel.symbol("packet_short", (), int(sent.samples < samples)):
-        samples = 1 + channel.uniform(samples - 1, sent.samples - 1)
+    if channel.symbol("packet_short", (), int(source.samples < samples)):
+        samples = 1 + channel.uniform(samples - 1, source.samples - 1)
     frames = frame_count(samples, layout.hop)
 
     channel.begin("phones")
     states: tuple[tuple[int, ...], ...] = ()
     if layout.states:
-        phones = code_phones(channel, sent.phones if given else (), frames)
-        states = code_states(channel, phones, layout.states, priors.codebook, sent.states)
+        phones = code_phones(channel, source.phones if packet else (), frames)
+        states = code_states(channel, phones, layout.states, priors.codebook, source.states)
         durations = tuple(map(sum, states))
     else:
-        phones, durations = code_cut_phones(channel, frames, sent.phones, sent.durations)
+        phones, durations = code_cut_phones(channel, frames, source.phones, source.durations)
     if sum(durations) != frames or layout.syllables:
         raise VlbrError("it is no live packet")
     timeline = Timeline(phones, durations, layout.hop, samples)
 
     channel.begin("voicing")
-    voicing = code_voicing(channel, timeline, sent.voicing) if layout.voicing else ()
+    voicing = code_voicing(channel, timeline, source.voicing) if layout.voicing else ()
     channel.begin("pitch")
-    kind = channel.symbol("packet_pitch_kind", (), pitch_kind(sent.pitch))
-    pitch = code_pitch(channel, timeline, kind, [], sent.pitch, "packet_knot")
+    kind = channel.symbol("packet_pitch_kind", (), pitch_kind(source.pitch))
+    pitch = code_pitch(channel, timeline, kind, [], source.pitch, "packet_knot")
     channel.begin("speaker")
     level = channel.symbol("level", (), level)
     voice = code_vector(channel, voice_places(sequence), voice) if layout.voices else ()
     channel.begin("detail")
-    detail = code_packet_rows(channel, priors.predictor, timeline, sent.detail)
+    detail = EmbeddedDetail(priors.predictor, coder.tables)  # the only kind that this format knows
+    rows = detail.code_packet(channel, timeline, source.detail)
     message = Message(
-        samples, layout.hop, phones, durations, pitch, states, (), voicing, (), detail
+        samples, layout.hop, phones, durations, pitch, states, voicing=voicing, detail=rows
     )
     return Packet(sequence, message, level, voice)
-
-
-def cut_message(message: Message, stride: int = 1) -> Iterator[Message]:
-    """The phones, knots and detail of every ``stride``-th whole packet in a message."""
-    hop = message.hop
-    if PACKET_SAMPLES % hop:
-        return
-    timeline = Timeline.of(message)
-    first = message.samples % stride * PACKET_SAMPLES
-    for start in range(first, message.samples - PACKET_SAMPLES + 1, stride * PACKET_SAMPLES):
-        end = start + PACKET_SAMPLES
-        positions = timeline.position(np.arange(start, end, hop)).tolist()
-        runs = [(message.phones[at], len(list(run))) for at, run in groupby(positions)]
-        phones, durations = zip(*runs, strict=True)
-        pitch: Knots | tuple[()] = ()
-        if isinstance(message.pitch, Knots):
-            resolution, values = message.pitch
-            spacing = PITCH_RESOLUTIONS[resolution][0]
-            pitch = Knots(resolution, values[start // spacing : end // spacing + 1])
-        detail = message.detail[start // DETAIL_HOP : end // DETAIL_HOP]
-        yield Message(PACKET_SAMPLES, hop, phones, durations, pitch, detail=detail)

@@ -13,8 +13,8 @@ MAX_PACKET_BYTES = 255
 
 #: After this many bytes that were no packets, chance has had many tries, and more proof is needed.
 _LONG_NOISE = 1 << 14
-#: Enough to hold an opening and three packets.
-_REACH = OPENING_BYTES + 3 * (1 + MAX_PACKET_BYTES)
+#: The buffer keeps enough to hold an opening and three packets.
+_BUFFER_BYTES = OPENING_BYTES + 3 * (1 + MAX_PACKET_BYTES)
 
 #: A model's name and a format.
 _Kind = tuple[str, int]
@@ -48,13 +48,13 @@ class PipeReader:
         self.used = 0
         self._identities = dict(identities)
         self._residues = frozenset[tuple[int, int]]().union(*map(_residues, identities.values()))
-        self._heard: set[_Kind] = set()
+        self._known_kinds: set[_Kind] = set()
         self._buffer = b""
-        self._passed = 0  # bytes before the buffer
+        self._dropped_bytes = 0  # those that came before the buffer
         self._in_step = False  # the buffer starts where a packet ended
 
     def push(self, data: bytes) -> list[bytes]:
-        """The packets, each with a valid check, that these further bytes complete."""
+        """Return the packets, each with a valid check, that these further bytes complete."""
         # Looking on past an unfinished packet keeps a damaged size from holding up later ones.
         buffer, packets, taken = self._buffer + data, [], 0
         for start, size in enumerate(buffer):
@@ -64,29 +64,39 @@ class PipeReader:
             if (size, crc_hqx(packet, 0)) not in self._residues:
                 continue
             before = buffer[max(taken, start - OPENING_BYTES) : start]
-            if kind := self._believed(buffer, start, before, self._in_step and start == taken):
-                self.model, self._in_step = self.model or kind[0], True
-                self._heard.add(kind)
+            if kind := self._trusted_kind(buffer, start, before, self._in_step and start == taken):
+                name, _ = kind
+                self.model = self.model or name
+                self._in_step = True
+                self._known_kinds.add(kind)
                 taken = start + 1 + size
-                self.used += taken - start + OPENING_BYTES * self._opens(before, kind[0])
+                self.used += 1 + size
+                if self._opens(before, name):
+                    self.used += OPENING_BYTES
                 packets.append(packet)
-        spent = max(taken, len(buffer) - _REACH)
-        self._buffer, self._passed = buffer[spent:], self._passed + spent
+        spent = max(taken, len(buffer) - _BUFFER_BYTES)
+        self._buffer, self._dropped_bytes = buffer[spent:], self._dropped_bytes + spent
         self._in_step &= spent == taken
         return packets
 
-    def _believed(self, buffer: bytes, start: int, before: bytes, in_step: bool) -> _Kind | None:
-        """One check in 65536 passes by chance, so a kind not heard before needs further signs.
+    def _trusted_kind(
+        self, buffer: bytes, start: int, before: bytes, in_step: bool
+    ) -> _Kind | None:
+        """Return the kind of the packet at ``start``, unless its check may have passed by chance.
 
-        A sign is its model's opening before the packet, or a packet of its kind in the row after.
+        One check in 65536 does, so a kind not seen before needs further signs. A sign is its
+        model's opening ``before`` the packet, or a packet of its kind straight after it.
         """
-        needed = 1 if self._passed + start - self.used < _LONG_NOISE else 2
+        needed = 1 if self._dropped_bytes + start - self.used < _LONG_NOISE else 2
         for kind in self._kinds(buffer, start, self._identities):
-            if in_step or kind in self._heard:
+            if in_step or kind in self._known_kinds:
                 return kind
-            signs, following = int(self._opens(before, kind[0])), start + 1 + buffer[start]
-            while signs < needed and kind in self._kinds(buffer, following, kind[:1]):
-                signs, following = signs + 1, following + 1 + buffer[following]
+            name, _ = kind
+            signs = int(self._opens(before, name))
+            following = start + 1 + buffer[start]
+            while signs < needed and kind in self._kinds(buffer, following, [name]):
+                signs += 1
+                following += 1 + buffer[following]
             if signs == needed:
                 return kind
         return None
@@ -95,17 +105,17 @@ class PipeReader:
         return data == opening(self._identities[name])
 
     def _kinds(self, buffer: bytes, start: int, names: Iterable[str]) -> list[_Kind]:
-        """The models among ``names``, with the formats, whose check passes at ``start``."""
+        """Return the models among ``names``, with the formats, whose check passes at ``start``."""
         if start >= len(buffer) or (end := start + 1 + buffer[start]) > len(buffer):
             return []
         packet = buffer[start + 1 : end]
         kinds = ((name, packet_version(packet, self._identities[name])) for name in names)
-        return [kind for kind in kinds if kind[1]]
+        return [(name, version) for name, version in kinds if version]
 
 
 @cache
 def _residues(identity: bytes) -> set[tuple[int, int]]:
-    """For each size and format of a model's packets: the size, and the CRC of a whole packet.
+    """Return the size and the CRC of a whole packet, for each size and format of a model's.
 
     A CRC over data and their own check does not depend on the data. So one CRC at each byte of
     noise rules out every model and format at once.

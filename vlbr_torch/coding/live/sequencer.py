@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from vlbr_torch.bitstream.limits import PACKET_SAMPLES
 from vlbr_torch.bitstream.live import format_1
 from vlbr_torch.bitstream.live.packets import Packet, PacketCoder, packet_version, voice_places
 from vlbr_torch.coding.live.floor import Floor, Turn
@@ -66,7 +67,7 @@ class Sequencer:
                 with suppress(VlbrError):
                     if version == 2:
                         return coder, coder.unpack(data)
-                    return coder, coder.coder.unpack_packet(data, identity)
+                    return coder, format_1.unpack(coder.coder, data, identity)
         return None
 
     def _restart(self) -> None:
@@ -98,7 +99,7 @@ class Sequencer:
 
     def _first_format(self, coder: PacketCoder, packet: format_1.Packet) -> list[Step]:
         """Version 1 knows one sender, ends on a short packet, and has a pause for what is lost."""
-        source, steps = Source(coder.identity, 1, format_1.PACKET_SAMPLES, None), []
+        source, steps = Source(coder.identity, 1, PACKET_SAMPLES, None), []
         vector: list[int] = []
         if self._old and self._old[1].source == source and not self._old[1].last:
             sequence, before = self._old[0], self._old[1].piece
@@ -112,13 +113,13 @@ class Sequencer:
             vector[places.start : places.stop] = packet.voice
         voice = Voice(0, packet.level, tuple(vector[: coder.sizes.voice_size]))
         piece = replace(packet.message, voices=(voice,), sizes=coder.sizes)
-        self._old = packet.sequence, Step(source, 0, piece, piece.samples < format_1.PACKET_SAMPLES)
+        self._old = packet.sequence, Step(source, 0, piece, piece.samples < PACKET_SAMPLES)
         return [*steps, self._old[1]]
 
 
 def _pause_after(piece: Message) -> Message:
     resolution, values = as_knots(piece)
-    knots = format_1.PACKET_SAMPLES // piece.sizes.pitch_resolutions[resolution].spacing + 1
+    knots = PACKET_SAMPLES // piece.sizes.pitch_resolutions[resolution].spacing + 1
     pitch = Knots(resolution, values[-1:] * knots)
     return replace(
         piece,

@@ -130,9 +130,9 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
         / sum(each.frames * each.hop / SAMPLE_RATE for _, each in references),
         "phones a second, recognised": sum(len(m.phones) for m in messages) / seconds,
         "silence, %": 100 * pauses / sum(message.frames for message in messages),
-        "phones, unigram, bit/s": huffman_rates(unigram, list(map(unigram.quantize, messages)))[
-            "phones"
-        ],
+        "phones, unigram, bit/s": huffman_rates(
+            unigram, list(map(unigram.quantize_durations, messages))
+        )["phones"],
         "phones, bigram, bit/s": systems["method-1"].rates["phones"],
         "systems": {name: _measure(system, test) for name, system in systems.items()},
     }
