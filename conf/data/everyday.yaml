@@ -12,5 +12,6 @@ corpora:
   - {path: cv-corpus-6.1-2020-12-11, transcribed: false, weight: 0.7}
 validation: [84-*, 251-*, 1988-*, 2428-*, 116-*, 1630-*, 3663-*, 4831-*, 6455-*, 8288-*]
 exclude: []
+test_share: 0.1
 validation_share: 0.0
 workers: null

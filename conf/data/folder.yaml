@@ -2,8 +2,14 @@
 root: ???
 # Paths under `root`. An entry can also be {path: calls, transcribed: false, weight: 2}.
 corpora: [""]
-# Patterns over the recordings' ids: what to validate on, and what to leave out.
+# Recordings by pattern ("take1*", "ann/*") or by list (test.txt).
+test: []
+adapt: []
 validation: []
 exclude: []
-validation_share: 0.04  # held out if `validation` matches nothing
+# The share of the recordings for a split that has none otherwise.
+test_share: 0.1
+adapt_share: 0.0
+validation_share: 0.04
+held_out_limit: 200  # the most recordings that a share may come to
 workers: null  # processes that analyse and draw batches; by default, what suits the machine

@@ -7,6 +7,9 @@ defaults:
 name: annotate
 stages: [align, annotations]
 
+data:
+  test_share: 0.0
+
 annotations:
   _target_: vlbr_torch.training.hmm.hsmm.annotations.write_annotations
   context: ${context}

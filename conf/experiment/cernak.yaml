@@ -10,5 +10,8 @@ defaults:
 name: cernak-${context.name}
 stages: [align, monophones, average, syllables, synthesizer]
 
+data:
+  adapt_share: 0.12  # as in ARCTIC, for a corpus that is not
+
 align:
   seconds: 1200

@@ -1,6 +1,6 @@
 # @package _global_
 # An HSMM voice, in the stages `monophones`, `average`, `syllables` and `synthesizer`.
-speaker: bdl
+speaker: bdl  # whose voice it is; with null, the speaker who has the most recordings
 # For context sets that need text: HTS label files to use in place of the transcripts, such as
 # +label_folders.slt=data/arctic/cmu_us_slt_arctic/full
 label_folders: {}
@@ -28,7 +28,8 @@ synthesizer:
   _target_: vlbr_torch.training.hmm.hsmm.stages.adapt_voice
   speaker: ${speaker}
   label_folders: ${label_folders}
-  splits: [adapt]
+  splits: [adapt]  # with null, the speaker's adaptation split if there is one, or else train
+  needs_test: false  # whether the run stops at once if none of the test split is the speaker's
   iterations: 2
   transforms: [cmllr, mllr]
   class_frames: 100

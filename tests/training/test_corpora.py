@@ -6,7 +6,8 @@ import soundfile
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.outputs import atomic_folder
-from vlbr_torch.training.data.corpora import Utterance, cernak_split, read_corpus
+from vlbr_torch.training.data.corpora import Utterance, read_corpus
+from vlbr_torch.training.data.splits import cernak_split
 
 
 def make(root, files):

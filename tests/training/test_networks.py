@@ -266,7 +266,8 @@ def test_every_experiment_composes_and_its_stages_take_their_options(path):
 
     from hydra.utils import get_method
 
-    needed = {"adapt": "data.root=.", "small": "data.root=.", "custom": "custom.module={}"}
+    needed = dict.fromkeys(["adapt", "small", "contexts"], "data.root=.")
+    needed["custom"] = "custom.module={}"
     extra = needed.get(path.stem, "").split()
     run = open_run([f"experiment={path.stem}", *extra])
     assert run.config["stages"]

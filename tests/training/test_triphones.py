@@ -59,6 +59,7 @@ def overrides(corpus, name, *others, stages="align,recognizer,synthesizer,coder"
         "features.order=12",
         "align.flat_start=5",
         "align.mixtures=[1,2,3]",
+        "align.frames_per_gaussian=0",
         "recognizer.settings.cepstra=13",
         "recognizer.mixtures=[1,1]",
         "recognizer.min_frames=30",

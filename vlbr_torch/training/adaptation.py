@@ -41,6 +41,7 @@ def adapt(
     config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
     config["name"], config["trust"] = Path(folder).resolve().name, trust
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
+    config["data"]["test_share"] = 0.0  # there is no speech to spare
     if codec.device.type != "cpu":
         config["trainer"] |= {"accelerator": codec.device.type, "devices": [codec.device.index]}
     with tempfile.TemporaryDirectory() as scratch:

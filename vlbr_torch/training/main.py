@@ -38,7 +38,7 @@ def train(config: DictConfig) -> None:
         if in_sweep:
             separate_output(config, HydraConfig.get())
         run = _checked_run(Job(config, HydraConfig.get()))
-        model = run.execute()
+        model = run.execute(in_sweep)
     except Stopped as stop:
         if in_sweep and stop.cause == OUT_OF_TIME:  # the other jobs still have their time
             raise VlbrError(str(stop)) from None

@@ -22,6 +22,7 @@ from vlbr_torch.training.config.sources import allow_named_modules
 from vlbr_torch.training.config.stage import ALIGNMENTS, Stage, Traits, listed_stages
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
+from vlbr_torch.training.data.manifest import TEST_MANIFEST
 from vlbr_torch.training.runtime.files import RunFiles
 from vlbr_torch.training.runtime.fitting import Fitter
 from vlbr_torch.training.runtime.inputs import (
@@ -35,6 +36,7 @@ from vlbr_torch.training.runtime.inputs import (
 from vlbr_torch.training.runtime.lock import locked
 from vlbr_torch.training.runtime.ranks import Ranks
 from vlbr_torch.training.runtime.secrets import Secrets
+from vlbr_torch.training.runtime.shared import sharing
 from vlbr_torch.training.runtime.stops import Stopped, Stops
 from vlbr_torch.training.runtime.store import Store
 
@@ -82,11 +84,11 @@ class Run:
         self._store = Store(self._files)
         self._key = digest([config[key] for key in ("seed", "data", "features")])
 
-    def execute(self) -> Path:
+    def execute(self, in_sweep: bool = False) -> Path:
         """Do every stage that is not done yet, and return the model's folder.
 
         A stage is done again when any of its inputs has changed: settings, code, recordings, files
-        that its options name, or a stage before it.
+        that its options name, or a stage before it. ``in_sweep``, another job may have done it.
 
         Raises:
             Stopped: On a signal, or at ``trainer.max_time``. It is a ``SystemExit``.
@@ -104,6 +106,9 @@ class Run:
             if not any(stage.foreign or ALIGNMENTS in stage.traits.leaves for stage in stages):
                 inherited = self._contents([ALIGNMENTS])  # from an earlier run in this folder
                 fixed = [each | inherited for each in fixed]
+            for stage in stages:
+                if stage.traits.check:
+                    stage.traits.check(self, **stage.arguments())
             seen, worked = Counter[str](), False
             for stage, inputs in zip(stages, fixed, strict=True):
                 seen[stage.name] += 1
@@ -114,7 +119,7 @@ class Run:
                     if stage.traits.copies:
                         self._copy(stage)
                     else:
-                        worked |= self._make(stage, label, inputs)
+                        worked |= self._make(stage, label, inputs, in_sweep)
                 except Stopped as stop:
                     stop.stage = stage.name
                     raise
@@ -173,11 +178,17 @@ class Run:
         copied = [fingerprint(self.parts), self._contents(stage.traits.leaves)]
         self._key = digest([self._key, copied])
 
-    def _make(self, stage: Stage, label: str, fixed: Inputs) -> bool:
+    def _make(self, stage: Stage, label: str, fixed: Inputs, in_sweep: bool) -> bool:
         """Do a stage or take its stored result. Returns whether it had to be done."""
         inputs = self._ranks.first(fixed | self._inputs(stage) if self.is_writer else {})
         self._key = digest(inputs)
-        result, changes = self._store.result(stage.name, self._key), ""
+        result = self._store.result(stage.name, self._key)
+        is_shared = in_sweep and stage.traits.shared and self.is_writer
+        with sharing(result, self.corpus.cache) if is_shared else nullcontext():
+            return self._make_or_take(stage, label, inputs, result)
+
+    def _make_or_take(self, stage: Stage, label: str, inputs: Inputs, result: Path) -> bool:
+        changes = ""
         if self.is_writer:
             changes = self._store.changes(label, inputs)
             self._store.record(label, inputs)
@@ -251,6 +262,9 @@ class Run:
         if kept and (settings := self._files.read(_CONFIG)):
             with atomic_write(kept / "run-config.json", force=True) as file:
                 file.write(settings)
+        manifest = self.corpus.test_manifest(self.folder)
+        if manifest or self._files.read(TEST_MANIFEST):
+            self._files.write(TEST_MANIFEST, manifest)
         self._write_config()
 
     def _write_config(self) -> None:

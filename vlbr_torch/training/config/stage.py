@@ -36,6 +36,8 @@ class Traits:
         copies: Whether it only copies from other runs. Those can change, so it is always done.
         leaves: Files and folders that it writes in the run's folder. They are stored with it.
         needs: Options that it reads only if another has a certain value, each with those two.
+        shared: Whether the jobs of a sweep do it once between them, if their inputs are the same.
+        check: Called as the stage is, but before the run's first stage, to refuse what would fail.
     """
 
     recordings: bool = True
@@ -43,6 +45,8 @@ class Traits:
     copies: bool = False
     leaves: Sequence[str] = ()
     needs: Mapping[str, tuple[str, Any]] = field(default_factory=dict)
+    shared: bool = False
+    check: Callable[..., None] | None = None
 
     def __call__(self, function: _Function) -> _Function:
         """Decorate a stage's function."""

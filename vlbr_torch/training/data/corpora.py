@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -137,16 +137,6 @@ def check_candidates(
         wanted = "recordings with transcripts (a.wav beside a.txt)" if needs_text else "recordings"
         raise VlbrError(f"{folder}: holds no usable {wanted}")
     return list(utterances.values()), causes
-
-
-def cernak_split(utterance: Utterance) -> Literal["train", "test", "adapt"]:
-    """Cernak et al.'s split of each half of ARCTIC: 1 to 450, 451 to 500, and the rest.
-
-    Anything that is not an ARCTIC sentence is for training.
-    """
-    match = re.fullmatch(r"arctic_[ab](\d{4})", utterance.id)
-    number = int(match[1]) if match else 0
-    return "train" if number <= 450 else "test" if number <= 500 else "adapt"
 
 
 def _in_table(table: Path, transcribed: bool) -> Iterator[Candidate]:

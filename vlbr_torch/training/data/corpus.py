@@ -5,10 +5,9 @@ import logging
 import math
 import os
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,19 +19,16 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.tables import TABLE_SUFFIXES
-from vlbr_torch.training.data.corpora import (
-    Utterance,
-    cernak_split,
-    check_candidates,
-    take_inventory,
-)
+from vlbr_torch.training.data.corpora import Utterance, check_candidates, take_inventory
 from vlbr_torch.training.data.held_out import without_test_speech
+from vlbr_torch.training.data.manifest import format_manifest
 from vlbr_torch.training.data.shards import Place, Shards, content_keys
 from vlbr_torch.training.data.skips import check_skipped
+from vlbr_torch.training.data.splits import HeldOut, Selection, assign_splits
 
 log = logging.getLogger(__name__)
 
-_MOST_HELD_OUT, _MOST_WORKERS = 200, 8
+_MOST_WORKERS = 8
 
 
 @dataclass(frozen=True)
@@ -63,24 +59,34 @@ class DataSettings:
     Attributes:
         root: The folder of the corpora.
         corpora: Each a path, or the fields of a `Source`.
-        validation, exclude: Patterns over the recordings' ids.
+        test, adapt, validation, exclude: Patterns and lists, as `Selection` takes them.
         transcribed: For the corpora that do not say.
-        validation_share: Of the recordings, held out if ``validation`` matches none.
+        test_share, adapt_share, validation_share: Of the recordings, for a split that has none.
+        held_out_limit: The most recordings that each of those shares may come to.
         workers: Processes that analyse recordings and draw batches. None is as many as suit the
             machine, and 0 leaves all to the training process.
     """
 
     root: str
     corpora: Sequence[Any]
-    validation: Sequence[str] = ()
-    exclude: Sequence[str] = ()
+    test: Sequence[str] | str = ()
+    adapt: Sequence[str] | str = ()
+    validation: Sequence[str] | str = ()
+    exclude: Sequence[str] | str = ()
     transcribed: bool = True
+    test_share: float = 0.0
+    adapt_share: float = 0.0
     validation_share: float = 0.0
+    held_out_limit: int | None = 200
     workers: int | None = None
 
     def __post_init__(self) -> None:
-        if not 0 <= self.validation_share < 1 or (self.workers or 0) < 0:
-            raise VlbrError("data: validation_share is from 0 to below 1, and workers 0 or more")
+        for key in ("test_share", "adapt_share", "validation_share"):
+            if not 0 <= getattr(self, key) < 1:
+                raise VlbrError(f"data.{key}: expected a share from 0 to below 1")
+        for key in ("held_out_limit", "workers"):
+            if (getattr(self, key) or 0) < 0:
+                raise VlbrError(f"data.{key}: expected 0 or more")
         if not 0 < len({Path(each.path) for each in self.sources}) == len(self.sources):
             raise VlbrError("data.corpora must list at least one corpus, and none twice")
 
@@ -115,16 +121,10 @@ class Corpus:
     def utterances(self, *splits: str) -> list[Utterance]:
         """The usable recordings of the named splits, in a fixed order, analysed if they were not.
 
-        ``"valid"`` is what the settings hold out. The other ARCTIC sentences are ``"train"``,
-        ``"adapt"`` or ``"test"`` as in Cernak et al.; all the rest is ``"train"``.
+        The splits are ``"train"``, ``"adapt"``, ``"valid"`` and ``"test"``; see `assign_splits`.
         """
-        if "train" in splits and set(map(_cernak_split, self._entries)) == {"test"}:
-            raise VlbrError(
-                f"{self.settings.root}: holds only ARCTIC's sentences 451 to 500, which are the "
-                "test split and never train anything; add some of the others"
-            )
         for split in sorted(set(splits) - set(self._splits)):
-            chosen = [each for each in self._entries if self._split(each) == split]
+            chosen = self.listed(split)
             keys = [self._entries[each].key for each in chosen]
             workers = self.settings.workers
             failures = self._shards.prepare(
@@ -142,6 +142,29 @@ class Corpus:
             for source in self.settings.sources:
                 self._check_skipped(source)
         return [each for split in splits for each in self._splits[split]]
+
+    def listed(self, *splits: str) -> list[Utterance]:
+        """As `utterances`, but with no analysis, which may still find some unreadable."""
+        if (
+            "train" in splits
+            and self._entries
+            and not {"train", "adapt"} & {*self._split_of.values()}
+        ):
+            cause = (
+                "data.test and data.validation leave nothing to train on"
+                if self.settings.test or "valid" in self._split_of.values()
+                else "holds only ARCTIC's sentences 451 to 500, which are the test split and "
+                "never train anything; add some of the others"
+            )
+            raise VlbrError(f"{self.settings.root}: {cause}")
+        return [one for split in splits for one, own in self._split_of.items() if own == split]
+
+    def test_manifest(self, folder: Path) -> bytes:
+        """The list of the test split, for ``folder``. Empty if no stage has read the corpus."""
+        if "_split_of" not in vars(self):
+            return b""
+        utterances = self._splits.get("test", self.listed("test"))
+        return format_manifest(((one, self.key(one)) for one in utterances), folder)
 
     def features(self, utterance: Utterance) -> Features:
         """The analysis of one of the `utterances`."""
@@ -164,10 +187,11 @@ class Corpus:
         return self._entry(utterance).source
 
     def fingerprint(self) -> str:
-        """A hash of every recording's name, text and content, wherever the root is."""
+        """A hash of every recording's name, text, content and split, wherever the root is."""
         digest = hashlib.sha256()
         for each, entry in self._entries.items():
-            digest.update(ascii((*entry, each.speaker, each.id, each.text)).encode())
+            split = self._split_of[each]
+            digest.update(ascii((*entry, each.speaker, each.id, each.text, split)).encode())
         return digest.hexdigest()
 
     def loader_workers(self, device: torch.device, ranks: int) -> int:
@@ -196,9 +220,10 @@ class Corpus:
     @cached_property
     def _entries(self) -> dict[Utterance, _Entry]:
         entries, names = {}, set()
+        exclude = Selection("data.exclude", self.settings.exclude, self.settings.root)
         for source in self.settings.sources:
             path = Path(self.settings.root, source.path).absolute()
-            found, self._skipped[source] = _read(path, source, self.settings.exclude)
+            found, self._skipped[source] = _read(path, source, exclude, self._test)
             self._totals[source] = len(found) + len(self._skipped[source])
             self._check_skipped(source)
             if any((each.speaker, each.id) in names for each in found):
@@ -211,36 +236,36 @@ class Corpus:
         return entries
 
     @cached_property
-    def _held_out(self) -> set[Utterance]:
-        usable = [each for each in self._entries if _cernak_split(each) != "test"]
-        if named := {each for each in usable if _matches(each, self.settings.validation)}:
-            return named
-        usable = [each for each in usable if each.text] or usable
-        count = math.ceil(self.settings.validation_share * len(usable))
-        usable.sort(key=lambda each: self._entries[each].key)
-        return set(usable[: min(count, len(usable) - 1, _MOST_HELD_OUT)])
+    def _test(self) -> Selection:
+        return Selection("data.test", self.settings.test, self.settings.root)
 
-    def _split(self, utterance: Utterance) -> str:
-        return "valid" if utterance in self._held_out else _cernak_split(utterance)
+    @cached_property
+    def _split_of(self) -> dict[Utterance, str]:
+        settings = self.settings
+        valid = Selection("data.validation", settings.validation, settings.root)
+        adapt = Selection("data.adapt", settings.adapt, settings.root)
+        splits = assign_splits(
+            {utterance: entry.key for utterance, entry in self._entries.items()},
+            HeldOut(self._test, settings.test_share),
+            HeldOut(valid, settings.validation_share),
+            HeldOut(adapt, settings.adapt_share),
+            settings.held_out_limit,
+        )
+        sizes = Counter(splits.values())
+        log.info("recordings: %s", ", ".join(f"{sizes[name]} {name}" for name in sorted(sizes)))
+        return splits
 
 
-def _read(path: Path, source: Source, exclude: Sequence[str]) -> tuple[list[Utterance], list[str]]:
+def _read(
+    path: Path, source: Source, exclude: Selection, test: Selection
+) -> tuple[list[Utterance], list[str]]:
     """One corpus's usable recordings, and a cause for each that was wanted and is skipped."""
     if path.is_file() and path.suffix.lower() not in TABLE_SUFFIXES:
         utterance = Utterance(path.stem, path.stem, path, "")
-        return [] if _matches(utterance, exclude) else [utterance], []
+        return [] if utterance in exclude else [utterance], []
     transcribed = bool(source.transcribed)
-    candidates = without_test_speech(take_inventory(path, transcribed))
-    wanted = [each for each in candidates if not _matches(each.utterance, exclude)]
+    candidates = without_test_speech(take_inventory(path, transcribed), test)
+    wanted = [each for each in candidates if each.utterance not in exclude]
     if candidates and not wanted:
         return [], []
     return check_candidates(path, wanted, transcribed, source.transcribed == "partly")
-
-
-def _cernak_split(utterance: Utterance) -> str:
-    return cernak_split(utterance) if utterance.text else "train"
-
-
-def _matches(utterance: Utterance, patterns: Sequence[str]) -> bool:
-    name = unicodedata.normalize("NFC", utterance.id)
-    return any(fnmatchcase(name, unicodedata.normalize("NFC", str(each))) for each in patterns)

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections import Counter, defaultdict
+from collections.abc import Container
 from contextlib import suppress
 from functools import cache
 from importlib import resources
@@ -29,12 +30,18 @@ _SPHINX_LISTS = (".transcription", ".fileids")
 _Listed = defaultdict[Path, list[tuple[Span | None, Path]]]
 
 
-def without_test_speech(inventory: Inventory) -> list[Candidate]:
-    """The candidates that may be trained on. The log says what is left out."""
+def without_test_speech(inventory: Inventory, wanted: Container[Utterance] = ()) -> list[Candidate]:
+    """The candidates that may be trained on, and those ``wanted`` as the run's own test split.
+
+    The log says what is left out.
+    """
     root, candidates = inventory.root, inventory.candidates
     if is_test_part(root):
         return candidates
-    parts = _test_parts(inventory)
+    is_wanted = [candidate.utterance in wanted for candidate in candidates]
+    parts = [
+        None if keep else part for keep, part in zip(is_wanted, _test_parts(inventory), strict=True)
+    ]
     if candidates and all(parts):
         if root.is_file() or (root / "wav.scp").is_file():  # a list of just those names them
             return candidates
@@ -47,7 +54,7 @@ def without_test_speech(inventory: Inventory) -> list[Candidate]:
     for part, count in Counter(left_out.values()).items():
         log.warning("left out %d recordings, which %s sets aside for testing", count, part)
     kept = [candidate for candidate, part in zip(candidates, parts, strict=True) if not part]
-    return kept if any(map(is_test_part, root.parents)) else _without_benchmark(root, kept)
+    return kept if any(map(is_test_part, root.parents)) else _without_benchmark(root, kept, wanted)
 
 
 def is_test_part(path: Path) -> bool:
@@ -142,24 +149,29 @@ def _add_split_columns(listed: _Listed, files: list[Path]) -> None:
                     listed[named_path(table, row.name)].append((row.span, table))
 
 
-def _without_benchmark(root: Path, candidates: list[Candidate]) -> list[Candidate]:
+def _without_benchmark(
+    root: Path, candidates: list[Candidate], wanted: Container[Utterance]
+) -> list[Candidate]:
     """Leave out the benchmark's speech, unless that is all that the corpus was made to hold."""
     ids, id_speakers = _benchmark()
     # A speaker who is known only by a folder may be a whole language of Common Voice.
     row_speakers = {row.speaker for utterance, row, *_ in candidates if utterance.id in ids} - {""}
-    kept = [
-        candidate
-        for candidate in candidates
-        if candidate.utterance.id not in ids
-        and candidate.row.speaker not in row_speakers
-        and _speaker_in_path(candidate.utterance.path) not in id_speakers
+    is_other = [
+        utterance.id not in ids
+        and row.speaker not in row_speakers
+        and _speaker_in_path(utterance.path) not in id_speakers
+        for utterance, row, *_ in candidates
     ]
-    if 0 < len(kept) < len(candidates):
+    if not any(is_other):
+        return candidates
+    pairs = zip(candidates, is_other, strict=True)
+    kept = [candidate for candidate, keep in pairs if keep or candidate.utterance in wanted]
+    if len(kept) < len(candidates):
         count = len(candidates) - len(kept)
         log.warning(
             "left out %d recordings of %s: the benchmark tests on their speakers", count, root
         )
-    return kept or candidates
+    return kept
 
 
 @cache

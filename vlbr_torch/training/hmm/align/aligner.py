@@ -44,6 +44,7 @@ _VARIANCE_FLOOR = 0.01
 _QUIET_SHARE = 0.1
 _GOOD_MISFIT = 1.0  # nats a frame; a corpus that fits better than this does not raise the bar
 _POOR_MISFIT = 2.0  # and one that fits worse than this does not lower it further
+_UNSEEN_FACTOR = 2.0  # the most by which held-out speech may typically fit worse than the rest
 _CHUNK = 256  # utterances that are sorted into batches together
 _MAX_CELLS = 100_000_000  # frames × states; some two and a half minutes of speech
 _TRUSTING = 10.0  # from this max_misfit on, the transcripts are not judged as a whole
@@ -53,7 +54,7 @@ _FEWEST_JUDGED, _MOST_JUDGED = 20, 200  # utterances
 _FOLDS = 4
 
 
-@Traits(leaves=[ALIGNMENTS])
+@Traits(leaves=[ALIGNMENTS], shared=True)
 def align(
     run: Run,
     seconds: float,
@@ -62,6 +63,7 @@ def align(
     pause_cost: float,
     max_misfit: float,
     lexicon: str | None = None,
+    frames_per_gaussian: float = 60,
 ) -> None:
     """A stage that aligns all of the run's utterances, for `aligned` and `load_alignments`.
 
@@ -75,6 +77,8 @@ def align(
             misfit counts as 1 to 2 nats a frame. At 10 or more, transcripts that fit no better
             than chance do not stop the run.
         lexicon: A file of pronunciations that go before CMUdict's.
+        frames_per_gaussian: The ``mixtures`` stop growing where a Gaussian would get fewer frames,
+            on average. It would then fit only the speech that it was trained on.
     """
     corpus = _Corpus(run, lexicon)
     corpus.check_skipped()
@@ -95,14 +99,15 @@ def align(
         trials = order_trials(model, chains[half:][:_MOST_JUDGED], pause_cost)
         if sum(trials) < _CLEAR_WINS * len(trials):
             _cross_validate(run, chains, start_flat, pause_cost)
+    mixtures = _affordable(mixtures, chains, frames_per_gaussian)
     BaumWelch(model, chains, mixtures, floor, pause_cost).fit(run, "monophones")
 
     misfits: list[float] = []
     with tempfile.TemporaryDirectory(dir=run.corpus.cache) as scratch:
         write_alignments(Path(scratch, ALIGNMENTS), _align_all(model, corpus, pause_cost, misfits))
-        limit = max_misfit * min(max(_GOOD_MISFIT, median(misfits)), _POOR_MISFIT)
+        limits = _misfit_limits(misfits, len(corpus.training), max_misfit)
         kept = []
-        for (utterance, _, _), misfit in zip(corpus.items, misfits, strict=True):
+        for (utterance, _, _), misfit, limit in zip(corpus.items, misfits, limits, strict=True):
             if misfit <= limit:
                 kept.append(_key(utterance))
             else:
@@ -141,10 +146,30 @@ def _key(utterance: Utterance) -> str:
     return f"{utterance.speaker}/{utterance.id}"
 
 
+def _affordable(mixtures: Sequence[int], chains: Sequence[Chain], least_frames: float) -> list[int]:
+    """The schedule, held at the largest mixture that the training speech can support."""
+    frames = sum(len(chain.observations) for chain in chains)
+    per_state = frames / (len(PHONES) * STATES)
+    most = max((size for size in mixtures if size * least_frames <= per_state), default=1)
+    if most < max(mixtures, default=1):
+        log.info("align.mixtures: there is speech enough for %d in a state", most)
+    return [min(size, most) for size in mixtures]
+
+
+def _misfit_limits(misfits: Sequence[float], training: int, max_misfit: float) -> list[float]:
+    """The most that each utterance may misfit. The first ``training`` are not held out.
+
+    Models of a small corpus fit held-out speech worse, so that is also judged by its own median.
+    """
+    typical, held_out = min(max(_GOOD_MISFIT, median(misfits)), _POOR_MISFIT), misfits[training:]
+    unseen = min(max(typical, median(held_out or [typical])), _UNSEEN_FACTOR * typical)
+    return [max_misfit * typical] * training + [max_misfit * unseen] * len(held_out)
+
+
 def _why_nothing_trains(run: Run) -> str:
     message = f"{run.config['data']['root']}: no training recording can be aligned"
     if tests := run.utterances("test"):
-        message += f"; {len(tests)} are of the test split, ARCTIC 451 to 500, which never trains"
+        message += f"; {len(tests)} are of the test split, which never trains"
     return message
 
 

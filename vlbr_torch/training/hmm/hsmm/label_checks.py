@@ -14,6 +14,7 @@ from vlbr_torch.phonetics.hts_labels import LabelFile, read_labels
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.questions import answer, read_questions
 from vlbr_torch.training.data.corpora import Utterance
+from vlbr_torch.training.hmm.syllables import speaker_counts
 from vlbr_torch.training.run import Run
 
 log = logging.getLogger(__name__)
@@ -34,15 +35,24 @@ def speaker_folders(run: Run, label_folders: Mapping[str, str] | None) -> dict[s
     folders = {str(speaker): Path(folder) for speaker, folder in (label_folders or {}).items()}
     if not folders:
         return {}
-    speakers = {
-        utterance.speaker for utterance in run.utterances("train", "adapt", "valid", "test")
-    }
+    speakers = speaker_counts(run, "train", "adapt", "valid", "test").keys()
     for speaker in sorted(folders.keys() - speakers):
         raise VlbrError(
             f"label_folders.{speaker}: the corpus has no such speaker, only "
             + some_of(sorted(speakers))
         )
     return folders
+
+
+def check_label_files_exist(run: Run, folders: Mapping[str, Path]) -> None:
+    """Each training recording of these speakers needs its labels."""
+    utterances = run.corpus.listed("train") if folders else []
+    paths = [label_path(folders, one) for one in utterances if one.text and one.speaker in folders]
+    if missing := [path for path in paths if not path.is_file()]:
+        raise VlbrError(
+            f"label_folders: no such file: {some_of(missing)}; "
+            "leave out a recording that has no labels with data.exclude"
+        )
 
 
 def label_path(folders: Mapping[str, Path], utterance: Utterance) -> Path:

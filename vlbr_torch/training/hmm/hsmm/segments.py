@@ -16,12 +16,14 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.hmm.global_variance import global_variance
 from vlbr_torch.models.hmm.hsmm.voice import EMITTED, STATES, WINDOWS, HsmmVoice
+from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.full_context import add_syllable_labels, full_context_labels
 from vlbr_torch.phonetics.hts_labels import LabelFile
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.prosody.labels import SyllableCodebook
+from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.lazy import Mapped, Spool, chunks
 from vlbr_torch.training.hmm.hsmm.label_checks import (
     label_path,
@@ -71,22 +73,35 @@ def label_examples(
         log.warning("label_folders has no effect: %s contexts take no text", contexts.name)
     for utterance, found in utterances:
         features = run.features(utterance)
-        if contexts.from_text and utterance.speaker in folders:
-            timed = read_fitting_labels(label_path(folders, utterance), found)
-        else:
-            script = (
-                Script.from_transcript(utterance.text, found)
-                if contexts.from_text
-                else Script.from_phones(found.phones)
-            )
-            timed = LabelFile.from_durations(
-                full_context_labels(script), found.durations, found.hop
-            )
-        if contexts.uses_syllable_labels:
-            phones, durations = timed.phones, timed.durations(features.hop)
-            pairs = codebooks[utterance.speaker].label(phones, durations, features.hop, features)
-            timed = LabelFile(tuple(add_syllable_labels(timed.labels, phones, pairs)), timed.ends)
-        yield Example(utterance.speaker, timed, features)
+        codebook = codebooks[utterance.speaker] if contexts.uses_syllable_labels else None
+        labels = label_utterance(utterance, found, features, contexts, codebook, folders)
+        yield Example(utterance.speaker, labels, features)
+
+
+def label_utterance(
+    utterance: Utterance,
+    alignment: Alignment,
+    features: Features,
+    contexts: ContextSet,
+    codebook: SyllableCodebook | None,
+    folders: Mapping[str, Path],
+) -> LabelFile:
+    """One utterance's timed labels; see `label_examples`. A ``codebook`` adds syllable labels."""
+    if contexts.from_text and utterance.speaker in folders:
+        timed = read_fitting_labels(label_path(folders, utterance), alignment)
+    else:
+        script = (
+            Script.from_transcript(utterance.text, alignment)
+            if contexts.from_text
+            else Script.from_phones(alignment.phones)
+        )
+        labels = full_context_labels(script)
+        timed = LabelFile.from_durations(labels, alignment.durations, alignment.hop)
+    if codebook is None:
+        return timed
+    phones, durations = timed.phones, timed.durations(features.hop)
+    pairs = codebook.label(phones, durations, features.hop, features)
+    return LabelFile(tuple(add_syllable_labels(timed.labels, phones, pairs)), timed.ends)
 
 
 def observe(features: Features) -> dict[str, Tensor]:

@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
@@ -18,6 +18,7 @@ from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
 from vlbr_torch.training.hmm.align.aligner import aligned
 from vlbr_torch.training.hmm.hsmm.annotations import ContextSettings
 from vlbr_torch.training.hmm.hsmm.label_checks import (
+    check_label_files_exist,
     check_questions,
     check_standard_format,
     label_path,
@@ -27,7 +28,13 @@ from vlbr_torch.training.hmm.hsmm.label_checks import (
 from vlbr_torch.training.hmm.hsmm.reestimation import Reestimation
 from vlbr_torch.training.hmm.hsmm.segments import Segments, label_examples
 from vlbr_torch.training.hmm.hsmm.tying import NO_PRIOR, tie, variance_floors
-from vlbr_torch.training.hmm.syllables import Split, speaker_codebooks, spoken_by
+from vlbr_torch.training.hmm.syllables import (
+    Split,
+    speaker_codebooks,
+    speaker_counts,
+    spoken_by,
+    voice_speaker,
+)
 from vlbr_torch.training.run import Run, include
 
 log = logging.getLogger(__name__)
@@ -41,6 +48,44 @@ def borrow(run: Run, source: str, part: str) -> None:
         write_alignments(run.folder / ALIGNMENTS, read_alignments(Path(source, ALIGNMENTS)))
 
 
+def _check_features(run: Run, **_: Any) -> None:
+    if not run.analyzer.bands:
+        raise VlbrError("an HSMM voice needs aperiodicity: train it with features=mixed")
+
+
+def _check_average_voice(
+    run: Run, context: ContextSettings, label_folders: Mapping[str, str] | None = None, **_: Any
+) -> None:
+    _check_features(run)
+    if not speaker_counts(run, "train"):
+        raise VlbrError(f"{run.corpus.settings.root}: no transcribed speech is in the train split")
+    folders = speaker_folders(run, label_folders)
+    if context.build().from_text:
+        check_label_files_exist(run, folders)
+
+
+def _check_adaptation(
+    run: Run,
+    speaker: str | None,
+    splits: Sequence[Split] | None,
+    needs_test: bool = False,
+    **options: Any,
+) -> None:
+    Adaptation(**{field.name: options[field.name] for field in fields(Adaptation)})
+    speaker = voice_speaker(run, speaker)
+    if splits is not None and speaker not in speaker_counts(run, *splits):
+        raise VlbrError(
+            f"synthesizer.splits: nothing by {speaker} is in {'+'.join(splits) or 'no split'}; "
+            "name recordings with data.adapt, or give synthesizer.splits=[train]"
+        )
+    if needs_test and speaker not in speaker_counts(run, "test"):
+        raise VlbrError(
+            f"{run.corpus.settings.root}: nothing by {speaker} is in the test split, so the voice "
+            "could not be measured; add recordings, or name some with data.test"
+        )
+
+
+@Traits(shared=True, check=_check_features)
 def train_monophones(run: Run, iterations: int, every: int) -> None:
     """A stage that adds ``monophones``, trained on one in ``every`` training utterances.
 
@@ -55,6 +100,7 @@ def train_monophones(run: Run, iterations: int, every: int) -> None:
     run.parts["monophones"] = voice.to_part()
 
 
+@Traits(check=_check_average_voice)
 def train_average_voice(
     run: Run,
     context: ContextSettings,
@@ -105,10 +151,11 @@ def _reestimate(run: Run, name: str, voice: HsmmVoice, segments: Segments, itera
     Reestimation(voice, segments, update).fit(run, name, iterations)
 
 
+@Traits(check=_check_adaptation)
 def adapt_voice(
     run: Run,
     speaker: str | None,
-    splits: Sequence[Split],
+    splits: Sequence[Split] | None,
     iterations: int,
     transforms: Sequence[Literal["cmllr", "mllr"]],
     class_frames: float,
@@ -116,14 +163,20 @@ def adapt_voice(
     transform_prior: float,
     map_prior: float,
     label_folders: Mapping[str, str] | None = None,
+    needs_test: bool = False,
 ) -> None:
     """A stage that adds ``hsmm``: the average voice, adapted to one speaker's ``splits``.
 
     Each iteration aligns the states with the voice so far, and adapts the average voice afresh.
-    The options from ``transforms`` to ``map_prior`` are those of `Adaptation`.
+    The options from ``transforms`` to ``map_prior`` are those of `Adaptation`. With no
+    ``splits``, it takes the speaker's adaptation split if there is one, or else the training split.
+    ``needs_test`` stops the run before its first stage if none of the test split is the speaker's.
     """
     adaptation = Adaptation(transforms, class_frames, max_classes, transform_prior, map_prior)
     average, voice = (HsmmVoice.from_part(_earlier(run, "average")) for _ in range(2))
+    speaker = voice_speaker(run, speaker)
+    splits = splits or ["adapt" if speaker in speaker_counts(run, "adapt") else "train"]
+    log.info("adapting to %s, on the split %s", speaker, "+".join(splits))
     utterances = spoken_by(run, speaker, *splits)
     codebook = SyllableCodebook.from_part(_earlier(run, "syllables"))
     codebooks = {each.speaker: codebook for each in utterances.items}
@@ -139,7 +192,8 @@ def adapt_voice(
     module = Reestimation(voice, segments, update, scatter="cmllr" in adaptation.transforms)
     module.fit(run, "hsmm-adaptation", iterations)
     voice.global_variance = segments.global_variance
-    run.parts["hsmm"] = voice.to_part()
+    part = voice.to_part()
+    run.parts["hsmm"] = replace(part, config=part.config | {"speaker": speaker})
 
 
 @dataclass(frozen=True)
