@@ -67,7 +67,7 @@ def test_a_user_lexicon_comes_first(tmp_path):
         "gnu 0.2 N UW1\ngnu 1\tG N UW1", "gnu\t0.99\t0.1\t1.2\t0.9\tG N UW1",
         "gnu\t0.99\t0.1\t1.2\t0.9\tN UW1\ngnu\tG N UW1", "GNU 1e-05 N UW1\nGNU .5 G N UW1",
         "!SIL 1.0 SIL_S\n<UNK> 1.0 SPN_S #1\nGNU 1.0 G_B N_I UW1_E #2",
-        "<s>\n[COUGH] CGH\n<unk> oov\n{LG}\tspn\ngnu G N UW1",
+        "gnu;0,5;N UW1\ngnu;0,9;G N UW1", "<s>\n[COUGH] CGH\n<unk> oov\n{LG}\tspn\ngnu G N UW1",
     ],
 )  # fmt: skip
 def test_an_entry_may_be_set_out_in_many_ways(tmp_path, text):

@@ -157,6 +157,8 @@ def test_a_tier_of_words_is_joined(tmp_path, seconds, expected):
         ("a.TextGrid", '"ooTextFile" "TextGrid" 0 1 1 "IntervalTier" "x" 0 1 1 0', "not a whole"),
         ("m.json", '{"audio_filepath": "a.wav", "text": "x"}\n\n{"audio', "line 3: not a whole"),
         ("m.jsonl", '{"file_name": "a.wav", "text": "x"}\n{"text": "y"}', "line 2: has no"),
+        ("m.csv", "file,start,end,text\na.wav,,2,x", "line 2: has an end and no start"),
+        ("m.json", '{"audio": "a.wav", "offset": NaN, "text": "x"}', "`offset` is 'NaN'"),
         ("m.csv", "file,start,end,text\na.wav,soon,2,x", "line 2: `start` is 'soon'"),
     ],
 )

@@ -21,7 +21,7 @@ def read_objects(path: str | Path) -> Iterator[tuple[int, dict[str, str]]]:
     A field that is an object stands for its ``path``, as Hugging Face's ``audio`` does.
     """
     text = read_text(path, any_size=True)
-    decoder = json.JSONDecoder(parse_float=str, parse_int=str)
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     start, end, line = 0, 0, 1
     while True:
         previous, start = start, _BETWEEN.match(text, end).end()  # type: ignore[union-attr]
@@ -42,6 +42,8 @@ def _texts(fields: dict[str, Any]) -> dict[str, str]:
     for key, value in fields.items():
         if isinstance(value, dict):
             value = value.get("path")
+        elif value is None and key == "offset":  # as pandas writes an offset that was left out
+            value = ""
         if isinstance(value, str):
             texts[key] = value.strip()
     return texts

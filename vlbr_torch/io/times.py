@@ -43,13 +43,15 @@ def time_columns(titles: Sequence[str]) -> dict[str, int]:
 def read_span(cells: Mapping[str, str], titles: Mapping[str, str], source: str) -> Span | None:
     """A row's span, from its cells and their titles by the keys of `time_columns`.
 
-    A missing start is the recording's, and so is a missing end. With neither, there is no span.
+    A missing offset is 0, and a missing end is the recording's. With no times, there is no span.
     """
     times = {
         key: _seconds(cells[key], titles[key], source) for key in _TITLES if cells.get(key, "")
     }
     if not times:
         return None
+    if "start" not in times and "end" in times:
+        raise VlbrError(f"{source}: has an end and no start")
     start = times.get("start", 0.0)
     return start, times.get("end", round(start + times.get("duration", math.inf), 6))
 

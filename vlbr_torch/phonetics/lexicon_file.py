@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 _COMMENT = re.compile("(#|;;;).*")
 _FIELD = re.compile(r'[^\s,;:=|"]+')
 _HEADER = re.compile(r"(word|spelling)s? (phone(me)?s|pronunciation|arpabet)")
+_DECIMAL_COMMA = re.compile(r"(?<=[\s;]\d),(?=\d)")
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 #: Kaldi marks a phone as its word's beginning, inside, end or single one.
 _WORD_POSITION = re.compile(r"(?<=.)_[bies]$")
@@ -67,7 +68,8 @@ def read_lexicon(path: str | Path) -> dict[str, str]:
 def _rows(path: str | Path) -> list[_Row]:
     rows = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        fields = _FIELD.findall(fold(_COMMENT.sub("", line)))
+        line = _DECIMAL_COMMA.sub(".", _COMMENT.sub("", line))
+        fields = _FIELD.findall(fold(line))
         if not fields or _HEADER.fullmatch(" ".join(fields)):
             continue
         word = re.sub(r"(?<=.)\(\d+\)$", "", fields[0])
