@@ -29,8 +29,9 @@ SURFACE = {
     "speak": "TEXT OUT --model --trust --intonation --strength --hearer --device --force",
     "stress": "TEXT --model --ideal",
     "export": "MODEL OUT --no-gv --trust --force",
-    "evaluate": "SET OUT_DIR --model --trust --bitrate --first --examples --compare --asr "
-    "--rhyme --scorer --device --force",
+    "evaluate": "SET OUT_DIR --model --trust --bitrate --peers --mimi --first --examples "
+    "--trials --compare --asr --metrics --rhyme --scorer --device --force",
+    "listening": "ANSWERS --csv --against --force",
 }
 
 

@@ -14,6 +14,7 @@ from vlbr_torch.evaluation import runner
 from vlbr_torch.evaluation.benchmark import __main__ as benchmark
 from vlbr_torch.evaluation.benchmark.sets import SOURCES, build_set, read_list
 from vlbr_torch.evaluation.benchmark.table import EVERYDAY, render_tables
+from vlbr_torch.evaluation.metrics import whisper
 from vlbr_torch.evaluation.metrics.distances import Interval
 from vlbr_torch.evaluation.scorer import read_set
 
@@ -107,7 +108,9 @@ def test_the_everyday_figure_is_the_plain_mean_of_five_sets():
         }
 
     before, after = sets(1, 2, 2, 2, 2, 7), sets(10, 10, 20, 30, 40, 10)
-    lines = render_tables({"original": before, "400": after, "codec2-700C": after}).splitlines()
+    lines = render_tables(
+        {"original": before, "400": after, "codec2-700C": after}, {"codec2-700C": 700}
+    ).splitlines()
     assert lines[2:5] == [
         "| The originals |  | 3.0 % | 1.0 % |",
         "| vlbr-torch, `--bitrate 400` | 400 | 22.0 % | 10.0 % |",
@@ -133,7 +136,7 @@ def test_a_run_goes_on_where_it_stopped_and_a_new_model_is_scored_again(
         benchmark.main([str(word) for word in (tmp_path / "out", *flags)])
         return len(calls)
 
-    monkeypatch.setattr(benchmark, "load_whisper", lambda name: recogniser)
+    monkeypatch.setattr(whisper, "load_whisper", lambda name: recogniser)
     with pytest.raises(SystemExit):
         run(tiny_model, "unseen", "--corpora", corpora)
     table = tmp_path / "out" / "sets" / "unseen.tsv"

@@ -12,7 +12,7 @@ from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.evaluation import conditions
 from vlbr_torch.evaluation.metrics.estoi import estoi
 from vlbr_torch.evaluation.spool import spool
-from vlbr_torch.evaluation.transmission import transmit
+from vlbr_torch.evaluation.transmission import load_systems
 
 #: Reports the streams' bytes, and in place of word error the samples that were decoded.
 SCORER = """
@@ -25,7 +25,7 @@ print(json.dumps({"bits_per_s": 2 * stream.stat().st_size, "wer": samples}))
 
 def send(codec, waveform, condition):
     with spool([waveform]) as original:
-        stream, blocks = transmit(codec, original, condition, seed="a")
+        stream, blocks = load_systems(codec, [condition])[0].transmit(original, "a")
         return stream, torch.cat(list(blocks))
 
 

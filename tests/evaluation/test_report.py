@@ -3,7 +3,6 @@
 import csv
 import json
 import shlex
-import shutil
 import sys
 from contextlib import nullcontext
 from importlib import metadata
@@ -65,14 +64,6 @@ def folder(tmp_path_factory, speech, evaluate):
         flags = ["--compare", f"{RIVAL}={folder}/half", "--asr", "any"]
         assert evaluate(folder / "set.tsv", folder / "out", *flags) == 0
     return folder
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    path = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path)
 
 
 @pytest.fixture
@@ -144,6 +135,13 @@ def test_a_missing_extra_gets_one_line(folder, evaluate, monkeypatch, capsys, mo
     assert evaluate(folder / "set.tsv", folder / "new", *flags) == 1
     advice = f"pip install 'vlbr-torch[{flags[0][2:]}]'"
     assert capsys.readouterr().err == f"vlbr: {flags[0]} needs {module}: {advice}\n"
+
+
+def test_one_rate_has_no_curve_and_the_listeners_page_no_results(folder):
+    entries = {path.name for path in (folder / "out").glob("[!.]*")}
+    assert entries == {"report.html", "report.json", "listening.html", "streams", "decoded"}
+    page = (folder / "out" / "listening.html").read_text("utf-8")
+    assert not any(clue in page for clue in ("estoi", "image/jpeg", TEXTS[0], "<nav", "<audio"))
 
 
 def test_silence_has_no_pitch_error_and_still_gives_strict_json(tmp_path, evaluate):
@@ -307,6 +305,28 @@ def test_changed_words_are_marked_and_long_names_keep_to_one_line(page):
     page.locator("#examples").wait_for()
     short, long = (title.bounding_box() for title in page.locator("#examples h2").all())
     assert short["height"] == long["height"]
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_each_figure_names_its_system_and_long_names_leave_it_in_view(page, width):
+    page.set_viewport_size({"width": width, "height": 700})
+    assert page.locator("#files td:nth-child(2)").all_text_contents() == ["vlbr", RIVAL] * 2
+    assert page.locator("#layers-title").text_content() == "Bits by layer of vlbr"
+    names = page.locator("#files a, .cards td:text-is('vlbr')")
+    names.evaluate_all("all => all.forEach(name => name.append('w'.repeat(96)))")
+    overflows = "all => all.map(box => box.scrollWidth - box.clientWidth)"
+    assert page.locator(".scroll:has(.cards)").evaluate_all(overflows) == [0] * 3
+
+
+def test_back_does_not_show_the_results_during_a_test(page):
+    page.get_by_role("link", name="Listening tests").click()
+    page.get_by_label("Listener").fill("Ann")
+    page.get_by_label("Listener").press("Enter")
+    for move in (page.go_back, page.go_forward, page.go_back, page.reload):
+        move()
+        assert page.locator("#trial").is_visible() and "vlbr" not in page.inner_text("main")
+    page.get_by_text("Stop here").click()
+    assert page.locator("#setup").is_visible() and "vlbr" not in page.inner_text("main")
 
 
 @pytest.mark.parametrize(("test", "trials"), [("dmos", 6), ("abx", 2), ("preference", 2)])

@@ -1,8 +1,9 @@
 """Code a set of recordings, measure the result, and write a page to judge it by ear.
 
 SET is a folder, one recording, or a table (.tsv, .csv, .txt) of audio paths and their texts.
-OUT_DIR gets report.json, report.html, the streams and the decoded audio. The page needs no
-network, and holds blind ABX, preference and DMOS tests whose answers download as CSV.
+OUT_DIR gets report.json, report.html, the streams and the decoded audio, and listening.html, a
+page of blind DMOS, ABX and preference tests to send to listeners. With several rates or any peer,
+it also gets the table figures.csv and the plot rate-quality.png.
 """
 
 import argparse
@@ -11,6 +12,7 @@ from typing import Any
 
 from vlbr_torch.cli import options
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.commands import add_metrics, add_peers
 from vlbr_torch.io.outputs import check_output_folder
 
 
@@ -18,7 +20,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SET", help="the recordings")
     parser.add_argument("output", metavar="OUT_DIR", help="the folder for the report")
     options.add_model(parser)
-    parser.add_argument("--bitrate", type=options.positive, metavar="N", help="aim at N bit/s")
+    parser.add_argument(
+        "--bitrate",
+        type=options.positive,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="N",
+        help="aim at N bit/s; several rates give a curve",
+    )
+    add_peers(parser)
     parser.add_argument(
         "--first", type=options.positive, metavar="N", help="take only the first N recordings"
     )
@@ -30,6 +41,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="recordings to hear in the page (default: 20)",
     )
     parser.add_argument(
+        "--trials",
+        type=options.positive,
+        default=30,
+        metavar="N",
+        help="the most trials that a listener gets in one test (default: 30)",
+    )
+    parser.add_argument(
         "--compare",
         type=_system,
         action="append",
@@ -37,11 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=DIR",
         help="another system, whose decoded WAV files are in DIR; may be repeated",
     )
-    parser.add_argument(
-        "--asr",
-        metavar="MODEL",
-        help="measure word error with this faster-whisper model: a name, as tiny.en, or a folder",
-    )
+    add_metrics(parser)
     parser.add_argument(
         "--rhyme", action="store_true", help="score recordings of the Modified Rhyme Test"
     )
@@ -54,30 +68,40 @@ def run(args: argparse.Namespace) -> int:
     check_output_folder(args.output, args.force)
     if len(dict(args.compare)) < len(args.compare):
         raise VlbrError("--compare: each system needs a name of its own")
+    for flag, values in (("--bitrate", args.bitrate), ("--peers", args.peers)):
+        if repeated := [value for value in values if values.count(value) > 1]:
+            raise VlbrError(f"{flag}: {repeated[0]} is given twice")
 
     from vlbr_torch.codec import Codec
-    from vlbr_torch.evaluation.metrics.whisper import load_whisper
+    from vlbr_torch.evaluation.peers import load_peers
     from vlbr_torch.evaluation.recordings import find_recordings
+    from vlbr_torch.evaluation.report.figures import figures_markdown
     from vlbr_torch.evaluation.report.write import write_report
+    from vlbr_torch.evaluation.scoring import load_metrics
 
     whole_set = find_recordings(args.source, transcribed=args.asr is not None)
     recordings = whole_set[: args.first]
     has_texts = any(recording.is_transcribed for recording in whole_set)
     if args.asr and has_texts and not any(recording.is_transcribed for recording in recordings):
         raise VlbrError(f"{args.source}: --first {args.first} leaves out all of its transcripts")
+    peers = load_peers(args.peers, args.mimi)
     report = write_report(
         Codec.load(args.model, args.device, trust=args.trust),
         recordings,
         args.output,
-        bitrate=args.bitrate,
+        load_metrics(recordings, args.asr, args.metrics, args.rhyme),
+        bitrates=args.bitrate,
+        peers=peers,
         rivals=dict(args.compare),
         examples=args.examples,
-        asr=None if args.asr is None else load_whisper(args.asr),
-        rhyme=args.rhyme,
+        trials=args.trials,
         scorer=args.scorer,
         force=args.force,
     )
-    _print_summary(report)
+    if len(args.bitrate) <= 1:
+        _print_summary(report)
+    if len(args.bitrate) > 1 or peers or args.metrics:
+        print(figures_markdown(report))
     print(f"Open {Path(args.output, 'report.html')} in a browser.")
     return 0
 

@@ -1,103 +1,91 @@
 """Score a model on a set under named conditions, and print a table.
 
-    python -m vlbr_torch.evaluation.conditions SET.tsv OUT --scorer COMMAND default 200 live
+    python -m vlbr_torch.evaluation.conditions SET.tsv OUT default 200 live --asr tiny.en
 
 A condition is `default`, a bit rate, `live`, `lossN` (live, with N % of the packets lost), one of
 the degraded inputs `quiet`, `clipped`, `room`, `telephone`, `higher` and `whispered` (all but the
 last need sox), such an input as `NAME-uncoded`, one of the ablations `no-detail`, `no-voice`,
-`no-pitch`, `phones-only` and `hsmm`, or `codec2-MODE`. Scores are kept in OUT, and --plot draws all
-that are there for the same set, scorer, model and code.
+`no-pitch`, `phones-only` and `hsmm`, or a peer, `codec2-MODE` or `mimi-N`. The figures are those of
+`vlbr evaluate`, or else what a --scorer prints. They are kept in OUT, and --plot draws the word
+error of all the rates and peers that are there for the same set, scoring, model and code.
 """
 
 import argparse
 import hashlib
 import json
 import logging
-import re
-import sys
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.commands import add_metrics, one_line_errors
+from vlbr_torch.evaluation.curve import PICTURE_TITLE, Point, draw_curves, line_of
+from vlbr_torch.evaluation.metrics.distances import Interval
+from vlbr_torch.evaluation.peers import is_peer
 from vlbr_torch.evaluation.provenance import set_digest
 from vlbr_torch.evaluation.recordings import Recording, find_recordings, scorer_listing
-from vlbr_torch.evaluation.runner import Runner
+from vlbr_torch.evaluation.runner import Runner, bit_rate, summarize
 from vlbr_torch.evaluation.scorer import run_scorer
-from vlbr_torch.evaluation.transmission import DEFAULT, check_condition
+from vlbr_torch.evaluation.scoring import QUALITY_FIGURES, WORD_ERROR, Metrics, load_metrics
+from vlbr_torch.evaluation.tables import as_markdown, markdown_row
+from vlbr_torch.evaluation.transmission import DEFAULT, check_condition, load_systems
 from vlbr_torch.io.outputs import atomic_folder, atomic_write, check_output
+from vlbr_torch.io.storage import lasting_name
 
 log = logging.getLogger(__name__)
 
-#: In a condition's folder: what the scorer printed, and what that was made from.
+#: In a condition's folder: its figures, and what they were made from.
 _SCORES, _RUN = "scores.json", "run.json"
 _PICTURE_FORMATS = ("png", "svg", "pdf")
-#: In a picture's metadata, where it tells an earlier plot from a file of the user's.
-_PICTURE_TITLE = "Word error against bit rate, by vlbr-torch"
 
 
-def score(runner: Runner, recordings: Sequence[Recording], output: Path, scorer: str) -> dict:
-    """Code the set into the condition's folder in ``output``, and keep the scorer's figures."""
-    with atomic_folder(output / runner.condition, True, "condition") as draft:
+def score(
+    runner: Runner, recordings: Sequence[Recording], output: Path, scorer: str | None
+) -> dict[str, Any]:
+    """Code the set into its folder in ``output``, and keep the runner's figures or the scorer's."""
+    (system,) = runner.systems
+    with atomic_folder(output / system.name, True, "condition") as draft:
         results = runner.run(recordings, draft)
-        with scorer_listing(recordings) as listing:
-            figures = run_scorer(scorer, listing, draft / "wav", draft / "streams")
-        bits = 8 * sum(scores.bytes for scores in results)
-        run = {
-            "inputs": _inputs(runner, recordings, scorer),
-            "bits_per_second": bits / sum(scores.seconds for scores in results),
-        }
+        rate = bit_rate(results, system).mean
+        if scorer is None:
+            figures = {"bits_per_second": round(rate, 1), **summarize(results, system.name)}
+        else:
+            with scorer_listing(recordings) as listing:
+                figures = run_scorer(scorer, listing, draft / "wav", draft / "streams")
+        run = {"inputs": _inputs(runner, recordings, scorer), "bits_per_second": rate}
         (draft / _SCORES).write_text(json.dumps(figures) + "\n", "utf-8")
         (draft / _RUN).write_text(json.dumps(run) + "\n", "utf-8")
     return figures
 
 
-def word_error_curves(
-    codec: Codec, recordings: Sequence[Recording], output: Path, scorer: str
-) -> dict[str, list[tuple[float, float]]]:
-    """By system, the points of bit rate and word error that ``output`` holds and are not stale."""
-    ours, codec2 = [], []
-    for path in sorted(output.glob(f"*/{_SCORES}")):
-        condition = path.parent.name
-        codec2_mode = re.match(r"codec2-(\d+)", condition)
-        if not (codec2_mode or condition.isdecimal() or condition == DEFAULT):
-            continue
+def word_error_points(
+    codec: Codec,
+    metrics: Metrics | None,
+    recordings: Sequence[Recording],
+    output: Path,
+    scorer: str | None,
+) -> list[Point]:
+    """The word error of each rate and peer in ``output`` whose scores are not stale."""
+    names = sorted(path.parent.name for path in output.glob(f"*/{_SCORES}"))
+    rates = [name for name in names if is_peer(name) or name.isdecimal() or name == DEFAULT]
+    points = []
+    for system in load_systems(codec, rates):
+        path = output / system.name / _SCORES
         run = _read_object(path.with_name(_RUN))
-        if run.get("inputs") != _inputs(Runner(codec, condition), recordings, scorer):
-            log.warning("%s: is of another set, scorer, model or code; not drawn", path)
+        if run.get("inputs") != _inputs(Runner([system], metrics), recordings, scorer):
+            log.warning("%s: is of another set, scoring, model or code; not drawn", path)
             continue
         word_error = _read_object(path).get("wer")
         if not isinstance(word_error, int | float):
-            raise VlbrError(f"{path}: the scorer gave no `wer`, which --plot draws")
-        if codec2_mode:  # whose files pad every frame to whole bytes, as a radio link does not
-            codec2.append((float(codec2_mode[1]), word_error))
-        else:
-            ours.append((run["bits_per_second"], word_error))
-    if not (ours or codec2):
-        raise VlbrError(f"{output}: holds no scores of a bit rate or of Codec 2 to draw")
-    return {"vlbr-torch, whole files": sorted(ours), "Codec 2, nominal rate": sorted(codec2)}
-
-
-def plot(curves: Mapping[str, Sequence[tuple[float, float]]], picture: Path) -> None:
-    """Draw word error against bit rate."""
-    figure = Figure((6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
-    for label, points in curves.items():
-        if points:
-            rates, word_errors = zip(*points, strict=True)
-            axes.plot(rates, word_errors, "o-", label=label)
-    axes.set(xlabel="bit/s", ylabel="word error rate, %", xlim=0, ylim=0)
-    axes.grid(alpha=0.3)
-    axes.legend()
-
-    def is_plot(path: Path) -> bool:
-        return _PICTURE_TITLE.encode() in path.read_bytes()
-
-    with atomic_write(picture, force=True, is_own=is_plot) as file:
-        figure.savefig(file, format=picture.suffix[1:], dpi=110, metadata={"Title": _PICTURE_TITLE})
+            raise VlbrError(f"{path}: the scoring gave no `wer`, which --plot draws")
+        figures = {QUALITY_FIGURES[WORD_ERROR].title: Interval(word_error, math.nan, math.nan)}
+        points.append(Point(line_of(system.name), run["bits_per_second"], figures))
+    if not points:
+        raise VlbrError(f"{output}: holds no scores of a bit rate or of a peer to draw")
+    return points
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -109,19 +97,18 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("conditions", nargs="*")
     parser.add_argument("--model", default="general")
-    parser.add_argument("--scorer", required=True, help="see docs/results.md")
+    add_metrics(parser)
+    parser.add_argument("--scorer", metavar="COMMAND", help="see docs/evaluate.md")
     parser.add_argument("--plot", type=Path, metavar="PNG")
     args = parser.parse_intermixed_args(arguments)
     if not (args.conditions or args.plot):
         parser.error("name a condition, or give --plot")
-    try:
+    if args.scorer is not None and (args.asr or args.metrics):
+        parser.error("--scorer takes the place of --asr and --metrics")
+    if args.plot and not (args.asr or args.scorer):
+        parser.error("--plot draws word error; give --asr")
+    with one_line_errors(args.output):
         _run(args)
-    except VlbrError as error:
-        sys.exit(f"vlbr: {error}")
-    except OSError as error:
-        sys.exit(f"vlbr: {error.filename or args.output}: {describe(error)}")
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -132,26 +119,32 @@ def _run(args: argparse.Namespace) -> None:
         if args.plot.suffix[1:].lower() not in _PICTURE_FORMATS:
             raise VlbrError(f"{args.plot}: name a .png, .svg or .pdf")
     recordings = find_recordings(args.set, transcribed=True)
-    codec = Codec.load(args.model)
-    runners = [
-        Runner(Codec.load(args.model, synthesizer="hsmm") if name == "hsmm" else codec, name)
-        for name in args.conditions
-    ]
-    for runner in runners:
-        runner.check(recordings, args.output / runner.condition)
+    metrics = load_metrics(recordings, args.asr, args.metrics) if args.scorer is None else None
+    codec, runners = Codec.load(args.model), []
+    for system in load_systems(codec, args.conditions):
+        if system.name == "hsmm":
+            (system,) = load_systems(Codec.load(args.model, synthesizer="hsmm"), ["hsmm"])
+        runners.append(Runner([system], metrics))
+        runners[-1].check(recordings, args.output / system.name)
 
     titles = None
-    for runner in runners:
+    for condition, runner in zip(args.conditions, runners, strict=True):
         figures = score(runner, recordings, args.output, args.scorer)
         if titles != list(figures):  # a scorer may give other figures for another condition
             titles = list(figures)
-            print("| condition |", " | ".join(titles), "|\n|---|" + "---|" * len(titles))
-        print(f"| {runner.condition} |", " | ".join(map(str, figures.values())), "|", flush=True)
+            print(as_markdown(["condition", *titles], []), end="")
+        print(markdown_row([condition, *map(str, figures.values())]), flush=True)
     if args.plot:
-        plot(word_error_curves(codec, recordings, args.output, args.scorer), args.plot)
+        points = word_error_points(codec, metrics, recordings, args.output, args.scorer)
+        with atomic_write(args.plot, force=True, is_own=_is_plot) as file:
+            file.write(draw_curves(points, lasting_name(codec.model), args.plot.suffix[1:]))
 
 
-def _inputs(runner: Runner, recordings: Sequence[Recording], scorer: str) -> dict[str, Any]:
+def _is_plot(path: Path) -> bool:
+    return PICTURE_TITLE.encode() in path.read_bytes()
+
+
+def _inputs(runner: Runner, recordings: Sequence[Recording], scorer: str | None) -> dict[str, Any]:
     # The command is kept as a digest, since it may hold a key to a service.
     command = hashlib.sha256(ascii(scorer).encode()).hexdigest()
     return runner.shared_inputs() | {"set": set_digest(recordings), "scorer": command}

@@ -5,6 +5,7 @@ import json
 from collections.abc import Sequence
 from functools import cache
 from importlib import metadata
+from itertools import islice
 from pathlib import Path
 
 from vlbr_torch.evaluation.recordings import Recording
@@ -12,7 +13,19 @@ from vlbr_torch.io.outputs import file_digest
 
 _SOURCE_SUFFIXES = (".py", ".c", ".h")
 #: The libraries whose version can move a figure.
-_LIBRARIES = ("torch", "pystoi", "faster-whisper", "ctranslate2", "whisper-normalizer", "abcmrt16")
+_LIBRARIES = (
+    "torch", "pystoi", "faster-whisper", "ctranslate2", "whisper-normalizer", "abcmrt16", "pesq",
+    "distillmos", "resemblyzer", "transformers",
+)  # fmt: skip
+
+
+def library_versions() -> dict[str, str]:
+    """The version of each installed library that scores, or runs a peer."""
+    return {
+        library: installed.version
+        for library in _LIBRARIES
+        for installed in islice(metadata.distributions(name=library), 1)
+    }
 
 
 @cache
@@ -23,9 +36,7 @@ def code_digest() -> str:
     for path in sorted(package.rglob("*")):
         if path.suffix in _SOURCE_SUFFIXES:
             digest.update(path.read_bytes())
-    for library in _LIBRARIES:
-        for installed in metadata.distributions(name=library):
-            digest.update(f"{library} {installed.version}".encode())
+    digest.update(json.dumps(library_versions()).encode())
     return digest.hexdigest()
 
 

@@ -1,6 +1,7 @@
 """The one loop that codes a set and scores it, for the report, `conditions` and the benchmark."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, field
@@ -11,57 +12,54 @@ from tqdm import tqdm
 
 from vlbr_torch.audio.files import check_audio, read_blocks, write_blocks
 from vlbr_torch.audio.framing import SAMPLE_RATE
-from vlbr_torch.codec import Codec
 from vlbr_torch.errors import naming
-from vlbr_torch.evaluation.metrics.comparison import ESTOI
 from vlbr_torch.evaluation.metrics.distances import Interval, bootstrap
 from vlbr_torch.evaluation.metrics.rhyme import rhyme_number
 from vlbr_torch.evaluation.provenance import code_digest, set_digest
 from vlbr_torch.evaluation.recordings import Recording, check_not_replaced
 from vlbr_torch.evaluation.scoring import (
     ADDED_WORD_ERROR,
-    CODEC,
     ORIGINAL,
-    RHYME,
+    QUALITY_FIGURES,
     WORD_ERROR,
     Metrics,
     Scores,
 )
 from vlbr_torch.evaluation.spool import spool
-from vlbr_torch.evaluation.transmission import transmit, uses_model
+from vlbr_torch.evaluation.system import System
 from vlbr_torch.io.outputs import atomic_folder
-from vlbr_torch.io.storage import fingerprint
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Codes recordings under one condition, into ``streams/`` and a folder of WAV files.
+    """Sends each recording through each system, and scores what arrives.
+
+    The first system's ``streams/`` and WAV files go into the output folder, and those of each
+    other one into ``systems/NAME`` there.
 
     Attributes:
-        codec: The system under test.
-        condition: One that `transmit` knows, or `ORIGINAL` to score the recordings as they are.
+        systems: The codecs to run.
         metrics: What to measure. With none, only durations and sizes are.
         rivals: Systems to score too: for each name, a folder with ``NAME.wav`` for each recording.
-        with_original: Whether the original's words and rhyme are scored beside the codec's.
-        audio_folder: The name of the folder for the decoded speech.
-        stream_suffix: How the names of the streams end.
+        with_original: Whether the original is scored too, by the figures that need no pair.
+        audio_folder: The name of the folders for the decoded speech.
     """
 
-    codec: Codec
-    condition: str
+    systems: Sequence[System]
     metrics: Metrics | None = None
     rivals: Mapping[str, Path] = field(default_factory=dict)
     with_original: bool = False
     audio_folder: str = "wav"
-    stream_suffix: str = ".vlbr"
 
-    def check(self, recordings: Sequence[Recording], output: Path) -> None:
+    def check(self, recordings: Sequence[Recording], output: Path | None = None) -> None:
         """Refuse now what would fail after the work, or be replaced by results in ``output``."""
-        folders = [output / self.audio_folder, output / "streams"]
+        homes = [output, *output.glob("systems/*")] if output else []
+        folders = [home / name for home in homes for name in (self.audio_folder, "streams")]
         for recording in recordings:
             if self.metrics and self.metrics.rhyme:
                 rhyme_number(recording.path)
-            for path in (recording.path, *self._rival_files(recording).values()):
+            rival_files = (folder / f"{recording.name}.wav" for folder in self.rivals.values())
+            for path in (recording.path, *rival_files):
                 check_audio(path)
                 check_not_replaced(path, folders)
 
@@ -69,14 +67,13 @@ class Runner:
         """Code and score each recording. ``draft`` is the empty folder of an `atomic_folder`."""
         return [self._run_one(recording, draft) for recording in self._progress(recordings)]
 
-    def resume(self, recordings: Sequence[Recording], output: Path, asr: str) -> list[Scores]:
+    def resume(self, recordings: Sequence[Recording], output: Path) -> list[Scores]:
         """As `run`, but each recording's files and scores are kept in ``output`` as they are made.
 
-        Kept scores are used again while the recording, `shared_inputs` and ``asr``, which
-        identifies the recogniser, are the same.
+        Kept scores are used again while the recording and `shared_inputs` are the same.
         """
         results = []
-        shared_inputs = self.shared_inputs() | {"asr": asr}
+        shared_inputs = self.shared_inputs()
         for recording in self._progress(recordings):
             inputs = shared_inputs | {"recording": set_digest([recording])}
             kept = Path("scores", f"{recording.name}.json")
@@ -91,39 +88,49 @@ class Runner:
         return results
 
     def shared_inputs(self) -> dict[str, Any]:
-        """What scores depend on besides the recordings: the code, and any model that is used."""
-        has_model = self.condition != ORIGINAL and uses_model(self.condition)
-        model = fingerprint(self.codec.model.parts) if has_model else None
-        return {"code": code_digest(), "model": model}
+        """What scores depend on besides the recordings."""
+        return {
+            "code": code_digest(),
+            "systems": {system.name: system.identity for system in self.systems},
+            "asr": self.metrics and self.metrics.asr_identity,
+            "measures": self.metrics and sorted(self.metrics.measures),
+        }
+
+    def audio_folders(self, output: Path) -> dict[str, Path]:
+        """Where each system's WAV files are, and then each rival's."""
+        folders = {}
+        for index, system in enumerate(self.systems):
+            home = output / "systems" / system.name if index else output
+            folders[system.name] = home / self.audio_folder
+        return folders | dict(self.rivals)
 
     def _progress(self, recordings: Sequence[Recording]) -> Iterator[Recording]:
-        return iter(tqdm(recordings, self.condition, unit="file", disable=None))
-
-    def _rival_files(self, recording: Recording) -> dict[str, Path]:
-        return {name: folder / f"{recording.name}.wav" for name, folder in self.rivals.items()}
+        names = " ".join(system.name for system in self.systems)
+        return iter(tqdm(recordings, names, unit="file", disable=None))
 
     def _run_one(self, recording: Recording, draft: Path) -> Scores:
+        folders, sizes = self.audio_folders(draft), {}
         with ExitStack() as stack:
             with naming(recording.path):
                 original = stack.enter_context(spool(recording.blocks()))
-            stream, files = b"", self._rival_files(recording)
-            if self.condition != ORIGINAL:
+            for system in self.systems:
                 with naming(recording.path):
-                    stream, decoded = transmit(self.codec, original, self.condition, recording.name)
-                files = {CODEC: draft / self.audio_folder / f"{recording.name}.wav"} | files
-                write_blocks(files[CODEC], decoded)
-                (draft / "streams").mkdir(exist_ok=True)
-                (draft / "streams" / f"{recording.name}{self.stream_suffix}").write_bytes(stream)
+                    stream, decoded = system.transmit(original, recording.name)
+                write_blocks(folders[system.name] / f"{recording.name}.wav", decoded)
+                streams = folders[system.name].with_name("streams")
+                streams.mkdir(exist_ok=True)
+                (streams / f"{recording.name}{system.stream_suffix}").write_bytes(stream)
+                sizes[system.name] = len(stream)
             if self.metrics is None:
-                return Scores(len(original) / SAMPLE_RATE, len(stream))
+                return Scores(len(original) / SAMPLE_RATE, sizes)
 
-            is_original_scored = self.with_original or self.condition == ORIGINAL
-            systems = {ORIGINAL: original} if is_original_scored else {}
-            for name, path in files.items():  # so every system is scored as its file sounds
+            sounds = {ORIGINAL: original} if self.with_original else {}
+            for name, folder in folders.items():  # so every system is scored as its file sounds
+                path = folder / f"{recording.name}.wav"
                 with naming(path):
-                    systems[name] = stack.enter_context(spool(read_blocks(path)))
-            scores = self.metrics.score(recording, original, systems)
-            scores.bytes = len(stream)
+                    sounds[name] = stack.enter_context(spool(read_blocks(path)))
+            scores = self.metrics.score(recording, original, sounds)
+            scores.bytes = sizes
             return scores
 
 
@@ -131,12 +138,28 @@ def pool(results: Sequence[Scores], system: str) -> dict[str, Interval]:
     """A system's figures for the set: the means of its recordings', with their intervals."""
     seconds = [scores.seconds for scores in results]
     words = [scores.words for scores in results]
-    weights = {WORD_ERROR: words, ADDED_WORD_ERROR: words, ESTOI: None, RHYME: None}
+    weights = dict.fromkeys(QUALITY_FIGURES) | {WORD_ERROR: words, ADDED_WORD_ERROR: words}
     pooled = {}
     for figure in results[0].figures[system]:
         values = [scores.figures[system][figure] for scores in results]
         pooled[figure] = bootstrap(values, weights.get(figure, seconds))
     return pooled
+
+
+def summarize(results: Sequence[Scores], system: str) -> dict[str, float | None]:
+    """The means of `pool` as a scorer prints them: rounded, and with word error as ``wer``."""
+    return {
+        "wer" if figure == WORD_ERROR else figure: None if math.isnan(mean) else round(mean, 3)
+        for figure, (mean, _, _) in pool(results, system).items()
+    }
+
+
+def bit_rate(results: Sequence[Scores], system: System) -> Interval:
+    """In bit/s: the streams' size over the recordings' duration, or a peer's nominal rate."""
+    if system.nominal_rate:
+        return Interval(system.nominal_rate, system.nominal_rate, system.nominal_rate)
+    rates = [8 * scores.bytes[system.name] / scores.seconds for scores in results]
+    return bootstrap(rates, [scores.seconds for scores in results])
 
 
 def _read_scores(path: Path, inputs: dict[str, Any]) -> Scores | None:

@@ -40,9 +40,9 @@ class Spool:
             samples[first - start : last - start] = np.frombuffer(stored, np.float32)
         return torch.from_numpy(samples)
 
-    def spans(self, step: int = 1) -> list[tuple[int, int]]:
+    def spans(self, step: int = 1, longest: int | None = None) -> list[tuple[int, int]]:
         """The start and stop of about equal chunks. Each starts at a multiple of ``step``."""
-        count = math.ceil(len(self) / CHUNK)
+        count = math.ceil(len(self) / (longest or CHUNK))
         starts = [index * len(self) // count // step * step for index in range(count)]
         return list(pairwise([*starts, len(self)]))
 

@@ -1,26 +1,29 @@
-"""The conditions that a recording is sent under: a bit rate, a lossy link, an ablation, Codec 2."""
+"""The conditions that a recording is sent under: a bit rate, a lossy link, an ablation, a peer."""
 
 import random
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from importlib import metadata
 from statistics import median_low
-
-from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.degraded import DEGRADATIONS, from_pcm, run, sox
+from vlbr_torch.evaluation.degraded import DEGRADATIONS
+from vlbr_torch.evaluation.peers import is_peer, load_peers
 from vlbr_torch.evaluation.spool import Spool
+from vlbr_torch.evaluation.system import System, Transmission
+from vlbr_torch.io.storage import fingerprint, lasting_name
 from vlbr_torch.message import Message
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 #: The condition that codes at the model's own bit rate.
 DEFAULT = "default"
 
-_CODEC2, _UNCODED = "codec2-", "-uncoded"
+_UNCODED = "-uncoded"
 
 
 def _without_voice(message: Message) -> Message:
@@ -43,31 +46,32 @@ _ABLATIONS: dict[str, Callable[[Message], Message]] = {
 
 
 def check_condition(condition: str) -> None:
-    """Refuse a name that `transmit` does not know."""
+    """Refuse a name that `load_systems` does not know."""
     is_named = condition in (DEFAULT, "live", *_ABLATIONS)
     is_degraded = condition.removesuffix(_UNCODED) in DEGRADATIONS
-    has_number = re.fullmatch(rf"0*[1-9]\d*|loss(100|\d\d?)|{_CODEC2}\d\w*", condition)
-    if not (is_named or is_degraded or has_number):
+    has_number = re.fullmatch(r"0*[1-9]\d*|loss(100|\d\d?)", condition)
+    if not (is_named or is_degraded or has_number or is_peer(condition)):
         raise VlbrError(f"no condition is named {condition!r}; see --help")
 
 
-def uses_model(condition: str) -> bool:
-    """Whether the codec takes part in a condition."""
-    return not (condition.startswith(_CODEC2) or condition.endswith(_UNCODED))
+def load_systems(codec: Codec, conditions: Sequence[str], mimi: str | None = None) -> list[System]:
+    """A system for each condition, under its name. ``mimi`` is as for `load_peers`."""
+    for condition in conditions:
+        check_condition(condition)
+    systems = {peer.name: peer for peer in load_peers([*filter(is_peer, conditions)], mimi)}
+    weights = fingerprint(codec.model.parts)  # the model's own identity leaves out the sender
+    model = f"{lasting_name(codec.model)} (weights {weights[:8]})"
+    version = metadata.version("vlbr-torch")
+    for condition in set(conditions) - set(systems):
+        identity = None if condition.endswith(_UNCODED) else weights
+        setting = f"{condition} bit/s" if condition.isdecimal() else condition
+        description = f"{model}, {setting}, vlbr-torch {version}"
+        transmit = partial(_transmit, codec, condition)
+        systems[condition] = System(condition, transmit, description, identity)
+    return [systems[condition] for condition in conditions]
 
 
-def transmit(
-    codec: Codec, original: Spool, condition: str, seed: str = ""
-) -> tuple[bytes, Iterable[Tensor]]:
-    """The bytes sent for one recording, and the ``(N,)`` blocks received, at 16 kHz.
-
-    ``seed`` decides which packets a lossy link loses.
-    """
-    check_condition(condition)
-    if condition.startswith(_CODEC2):
-        mode = condition.removeprefix(_CODEC2)
-        stream = run(["c2enc", mode, "-", "-"], sox(original.read(), "rate 8k"))
-        return stream, [from_pcm(run(["c2dec", mode, "-", "-"], stream), 8000)]
+def _transmit(codec: Codec, condition: str, original: Spool, seed: str) -> Transmission:
     if condition.endswith(_UNCODED):
         return b"", [DEGRADATIONS[condition.removesuffix(_UNCODED)](original.read())]
     if condition == "live":
@@ -85,7 +89,7 @@ def transmit(
     return stream, codec.decode_blocks(stream)
 
 
-def _call(codec: Codec, original: Spool, loss: float, seed: str) -> tuple[bytes, list[Tensor]]:
+def _call(codec: Codec, original: Spool, loss: float, seed: str) -> Transmission:
     """Code live, and lose each packet with the chance ``loss``."""
     encoder, decoder, draws = codec.encoder(), codec.decoder(), random.Random(seed)
     encoder.seed = seed.encode()

@@ -1,33 +1,38 @@
-"""Remake the README's table: word error of the originals, the codec and Codec 2.
+"""Remake the README's table: word error of the originals, the codec and its peers.
 
     python -m vlbr_torch.evaluation.benchmark OUT --corpora DIR --asr tiny.en
 
 A SET is a name, which is built from the corpora into OUT/sets, or a table that exists and has such
 a name, as in data/calls.tsv. The tables are printed and saved as OUT/tables.md. Each recording's
-scores are kept in OUT, so the same command goes on where it stopped.
+scores are kept in OUT, so the same command goes on where it stopped. Without --asr, the sets are
+only built. Without --peers, the peers are codec2-700C and codec2-2400.
 """
 
 import argparse
-import shutil
-import sys
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError, describe
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.benchmark.sets import SOURCES, build_set, read_list
-from vlbr_torch.evaluation.benchmark.table import AUDIOBOOKS, EVERYDAY, PEERS, render_tables
-from vlbr_torch.evaluation.metrics.whisper import load_whisper, whisper_identity
+from vlbr_torch.evaluation.benchmark.table import AUDIOBOOKS, EVERYDAY, render_tables
+from vlbr_torch.evaluation.commands import add_metrics, add_peers, one_line_errors
 from vlbr_torch.evaluation.metrics.words import normalise
+from vlbr_torch.evaluation.peers import load_peers
 from vlbr_torch.evaluation.recordings import Recording, find_recordings
 from vlbr_torch.evaluation.runner import Runner, pool
-from vlbr_torch.evaluation.scoring import CODEC, ORIGINAL, Metrics, Scores
+from vlbr_torch.evaluation.scoring import ORIGINAL, Scores, load_metrics
+from vlbr_torch.evaluation.transmission import load_systems
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import lasting_name
 
 #: The sets that word error does not judge.
 _WITHOUT_WORDS = ("languages", "rhymes")
+_PEERS = ("codec2-700C", "codec2-2400")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -46,9 +51,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         metavar="SET",
         help=f"of {', '.join(SOURCES)} (default: the first six)",
     )
-    parser.add_argument(
-        "--asr", metavar="MODEL", help="a faster-whisper name or folder; without it, only build"
-    )
+    add_metrics(parser)
+    add_peers(parser)
     parser.add_argument("--model", default="general", metavar="NAME|DIR")
     parser.add_argument("--trust", action="append", default=[], metavar="MODULE")
     parser.add_argument(
@@ -57,18 +61,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         type=_positive,
         default=[200, 400, 600],
         metavar="N",
-        help="default: 200 400 600; with none, only the originals and Codec 2 are scored",
+        help="default: 200 400 600; with none, only the originals and the peers are scored",
     )
     parser.add_argument("--first", type=_positive, metavar="N", help="recordings of each set")
     args = parser.parse_args(argv)
-    try:
+    with one_line_errors(args.output):
         _run(args)
-    except VlbrError as error:
-        sys.exit(f"vlbr: {error}")
-    except OSError as error:
-        sys.exit(f"vlbr: {error.filename or args.output}: {describe(error)}")
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -78,23 +76,33 @@ def _run(args: argparse.Namespace) -> None:
         print(*tables.values(), "Add --asr MODEL to score these sets.", sep="\n")
         return
     _check(sets)
-    codec, asr = Codec.load(args.model, trust=args.trust), load_whisper(args.asr)
-    conditions = (ORIGINAL, *map(str, args.bitrates), *PEERS)
+    codec = Codec.load(args.model, trust=args.trust)
+    systems = load_systems(codec, list(map(str, args.bitrates)))
+    systems += load_peers(args.peers or _PEERS, args.mimi)
+    worded = [item for name in sets if name not in _WITHOUT_WORDS for item in sets[name]]
+    set_metrics = load_metrics(worded, args.asr, args.metrics)
     runners = {}
-    for condition in conditions:
-        for name, recordings in sets.items():
-            metrics = Metrics(None if name in _WITHOUT_WORDS else asr, rhyme=name == "rhymes")
-            suffix = ".bin" if condition in PEERS else ".vlbr"
-            runners[condition, name] = Runner(codec, condition, metrics, stream_suffix=suffix)
-            runners[condition, name].check(recordings, args.output / name / condition)
+    for name, recordings in sets.items():
+        asr = None if name in _WITHOUT_WORDS else set_metrics.asr
+        metrics = replace(set_metrics, asr=asr, rhyme=name == "rhymes")
+        runners[name] = {ORIGINAL: Runner([], metrics, with_original=True)}
+        runners[name] |= {system.name: Runner([system], metrics) for system in systems}
+        for condition, runner in runners[name].items():
+            runner.check(recordings, args.output / name / condition)
 
-    recogniser = whisper_identity(args.asr)
-    totals: dict[str, dict[str, Any]] = {condition: {} for condition in conditions}
-    for (condition, name), runner in runners.items():
-        results = runner.resume(sets[name], args.output / name / condition, recogniser)
-        totals[condition][name] = _totals(results, ORIGINAL if condition == ORIGINAL else CODEC)
+    totals: dict[str, dict[str, Any]] = defaultdict(dict)
+    for name, recordings in sets.items():
+        for condition, runner in runners[name].items():
+            results = runner.resume(recordings, args.output / name / condition)
+            totals[condition][name] = _totals(results, condition)
+    nominal_rates = {peer.name: peer.nominal_rate for peer in systems if peer.nominal_rate}
     counts = ", ".join(f"{name} {len(recordings)}" for name, recordings in sets.items())
-    text = f"{render_tables(totals)}\nModel {lasting_name(codec.model)}. Recordings: {counts}.\n"
+    text = (
+        f"{render_tables(totals, nominal_rates)}\n"
+        f"Model {lasting_name(codec.model)} ({codec.model.identity.hex()[:8]}), "
+        f"vlbr-torch {metadata.version('vlbr-torch')}, recogniser {set_metrics.asr_identity}. "
+        f"Recordings: {counts}.\n"
+    )
     with atomic_folder(args.output, True, "benchmark") as draft:
         (draft / "tables.md").write_text(text, "utf-8")
     print(text, end="")
@@ -103,7 +111,7 @@ def _run(args: argparse.Namespace) -> None:
 def _totals(results: Sequence[Scores], system: str) -> dict[str, Any]:
     return {
         "seconds": sum(scores.seconds for scores in results),
-        "bytes": sum(scores.bytes for scores in results),
+        "bytes": sum(scores.bytes.get(system, 0) for scores in results),
         **pool(results, system),
     }
 
@@ -133,9 +141,6 @@ def _tables(
 
 def _check(sets: dict[str, list[Recording]]) -> None:
     """Refuse now what would fail an hour later."""
-    for program in ("sox", "c2enc", "c2dec"):
-        if not shutil.which(program):
-            raise VlbrError(f"{program}: not found; Codec 2's rows need sox and codec2 installed")
     for name, recordings in sets.items():
         for recording in recordings:
             if name not in _WITHOUT_WORDS and not normalise(recording.text):

@@ -21,7 +21,7 @@ from vlbr_torch.evaluation.spool import Spool
 
 DISTORTION, ENERGY_ERROR = "distortion_db", "energy_error_db"
 PITCH_ERROR, VOICING_ERROR = "pitch_error_cents", "voicing_error_percent"
-ESTOI = "estoi"
+ESTOI, STOI = "estoi", "stoi"
 
 _HOP, _WINDOW, _FFT = 160, 400, 512
 #: For each upper edge in Hz, an order and a warping that resolve the mel scale alike.
@@ -52,15 +52,15 @@ class _Frames(NamedTuple):
 
 
 def compare(original: Spool, decoded: Spool, band: Band) -> dict[str, float]:
-    """Distortion and energy error within ``band``, pitch and voicing error, and ESTOI.
+    """Distortion and energy error within ``band``, pitch and voicing error, ESTOI and STOI.
 
     A figure is NaN where there is nothing to compare. All are, if the original is silent.
     """
     delay = coarse_delay(original, decoded)
-    chunks, chunk_estois = [], []
+    chunks, intelligibilities = [], []
     for start, stop in original.spans(_HOP):
         clean, coded = original.read(start, stop), decoded.read(start + delay, stop + delay)
-        chunk_estois.append(estoi(clean, coded))
+        intelligibilities.append([estoi(clean, coded), estoi(clean, coded, extended=False)])
         lag = delay + fine_delay(clean, coded)
         chunks.append(_compare_frames(clean, decoded.read(start + lag, stop + lag), band))
     whole = _Frames(*map(torch.cat, zip(*chunks, strict=True)))
@@ -69,7 +69,7 @@ def compare(original: Spool, decoded: Spool, band: Band) -> dict[str, float]:
     is_speech = whole.original_level > threshold
     if not is_speech.any():
         return dict.fromkeys(
-            (DISTORTION, ENERGY_ERROR, PITCH_ERROR, VOICING_ERROR, ESTOI), math.nan
+            (DISTORTION, ENERGY_ERROR, PITCH_ERROR, VOICING_ERROR, ESTOI, STOI), math.nan
         )
     level_loss = whole.original_level - whole.decoded_level
     is_muted = (whole.decoded_level < _SILENCE_DB) & (level_loss > _MUTED_DB)
@@ -78,15 +78,17 @@ def compare(original: Spool, decoded: Spool, band: Band) -> dict[str, float]:
     pitch = distances.pitch_error(whole.original_f0, whole.decoded_f0)
 
     # A chunk counts by its speech, so that a long pause does not decide the recording's ESTOI.
-    scores = torch.tensor(chunk_estois, dtype=torch.float64)
+    scores = torch.tensor(intelligibilities, dtype=torch.float64)
     speech_counts = torch.stack([(chunk.original_level > threshold).sum() for chunk in chunks])
-    weights = speech_counts * scores.isfinite()
+    weights = speech_counts[:, None] * scores.isfinite()
+    extended, plain = ((scores * weights).nansum(0) / weights.sum(0)).tolist()
     return {
         DISTORTION: distortion[is_speech].mean().item(),
         ENERGY_ERROR: level_loss[is_speech].square().mean().sqrt().item(),
         PITCH_ERROR: pitch.median_cents,
         VOICING_ERROR: pitch.voicing_percent,
-        ESTOI: ((scores * weights).nansum() / weights.sum()).item(),
+        ESTOI: extended,
+        STOI: plain,
     }
 
 

@@ -1,4 +1,4 @@
-"""Extended short-time objective intelligibility (Jensen and Taal 2016), by pystoi."""
+"""Short-time objective intelligibility, plain and extended (Jensen and Taal 2016), by pystoi."""
 
 import math
 import warnings
@@ -15,10 +15,11 @@ from vlbr_torch.evaluation.metrics.delay import fine_delay
 _SHORTEST = 384 * SAMPLE_RATE // 1000
 
 
-def estoi(original: Tensor, decoded: Tensor) -> float:
+def estoi(original: Tensor, decoded: Tensor, extended: bool = True) -> float:
     """Compare ``(N,)`` and ``(N',)`` at 16 kHz, after removing a delay of up to 100 ms.
 
     1 is the best score. Less than 384 ms of sound gives NaN. It takes megabytes for each second.
+    Without ``extended``, this is STOI.
     """
     if len(original) < _SHORTEST or not original.any():
         return math.nan
@@ -32,7 +33,7 @@ def estoi(original: Tensor, decoded: Tensor) -> float:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Not enough STFT frames")
             clean, coded = original.cpu().numpy(), aligned.cpu().numpy()
-            return float(stoi(clean, coded, SAMPLE_RATE, extended=True))
+            return float(stoi(clean, coded, SAMPLE_RATE, extended))
     except RuntimeWarning:
         return math.nan
     finally:

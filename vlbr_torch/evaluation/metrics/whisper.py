@@ -50,6 +50,6 @@ def load_whisper(name: str) -> Transcriber:
 
 
 def whisper_identity(name: str) -> str:
-    """What tells this recogniser from another: its name, or a digest of its folder's weights."""
+    """What tells this recogniser from another: its name, and for a folder a digest of it."""
     weights = Path(os.path.expanduser(name), "model.bin")  # noqa: PTH111
-    return file_digest(weights) if weights.is_file() else name
+    return f"{weights.parent.name} ({file_digest(weights)[:12]})" if weights.is_file() else name

@@ -23,7 +23,11 @@ LONGEST = 20
 
 
 def draw_spectrograms(
-    original: Tensor, decoded: Tensor, message: Message, image_format: str = "png"
+    original: Tensor,
+    decoded: Tensor,
+    message: Message,
+    image_format: str = "png",
+    system: str = "Decoded",
 ) -> bytes:
     """Draw the start of two ``(N,)`` waveforms at 16 kHz, with the phones between them."""
     waveforms = [x.detach().cpu().float()[: LONGEST * SAMPLE_RATE] for x in (original, decoded)]
@@ -36,7 +40,7 @@ def draw_spectrograms(
     levels = [_spectrogram(waveform) for waveform in waveforms]
     peak = max(levels[0].max().item(), _RANGE_DB - 100)
     for axes, name, level, waveform in zip(
-        (top, bottom), ("Original", "Decoded"), levels, waveforms, strict=True
+        (top, bottom), ("Original", system), levels, waveforms, strict=True
     ):
         axes.imshow(
             level.T.numpy(),

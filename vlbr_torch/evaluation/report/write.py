@@ -1,25 +1,29 @@
-"""Write the report on a set: what it cost, what was lost, and a page to judge it by ear."""
+"""Write the report on a set: what it cost, what was lost, and pages to judge it by ear."""
 
+import hashlib
 import json
 import logging
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from vlbr_torch.audio.files import read_blocks
 from vlbr_torch.codec import Codec
-from vlbr_torch.errors import VlbrError, some_of
-from vlbr_torch.evaluation.metrics.distances import bootstrap
-from vlbr_torch.evaluation.metrics.words import Transcriber
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.metrics.distances import Interval
+from vlbr_torch.evaluation.provenance import library_versions
 from vlbr_torch.evaluation.recordings import Recording, scorer_listing
-from vlbr_torch.evaluation.report.page import prepare_example, render_page
-from vlbr_torch.evaluation.runner import Runner, pool
+from vlbr_torch.evaluation.report.figures import figures_csv, rate_quality_png
+from vlbr_torch.evaluation.report.page import prepare_example, render_listening, render_report
+from vlbr_torch.evaluation.runner import Runner, bit_rate, pool
 from vlbr_torch.evaluation.scorer import run_scorer
 from vlbr_torch.evaluation.scoring import CODEC, ORIGINAL, Metrics, Scores
-from vlbr_torch.evaluation.transmission import DEFAULT
+from vlbr_torch.evaluation.system import System
+from vlbr_torch.evaluation.transmission import DEFAULT, load_systems
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import lasting_name
 
@@ -30,84 +34,126 @@ def write_report(
     codec: Codec,
     recordings: Sequence[Recording],
     output: str | Path,
+    metrics: Metrics,
     *,
-    bitrate: int | None = None,
-    rivals: Mapping[str, Path] | None = None,
-    examples: int = 20,
-    asr: Transcriber | None = None,
-    rhyme: bool = False,
-    scorer: str | None = None,
-    force: bool = False,
+    bitrates: Sequence[int],
+    peers: Sequence[System],
+    rivals: Mapping[str, Path],
+    examples: int,
+    trials: int,
+    scorer: str | None,
+    force: bool,
 ) -> dict[str, Any]:
-    """Write ``report.json``, ``report.html``, ``streams/`` and ``decoded/``.
+    """Write the figures, the two pages, and each system's streams and decoded audio.
 
     Args:
-        codec: The system under test.
+        codec: The codec under test.
         recordings: The originals.
         output: The folder to write, whole or not at all.
-        bitrate: As for `Codec.encode`.
+        metrics: What to measure.
+        bitrates: Each as for `Codec.encode`. With none, the model's own is used.
+        peers: Other codecs to run.
         rivals: Systems to compare: for each name, a folder with ``NAME.wav`` for each recording.
-        examples: How many recordings, evenly spread over the set, the page lets one hear.
-        asr: A recogniser, for word error. If no recording has a transcript, words are counted
-            against those that it hears in the originals.
-        rhyme: Whether to score the recordings as those of the Modified Rhyme Test.
+        examples: How many recordings, evenly spread over the set, the pages let one hear.
+        trials: The most trials that a listener gets in one test.
         scorer: A command for `run_scorer`.
         force: Whether to replace an earlier report.
 
     Returns:
         What ``report.json`` holds.
     """
-    rivals = dict(rivals or {})
+    systems = [*_our_systems(codec, bitrates), *peers]
+    first = systems[0]
     for name, folder in rivals.items():
-        if name in (CODEC, ORIGINAL):
+        if name in (ORIGINAL, *(system.name for system in systems)):
             raise VlbrError(f"{folder}: the name {name} is taken; choose another")
-    untranscribed = [recording for recording in recordings if not recording.is_transcribed]
-    has_transcripts = len(untranscribed) < len(recordings)
-    if asr and has_transcripts and untranscribed:
-        names = [item.name if item.segment else item.path for item in untranscribed]
-        log.warning("%s: no transcript; left out of the word error", some_of(names))
-    condition = str(bitrate or DEFAULT)
-    metrics = Metrics(asr, rhyme, has_transcripts)
-    runner = Runner(codec, condition, metrics, rivals, with_original=True, audio_folder="decoded")
+    runner = Runner(systems, metrics, rivals, with_original=True, audio_folder="decoded")
     runner.check(recordings, Path(output))
 
     count = min(examples, len(recordings))
     chosen = {index * len(recordings) // count for index in range(count)}
     with atomic_folder(output, force, "report") as draft:
         results = runner.run(recordings, draft)
-        systems = {CODEC: draft / "decoded", **rivals}
+        folders = runner.audio_folders(draft)
         files, shown = [], []
         for index, (recording, scores) in enumerate(zip(recordings, results, strict=True)):
-            message = codec.unpack((draft / "streams" / f"{recording.name}.vlbr").read_bytes())
+            stream = (draft / "streams" / f"{recording.name}.vlbr").read_bytes()
+            message = codec.unpack(stream)
             layers = dict(codec.coder.bits_by_layer(message))
-            layers["framing"] += 8 * scores.bytes - sum(layers.values())
+            layers["framing"] += 8 * len(stream) - sum(layers.values())
             sent = {"bits_by_layer": layers, "phones": " ".join(message.phone_names)}
-            files.append(_file_entry(recording, scores, with_words=asr is not None) | sent)
+            entry = _file_entry(recording, scores, with_words=metrics.asr is not None)
+            files.append(entry | {"bytes": len(stream)} | sent)
             if index in chosen:
-                paths = [folder / f"{recording.name}.wav" for folder in systems.values()]
+                paths = [folder / f"{recording.name}.wav" for folder in folders.values()]
                 sounds = [recording.blocks(), *map(read_blocks, paths)]
-                shown.append(prepare_example(index, sounds, message))
+                shown.append(prepare_example(index, sounds, message, first.name))
 
+        report_id = _report_id(shown, files, [*folders, *(x.description for x in systems), trials])
+        entries = {
+            system.name: _system_entry(
+                system.description, system.identity, bit_rate(results, system)
+            )
+            for system in systems
+        }
+        unknown = Interval(math.nan, math.nan, math.nan)
+        entries |= {name: _system_entry(f"files of {report_id}", None, unknown) for name in rivals}
         report = {
+            "id": report_id,
             "model": lasting_name(codec.model),
             "identity": codec.model.identity.hex(),
             "version": metadata.version("vlbr-torch"),
-            "bitrate": bitrate,
-            **_rates(files),
-            "measures": {system: _intervals(results, system) for system in systems},
-            "bands_hz": {system: _bands(results, system) for system in systems},
+            "recognizer": metrics.asr_identity,
+            "libraries": library_versions(),
+            "bitrate": bitrates[0] if bitrates else None,
+            "bits_per_second": entries[first.name]["bits_per_second"],
+            **_layers(files),
+            "systems": entries,
+            "measures": {system: _intervals(results, system) for system in folders},
+            "bands_hz": {system: _bands(results, system) for system in folders},
             ORIGINAL: _intervals(results, ORIGINAL),
         }
-        if asr:
+        if metrics.asr:
             report["words"] = sum(scores.words for scores in results)
-            report["word_reference"] = "transcript" if has_transcripts else ORIGINAL
+            report["word_reference"] = "transcript" if metrics.has_transcripts else ORIGINAL
         if scorer:
-            by_system = _run_scorer_on_all(scorer, recordings, systems)
-            report |= {"scorer": by_system[CODEC], "scorer_by_system": by_system}
+            by_system = _run_scorer_on_all(scorer, recordings, folders)
+            report |= {"scorer": by_system[first.name], "scorer_by_system": by_system}
         report = _plain({**report, "files": files})
+
+        curve = rate_quality_png(report, rivals) if len(systems) > 1 else None
+        if curve:
+            (draft / "rate-quality.png").write_bytes(curve)
+            (draft / "figures.csv").write_bytes(figures_csv(report))
         (draft / "report.json").write_text(json.dumps(report, indent=1) + "\n", "utf-8")
-        (draft / "report.html").write_text(render_page(report, shown), "utf-8")
+        (draft / "report.html").write_text(render_report(report, shown, trials, curve), "utf-8")
+        (draft / "listening.html").write_text(render_listening(report, shown, trials), "utf-8")
     return report
+
+
+def _our_systems(codec: Codec, bitrates: Sequence[int]) -> list[System]:
+    """The codec at each rate. It is ``vlbr`` if there is one, and else ``vlbr-200`` and so on."""
+    return [
+        replace(
+            system,
+            name=f"{CODEC}-{system.name}" if len(bitrates) > 1 else CODEC,
+            identity=codec.model.identity.hex(),
+        )
+        for system in load_systems(codec, [*map(str, bitrates)] or [DEFAULT])
+    ]
+
+
+def _system_entry(description: str, identity: str | None, rate: Interval) -> dict[str, Any]:
+    return {"description": description, "identity": identity, "bits_per_second": rate._asdict()}
+
+
+def _report_id(
+    examples: Sequence[dict[str, Any]], files: Sequence[dict[str, Any]], settings: object
+) -> str:
+    """The same for two reports only if they hold the same listening tests."""
+    heard = [[files[example["file"]]["name"], example["sounds"]] for example in examples]
+    # The word keeps a spreadsheet from reading a number in it.
+    return f"report-{hashlib.sha256(json.dumps([heard, settings]).encode()).hexdigest()[:8]}"
 
 
 def _file_entry(recording: Recording, scores: Scores, with_words: bool) -> dict[str, Any]:
@@ -116,7 +162,7 @@ def _file_entry(recording: Recording, scores: Scores, with_words: bool) -> dict[
         "name": recording.name,
         "text": recording.text,
         "seconds": scores.seconds,
-        "bytes": scores.bytes,
+        "bytes_by_system": scores.bytes,
         ORIGINAL: measures.pop(ORIGINAL),
         "measures": measures,
         "band_hz": scores.bands,
@@ -126,16 +172,14 @@ def _file_entry(recording: Recording, scores: Scores, with_words: bool) -> dict[
     return entry
 
 
-def _rates(files: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    durations = [file["seconds"] for file in files]
-    rates = [8 * file["bytes"] / file["seconds"] for file in files]
+def _layers(files: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    seconds = sum(file["seconds"] for file in files)
     layers: Counter[str] = Counter()
     for file in files:
         layers.update(file["bits_by_layer"])
     return {
-        "seconds": sum(durations),
-        "bits_per_second": bootstrap(rates, durations)._asdict(),
-        "bits_per_second_by_layer": {name: bits / sum(durations) for name, bits in layers.items()},
+        "seconds": seconds,
+        "bits_per_second_by_layer": {name: bits / seconds for name, bits in layers.items()},
     }
 
 

@@ -1,77 +1,70 @@
-// The blind tests. This follows report.js in one module. A system is its index in `systems`, where
-// 0 is the original. Which system a button plays is never written into the page.
+// The screens of the blind tests. Each is drawn from the stored runs, so a reload changes nothing.
+// Which system a button plays is never written into the page.
 
-const COLUMNS = ["listener", "test", "trial", "file", "a", "b", "x", "answer", "outcome", "seconds"];
-const DEGRADATION = [
-  "5 No audible degradation",
-  "4 Audible, not annoying",
-  "3 Slightly annoying",
-  "2 Annoying",
-  "1 Very annoying",
-];
+const DOUBLE_TAP_MS = 500;
 
 const speaker = new Audio();
-const answers = [];
-let downloaded = 0;
+// The run on this tab's screen, if any.
+let current = null;
+let settling = null;
 
-function shuffled(items) {
-  const result = [...items];
-  for (let i = result.length - 1; i > 0; i--) {
-    const j = Math.floor(Math.random() * (i + 1));
-    [result[i], result[j]] = [result[j], result[i]];
+function show(run, status = "") {
+  // In the report, Back may have moved the address to the results while the test stayed in view.
+  if (current && location.hash !== "#listen") {
+    history.replaceState(null, "", "#listen");
+    dispatchEvent(new Event("hashchange"));
   }
-  return result;
+  current = run;
+  speaker.pause();
+  document.body.classList.toggle("testing", Boolean(run));
+  byId("trial").hidden = !run;
+  byId("lobby").hidden = Boolean(run);
+  byId("unstored").hidden = unstored.size === 0;
+  if (run) showTrial(run);
+  else showLobby(status);
 }
 
-// Every two coded systems, in a random order. A lone one is paired with the original.
-function pairs() {
-  const rivals = [...systems.keys()].slice(systems.length > 2 ? 1 : 0);
-  return rivals.flatMap((a, i) => rivals.slice(i + 1).map((b) => shuffled([a, b])));
+// After a tap. The second half of a double tap must not land on the next screen.
+function advance(run, status) {
+  document.body.classList.add("settling");
+  clearTimeout(settling);
+  settling = setTimeout(() => document.body.classList.remove("settling"), DOUBLE_TAP_MS);
+  show(run, status);
+  scrollTo(0, 0);
 }
 
-// For each test: one recording's trials, its buttons, and each choice's [label, answer, outcome].
-const TESTS = {
-  dmos: {
-    question: "How much is the sample degraded from the reference?",
-    // The original is rated against itself too, which shows how a listener uses the scale.
-    trials: () => [...systems.keys()].map((b) => ({ a: 0, b })),
-    samples: { a: "Reference", b: "Sample" },
-    choices: () => DEGRADATION.map((label) => [label, label[0], label[0]]),
-  },
-  abx: {
-    question: "Is X the same as A or as B?",
-    trials: () => pairs().map(([a, b]) => ({ a, b, x: shuffled([a, b])[0] })),
-    samples: { a: "A", b: "B", x: "X" },
-    choices: ({ a, b, x }) => [
-      ["X is A", "a", x === a ? "right" : "wrong"],
-      ["X is B", "b", x === b ? "right" : "wrong"],
-    ],
-  },
-  preference: {
-    question: "Which has the better overall quality?",
-    trials: () => pairs().map(([a, b]) => ({ a, b })),
-    samples: { a: "A", b: "B" },
-    choices: ({ a, b }) => [
-      ["A is better", "a", systems[a]],
-      ["They sound the same", "same", ""],
-      ["B is better", "b", systems[b]],
-    ],
-  },
-};
-
-function startTest(listener, name) {
-  const ofExample = (example) => TESTS[name].trials().map((trial) => ({ ...trial, example }));
-  showTrial({ listener, name, trials: shuffled(examples.flatMap(ofExample)) }, 0);
+// A listener takes each test once: starting it again goes on where they stopped.
+function openRun(listener, test) {
+  const started = new Date().toISOString();
+  const run = findRun({ listener, test }) ?? { listener, test, started, trials: drawTrials(test), answers: [] };
+  if (isFinished(run)) {
+    const { title } = TESTS[test];
+    return advance(null, `${run.listener} has finished the ${title} test. If that is not you, give another name.`);
+  }
+  storeRun({ ...run, isOpen: true });
+  advance(run);
 }
 
-function showTrial(session, index) {
-  const { listener, name, trials } = session;
-  const [test, trial, began] = [TESTS[name], trials[index], performance.now()];
-  if (!trial) return setTesting(false);
+function closeRun(run) {
+  storeRun({ ...run, isOpen: false });
+  const next = isFinished(run) ? "Please download your answers." : "You can go on later.";
+  advance(null, `Thank you, ${run.listener}. ${next}`);
+}
 
-  const answer = ([label, given, outcome]) =>
-    element("button", { disabled: true, onclick: () => record(given, outcome) }, label);
-  const choices = test.choices(trial).map(answer);
+// Another tab may have gone on with this run, or erased it, and its answers stand.
+function catchUp() {
+  const stored = current && findRun(current);
+  if (stored && stored.started === current.started && stored.answers.length === current.answers.length) return false;
+  show(stored && !isFinished(stored) ? stored : null);
+  return true;
+}
+
+function showTrial(run) {
+  const index = run.answers.length;
+  const [test, trial, began] = [TESTS[run.test], run.trials[index], performance.now()];
+  const choices = test
+    .choices(trial)
+    .map(([label, ...meaning]) => element("button", { disabled: true, onclick: () => record(...meaning) }, label));
   const samples = Object.entries(test.samples).map(([slot, label]) => {
     const button = element("button", { onclick: () => play(button, trial[slot]) }, `▶ ${label}`);
     return button;
@@ -79,7 +72,7 @@ function showTrial(session, index) {
 
   function play(button, system) {
     for (const sample of samples) sample.classList.toggle("playing", sample === button);
-    speaker.src = trial.example.sounds[system];
+    speaker.src = examples[trial.example].sounds[system];
     speaker.onended = () => {
       button.className = "heard";
       if (!samples.every((sample) => sample.classList.contains("heard"))) return;
@@ -91,53 +84,64 @@ function showTrial(session, index) {
     });
   }
 
-  function record(given, outcome) {
-    const file = report.files[trial.example.file].name;
-    const played = [trial.a, trial.b, trial.x].map((system) => systems[system] ?? "");
+  function record(answer, outcome) {
+    if (catchUp()) return;
     const seconds = ((performance.now() - began) / 1000).toFixed(1);
-    answers.push([listener, name, index + 1, file, ...played, given, outcome, seconds]);
-    showTrial(session, index + 1);
+    const next = { ...run, isOpen: true, answers: [...run.answers, { answer, outcome, seconds }] };
+    if (isFinished(next)) return closeRun(next);
+    storeRun(next);
+    advance(next);
   }
 
-  byId("progress").textContent = `Trial ${index + 1} of ${trials.length}`;
+  byId("progress").textContent = `${run.listener}: Trial ${index + 1} of ${run.trials.length}`;
   byId("question").textContent = test.question;
   byId("hint").textContent = "Hear each one to its end before you answer.";
   byId("samples").replaceChildren(...samples);
   byId("choices").replaceChildren(...choices);
-  setTesting(true);
   samples[0].focus();
 }
 
-// The other sections name the systems, so a test hides the way to them.
-function setTesting(testing) {
-  speaker.pause();
-  byId("trial").hidden = !testing;
-  byId("setup").hidden = document.querySelector("nav").hidden = testing;
-  byId("saving").hidden = testing || answers.length === 0;
-  byId("tally").textContent = `Thank you. This page holds ${counted(answers.length, "answer")}.`;
+function showLobby(status) {
+  const runs = allRuns();
+  const people = new Set(runs.map((run) => personOf(run.listener)));
+  const runsOf = (person) => runs.filter((run) => personOf(run.listener) === person);
+  byId("saved").replaceChildren(...[...people].map((person) => listenerCard(runsOf(person))));
+  byId("status").textContent = status;
+  if (status) byId("status").focus();
 }
 
-// An apostrophe keeps a spreadsheet from running a cell as a formula.
-function csvCell(value) {
-  const text = String(value).replace(/^(?=[\t\r\n]|\s*[-=+@＝＋－＠])/, "'");
-  return `"${text.replaceAll('"', '""')}"`;
-}
-
-function download() {
-  const lines = [COLUMNS, ...answers].map((row) => `${row.map(csvCell).join(",")}\r\n`);
-  // Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
-  const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
-  element("a", { href, download: "vlbr-answers.csv" }).click();
-  downloaded = answers.length;
+function listenerCard(runs) {
+  const [{ listener }] = runs;
+  const tally = (run) => `${TESTS[run.test].title} ${run.answers.length} of ${run.trials.length}`;
+  const resume = (run) =>
+    element("button", { onclick: () => openRun(listener, run.test) }, `Continue ${TESTS[run.test].title}`);
+  const erase = () => {
+    if (!confirm(`Erase the answers of ${listener} from this browser?`)) return;
+    runs.forEach(eraseRun);
+    advance(null);
+  };
+  const disabled = runs.every((run) => run.answers.length === 0);
+  return element(
+    "article",
+    {},
+    element("p", {}, element("b", {}, listener), `: ${runs.map(tally).join(", ")}`),
+    element(
+      "div",
+      { className: "row" },
+      ...runs.filter((run) => !isFinished(run)).map(resume),
+      element("button", { disabled, onclick: () => download(runs) }, "Download CSV"),
+      element("button", { className: "quiet", onclick: erase }, "Erase"),
+    ),
+  );
 }
 
 byId("setup").addEventListener("submit", (event) => {
   event.preventDefault();
-  startTest(byId("listener").value, new FormData(event.target).get("test"));
+  const listener = byId("listener").value.trim().normalize();
+  byId("listener").value = "";
+  openRun(listener, new FormData(event.target).get("test"));
 });
-byId("stop").addEventListener("click", () => setTesting(false));
-byId("download").addEventListener("click", download);
-addEventListener("hashchange", () => setTesting(false));
-addEventListener("beforeunload", (event) => {
-  if (answers.length > downloaded) event.preventDefault();
-});
+byId("stop").addEventListener("click", () => catchUp() || closeRun(current));
+addEventListener("storage", catchUp);
+addEventListener("pageshow", catchUp);
+show(allRuns().find((run) => run.isOpen) ?? null);

@@ -1,7 +1,6 @@
-// The results and the examples. Text from the data reaches the page only as text nodes.
+// The results and the examples.
 
-const byId = (id) => document.getElementById(id);
-const { report, systems, examples } = JSON.parse(byId("data").textContent);
+const { report } = data;
 const codec = systems[1];
 
 const MEASURES = [
@@ -20,25 +19,32 @@ const INTELLIGIBILITY = [
   ["added_word_error_percent", "Added by coding", 1],
   ["rhyme_percent", "Rhyme test, %", 1],
   ["estoi", "ESTOI", 2],
+  ["stoi", "STOI", 2],
+  ["pesq", "PESQ", 2],
+  ["mos", "Predicted MOS", 2],
+  ["speaker", "Speaker similarity", 2],
 ].filter(([key]) => key in report.measures[codec]);
 
-function element(tag, properties, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
-function table(titles, rows) {
-  const line = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+// On a phone each row is a card, whose cells show their titles.
+function table(titles, rows, className = "cards") {
+  const cell = (content, index) => {
+    const node = element("td", {}, content);
+    node.dataset.title = titles[index];
+    return node;
+  };
   const body = element("tbody", {});
-  for (const cells of rows) body.append(line("td", cells));
-  const head = element("thead", {}, line("th", titles));
-  return element("div", { className: "scroll" }, element("table", {}, head, body));
+  for (const cells of rows) body.append(element("tr", {}, ...cells.map(cell)));
+  const head = element("thead", {}, element("tr", {}, ...titles.map((title) => element("th", {}, title))));
+  return element("div", { className: "scroll" }, element("table", { className }, head, body));
 }
 
 const figure = (value, digits) => (value === null ? "–" : value.toFixed(digits));
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
-const rate = (file) => figure((8 * file.bytes) / file.seconds, 0);
+const isOurs = (name) => report.systems[name].identity === report.identity;
+const setRate = (name) => (name === "original" ? "" : figure(report.systems[name].bits_per_second.mean, 0));
+// A peer's rate is nominal, and that of a folder of decoded files is unknown.
+const fileRate = (file, name) =>
+  isOurs(name) ? figure((8 * file.bytes_by_system[name]) / file.seconds, 0) : setRate(name);
 
 function interval({ mean, low, high }, digits) {
   const range = low === null ? "" : ` (${figure(low, digits)} to ${figure(high, digits)})`;
@@ -47,7 +53,7 @@ function interval({ mean, low, high }, digits) {
 
 const shown = new Set(examples.map((example) => example.file));
 const fileName = ({ name }, index) =>
-  shown.has(index) ? element("a", { href: `#example-${index}` }, name) : name;
+  element("div", { className: "name", title: name }, shown.has(index) ? element("a", { href: `#example-${index}` }, name) : name);
 
 // What the recogniser heard from each system, marked where it is not what was said.
 function heardWords({ alignment = {} }) {
@@ -56,7 +62,7 @@ function heardWords({ alignment = {} }) {
       ? [said]
       : [said && element("del", {}, said), heard && element("ins", {}, heard)].filter(Boolean);
   const line = (name) => [
-    element("dt", { className: "name" }, name),
+    element("dt", {}, name),
     element("dd", {}, ...alignment[name].flatMap(marked).flatMap((run) => [run, " "])),
   ];
   return element("dl", {}, ...systems.filter((name) => Object.hasOwn(alignment, name)).flatMap(line));
@@ -75,21 +81,23 @@ function showIntelligibility() {
   }[report.word_reference];
   byId("method").append(
     against ? `Word error is over the ${counted(report.words, "word")} ${against}. ` : "",
-    "ESTOI is 1 at best. In brackets are 95 % bootstrap intervals.",
+    "ESTOI and STOI are 1 at best. In brackets are 95 % bootstrap intervals.",
   );
   const systemRow = ([name, figures]) => [
     name,
+    setRate(name),
     ...INTELLIGIBILITY.map(([key, , digits]) => (figures[key] ? interval(figures[key], digits) : "")),
   ];
   const rows = systems
     .map((name, index) => [name, index ? report.measures[name] : report.original])
     .filter(([, figures]) => Object.keys(figures).length);
   const titles = INTELLIGIBILITY.map(([, title]) => title);
-  byId("intelligibility").append(table(["System", ...titles], rows.map(systemRow)));
+  byId("intelligibility").append(table(["System", "bit/s", ...titles], rows.map(systemRow)));
+  if (data.curve) byId("curve").append(element("img", { src: data.curve, alt: "The table's figures against the bit rate" }));
 
   report.files.forEach((file, index) => {
     if (!wordsChanged(file)) return;
-    const title = element("h3", { className: "name" }, fileName(file, index));
+    const title = element("h3", {}, fileName(file, index));
     byId("changed").append(title, heardWords(file));
     byId("changes").hidden = false;
   });
@@ -102,9 +110,12 @@ function showResults() {
     `Model ${report.model}${asked} coded ${counted(report.files.length, "recording")} `,
     `(${figure(report.seconds, 1)}\u00a0s) at `,
     element("b", {}, `${figure(total, 0)} bit/s`),
-    ".",
+    codec === "vlbr" ? "." : `, as ${codec}.`,
   );
-  byId("provenance").append(`vlbr-torch ${report.version}, model identity ${report.identity.slice(0, 16)}`);
+  byId("provenance").append(
+    `${report.id}, vlbr-torch ${report.version}, model identity ${report.identity.slice(0, 16)}`,
+    report.recognizer ? `, recogniser ${report.recognizer}` : "",
+  );
 
   const layers = Object.entries(report.bits_per_second_by_layer);
   const largest = Math.max(...layers.map(([, bits]) => bits));
@@ -113,7 +124,8 @@ function showResults() {
     bar.style.width = `${(100 * bits) / largest}%`;
     return [name, figure(bits, 1), figure((100 * bits) / total, 0), bar];
   };
-  byId("layers").append(table(["Layer", "bit/s", "%", ""], layers.map(layerRow)));
+  byId("layers-title").append(codec);
+  byId("layers").append(table(["Layer", "bit/s", "%", ""], layers.map(layerRow), ""));
 
   const [distortion, ...otherMeasures] = MEASURES;
   const distances = [distortion, ...SAME_BAND, ...otherMeasures];
@@ -137,15 +149,17 @@ function showResults() {
   }
 
   const perFile = [...INTELLIGIBILITY.filter(([key]) => !key.startsWith("added")), ...MEASURES];
-  const fileRow = (file, index) => [
-    fileName(file, index),
-    figure(file.seconds, 1),
-    String(file.bytes),
-    rate(file),
-    ...perFile.map(([key, , digits]) => figure(file.measures[codec][key], digits)),
-  ];
-  const columns = ["Name", "Seconds", "Bytes", "bit/s", ...perFile.map(([, title]) => title)];
-  byId("files").append(table(columns, report.files.map(fileRow)));
+  const fileRows = (file, index) =>
+    systems.slice(1).map((name) => [
+      name === codec ? fileName(file, index) : "",
+      name,
+      figure(file.seconds, 1),
+      String(file.bytes_by_system[name] ?? "–"),
+      fileRate(file, name),
+      ...perFile.map(([key, , digits]) => figure(file.measures[name][key], digits)),
+    ]);
+  const columns = ["Name", "System", "Seconds", "Bytes", "bit/s", ...perFile.map(([, title]) => title)];
+  byId("files").append(table(columns, report.files.flatMap(fileRows)));
 }
 
 function showExample({ file: index, cut_at: cut, picture, sounds }) {
@@ -157,8 +171,8 @@ function showExample({ file: index, cut_at: cut, picture, sounds }) {
       element("figcaption", { className: "note" }, systems[system]),
       element("audio", { controls: true, preload: "metadata", src, ariaLabel: systems[system] }),
     );
-  const size = `${figure(file.seconds, 1)} s in ${file.bytes} bytes, ${rate(file)} bit/s.`;
-  const alt = `Spectrograms with pitch, original above decoded. Phones sent: ${file.phones}`;
+  const size = `${codec} sent ${figure(file.seconds, 1)} s in ${file.bytes} bytes, ${fileRate(file, codec)} bit/s.`;
+  const alt = `Spectrograms with pitch, the original above ${codec}. Phones sent: ${file.phones}`;
   byId("examples").append(
     element(
       "article",

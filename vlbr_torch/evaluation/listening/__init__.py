@@ -1,0 +1,1 @@
+"""From the files that listeners send back to a table."""
