@@ -96,7 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=[*ROWS], metavar="ROW")
     parser.add_argument("--model", default="general")
-    parser.add_argument("--scorer", metavar="COMMAND", help="see docs/results.md")
+    parser.add_argument("--scorer", metavar="COMMAND", help="see docs/evaluate.md")
     args = parser.parse_args(arguments)
     torch.set_num_threads(1)
     try:

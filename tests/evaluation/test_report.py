@@ -18,7 +18,8 @@ from vlbr_torch.evaluation.recordings import find_recordings
 from vlbr_torch.io.storage import bundled
 
 NAMES = ('=1+1,"<b>$x', "<img src=x onerror=alert(1)> and a long-winded name-with-hyphens")
-TEXT = "</script><!--<script>alert()</script> &amp; “é”"
+# A short tag would be read as a transcript's mark, like <unk>, and never reach the page.
+TEXT = "</script a b c d><!--<script a b c d>alert()</script a b c d> &amp; “é”"
 RIVAL = "@<i>half"
 TEXTS = ("The cat sat on the mat.", TEXT + " home")
 #: For each recording: from the original, the codec and the rival. The second has four words.

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
@@ -66,7 +67,7 @@ def draw_curves(points: Sequence[Point], caption: str, image_format: str = "png"
     return image.getvalue()
 
 
-def _draw_line(axes: Axes, points: Sequence[tuple[float, Interval]], index: int) -> object:
+def _draw_line(axes: Axes, points: Sequence[tuple[float, Interval]], index: int) -> Artist:
     rates, intervals = zip(*points, strict=True)
     means, lows, highs = zip(*intervals, strict=True)
     colour = f"C{index}"
