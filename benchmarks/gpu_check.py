@@ -19,8 +19,8 @@ from vlbr_torch import Codec, VlbrError, ops
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.cli.options import positive
-from vlbr_torch.codec import usable_device
 from vlbr_torch.message import Message
+from vlbr_torch.parts import usable_device
 
 _CPU = torch.device("cpu")
 

@@ -72,7 +72,11 @@ def test_a_backbone_is_stored_exactly_codes_and_passes_gradients(backbone, speec
     assert codec.encoder().push(speech)
 
     vocode(codec.synthesizer.trajectories(codec.relax(speech, 16000))).square().mean().backward()
-    for trunk in (codec.recognizer.stack, codec._sender.encoder.stack, codec.synthesizer.coarse):
+    for trunk in (
+        codec.recognizer.stack,
+        codec.neural_codec.encoder.stack,
+        codec.synthesizer.coarse,
+    ):
         assert all(weight.grad.any() for weight in trunk.user.parameters())
 
 

@@ -1,7 +1,5 @@
 """A codec with small untrained networks, for tests of everything but sound quality."""
 
-from dataclasses import replace
-
 import torch
 
 from vlbr_torch.audio.analysis import Analyzer
@@ -12,11 +10,13 @@ from vlbr_torch.models.first_generation.encoder import NeuralEncoder
 from vlbr_torch.models.first_generation.generator import NeuralGenerator
 from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.encoder import TransformEncoder
+from vlbr_torch.models.neural.entropy import EntropyModel
 from vlbr_torch.models.neural.fused import FusedRecognizer
 from vlbr_torch.models.neural.generator import TransformGenerator
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
+from vlbr_torch.neural_codec.origin import integer_entropy_model
 from vlbr_torch.parts import Parts
-from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
+from vlbr_torch.training.coder import every_pitch_sender, logistic_rows, sent_choices
 
 FIRST = Sizes()
 
@@ -46,7 +46,7 @@ def tiny_parts(speech, seed=0, sizes=FIRST, backbone=None):
         "rates": Rates(400, 485).to_part(),
         "sizes": sizes.to_part(),
     }
-    choices = Parts(parts).sender().choices([speech])
+    choices = sent_choices(every_pitch_sender(Parts(parts)), speech)
     return parts | {"coder": Coder.fit(choices).to_part()}
 
 
@@ -67,8 +67,8 @@ def second_networks(seed=0, backbone=None):
         torch.nn.init.normal_(recognizer.head.weight)
         for values in (encoder.head.weight, generator.head.weight, entropy.output.weight):
             torch.nn.init.normal_(values, std=0.1)
-        torch.nn.init.normal_(generator.log_gains, std=0.05)
-    return recognizer, encoder.connect(recognizer, generator, SECOND), generator, entropy
+        torch.nn.init.normal_(generator.quantizer.log_gains, std=0.05)
+    return recognizer, encoder, generator, entropy
 
 
 def second_parts(speech, seed=0, backbone=None):
@@ -83,9 +83,9 @@ def second_parts(speech, seed=0, backbone=None):
         "rates": Rates(400, 485).to_part(),
         "sizes": SECOND.to_part(),
     }
-    choices = Parts(parts).sender().choices([speech], range(3))
-    plain = Coder.fit(replace(each, detail=()) for each in choices)
-    model = entropy.in_integers(generator.gains())
+    choices = sent_choices(every_pitch_sender(Parts(parts)), speech, rate_level=0)
+    plain = Coder.fit(choices)
+    model = integer_entropy_model(entropy, generator)
     return parts | {"coder": plain.with_learned_detail(model, logistic_rows(), [], 6).to_part()}
 
 

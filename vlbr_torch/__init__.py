@@ -1,4 +1,4 @@
-"""A speech codec for 100 to 600 bit/s.
+"""A speech codec for 100 to 1000 bit/s.
 
 The names below load on first use, so that importing the package does not import torch.
 """
@@ -12,12 +12,16 @@ if TYPE_CHECKING:
     from vlbr_torch.codec import Codec
     from vlbr_torch.errors import VlbrError
     from vlbr_torch.message import Message
+    from vlbr_torch.neural_codec.module import NeuralCodec
     from vlbr_torch.prosody.edit import change_tempo, shift_pitch
     from vlbr_torch.prosody.emphasis.changes import emphasize
+    from vlbr_torch.tokens import Tokens
 
 __all__ = [
     "Codec",
     "Message",
+    "NeuralCodec",
+    "Tokens",
     "VlbrError",
     "change_tempo",
     "emphasize",
@@ -29,6 +33,8 @@ __all__ = [
 _HOMES = {
     "Codec": "codec",
     "Message": "message",
+    "NeuralCodec": "neural_codec.module",
+    "Tokens": "tokens",
     "VlbrError": "errors",
     "change_tempo": "prosody.edit",
     "emphasize": "prosody.emphasis.changes",

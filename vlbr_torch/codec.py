@@ -1,4 +1,4 @@
-"""The codec: one model's sender, entropy coder and receiver."""
+"""The codec for recordings, streams and calls: one model's sender, range coder and receiver."""
 
 import os
 from collections import defaultdict
@@ -17,7 +17,9 @@ from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.container import find_model, is_sealed
 from vlbr_torch.bitstream.live.packets import PacketCoder
 from vlbr_torch.bitstream.live.pipe import PipeReader
-from vlbr_torch.coding.left_out import has_speech, peak_of, warn_left_out
+from vlbr_torch.coding.allocation import Allocation
+from vlbr_torch.coding.batching import batches
+from vlbr_torch.coding.left_out import peak_of, spoken_phones, warn_left_out
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import (
@@ -25,8 +27,9 @@ from vlbr_torch.coding.live.rate import (
     check_live_rate,
     extra_bitrate,
     packet_length,
+    pitch_resolution,
 )
-from vlbr_torch.coding.live.sending import start_sending
+from vlbr_torch.coding.live.waits import NOT_LIVE
 from vlbr_torch.coding.rate import RateControl, Rates, check_rate
 from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.coding.sender import Sender
@@ -34,9 +37,12 @@ from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.interfaces import Recognizer, Synthesizer
 from vlbr_torch.io.storage import StoredModel, load_model, shipped_models
 from vlbr_torch.message import Message, Sizes
-from vlbr_torch.ops.devices import has_float64
+from vlbr_torch.neural_codec.checks import check_needs_no_text, rate_levels
+from vlbr_torch.neural_codec.module import NeuralCodec
+from vlbr_torch.neural_codec.relaxation import relax
+from vlbr_torch.neural_codec.streaming import start_streaming
 from vlbr_torch.ops.modes import eager_fp32, outside_inference_mode
-from vlbr_torch.parts import Parts
+from vlbr_torch.parts import TRAINED, Parts, usable_device
 from vlbr_torch.prosody.pitch.contour import with_sizes
 
 Waveform = Tensor | np.ndarray
@@ -121,8 +127,11 @@ class Codec:
         max_bytes: int | None = None,
     ) -> Any:
         """`analyze`, then `pack`."""
-        result = self.analyze(waveform, sample_rate, bitrate, max_bytes)
-        return self.pack(result) if isinstance(result, Message) else list(map(self.pack, result))
+        if not isinstance(waveform, list | tuple):
+            return self.encode([waveform], sample_rate, bitrate, max_bytes)[0]
+        self._check_untrained()
+        sent = self._send(waveform, sample_rate, self._rate_control(bitrate, max_bytes))
+        return [stream for _, stream in sent]
 
     @overload
     def decode(self, data: bytes) -> Tensor: ...
@@ -174,12 +183,9 @@ class Codec:
         """
         if not isinstance(waveform, list | tuple):
             return self.analyze([waveform], sample_rate, bitrate, max_bytes)[0]
-        fit = self._rate_control(bitrate, max_bytes)
-        recordings = [to_mono_16k(each, sample_rate).detach() for each in waveform]
-        messages = self._sender.send_all(recordings, fit)
-        for position, (recording, message) in enumerate(zip(recordings, messages, strict=True)):
-            if not has_speech(message):
-                warn_left_out(peak_of(recording), position)
+        rate_control = self._rate_control(bitrate, max_bytes)
+        sent = self._send(waveform, sample_rate, rate_control)
+        messages = (rate_control.tokens([allocation]).to_messages()[0] for allocation, _ in sent)
         return [replace(message, model=self._parts.fingerprint) for message in messages]
 
     @overload
@@ -204,6 +210,7 @@ class Codec:
     def pack(self, message: Message) -> bytes:
         """The stream for a message. `unpack` gives back exactly the same message."""
         owner, message = self._route(message)
+        owner._check_untrained()
         return owner.coder.pack(message, owner.model.identity)
 
     @eager_fp32
@@ -213,22 +220,24 @@ class Codec:
         message = owner.coder.unpack(data, owner.model.identity)
         return replace(message, sizes=owner.sizes, model=owner._parts.fingerprint)
 
+    @torch.no_grad()
     @eager_fp32
     def encode_blocks(
         self, blocks: Iterable[Tensor], bitrate: float | None = None, max_bytes: int | None = None
     ) -> bytes:
         """`encode` for one long recording, as consecutive float ``(N,)`` blocks at 16 kHz."""
-        fit = self._rate_control(bitrate, max_bytes)
-        peaks = []
+        self._check_untrained()
+        rate_control, peaks = self._rate_control(bitrate, max_bytes), []
 
         def measured(block: Tensor) -> Tensor:
             peaks.append(peak_of(block))
             return block
 
-        message = fit(self._sender.choices(map(measured, blocks), rate=fit))
-        if not has_speech(message):
+        analysis = self._sender.analyze_stream(map(measured, blocks))
+        if not spoken_phones(analysis.message):
             warn_left_out(max(peaks))
-        return self.pack(message)
+        _, (stream,) = self._sender.send([analysis], rate_control)
+        return stream
 
     def decode_blocks(self, data: bytes) -> Iterator[Tensor]:
         """`decode` for one long stream, some 20 s at a time."""
@@ -254,10 +263,15 @@ class Codec:
         length = packet_length(packet_ms)
         if bitrate:
             check_live_rate(bitrate, length, redundancy)
+        self._check_untrained()
         with naming(self.model.name):
+            if not self._is_neural:
+                raise VlbrError(NOT_LIVE)
             bitrate = bitrate or self._rates.live_bitrate + extra_bitrate(length, redundancy)
-            start = partial(start_sending, self._sender)
-            return LiveEncoder(start, self.packet_coder, bitrate, length, redundancy)
+            suited = self.neural_codec.encoder.pitch_resolutions
+            resolution = pitch_resolution(bitrate, length, redundancy, self.sizes, suited)
+            start = partial(start_streaming, self.neural_codec, length, resolution)
+            return LiveEncoder(start, self._sender, self.packet_coder, bitrate, length, redundancy)
 
     def decoder(self) -> LiveDecoder:
         """Start live decoding, at any packet of any transmission."""
@@ -277,10 +291,11 @@ class Codec:
 
         ``vocode(codec.synthesizer.trajectories(conditions))`` is the differentiable `synthesize`.
         """
-        sender, depth = self._sender, self.sizes.detail_depth if depth is None else depth
-        speech = sender.features([to_mono_16k(waveform, sample_rate)])
-        with naming(self.model.name):
-            return sender.encoder.relax(speech, sender.recognizer, depth)
+        depth = self.sizes.detail_depth if depth is None else depth
+        if not self._is_neural:
+            raise VlbrError(f"{self.model.name}: relax needs a model with a neural generator")
+        (rate_level,) = rate_levels(depth, None, 1, self.sizes)
+        return relax(self.neural_codec, to_mono_16k(waveform, sample_rate), rate_level)
 
     @eager_fp32
     def compose(self, text: str, **options: Any) -> Message:
@@ -313,6 +328,16 @@ class Codec:
         with naming(self.model.name):
             return self._parts.recognizer
 
+    @cached_property
+    @outside_inference_mode
+    def neural_codec(self) -> NeuralCodec:
+        """The module that it sends with. Decoding loads only that module's generator."""
+        with naming(self.model.name):
+            module = NeuralCodec.from_parts(self._parts, self.model)
+        if self._chosen_recognizer is not None:
+            module.custom_recognizer = self.recognizer
+        return module
+
     @property
     def analyzer(self) -> Analyzer:
         """The analysis that the model was trained on: call it on samples at 16 kHz."""
@@ -330,17 +355,39 @@ class Codec:
     @cached_property
     def _sender(self) -> Sender:
         with naming(self.model.name):
-            if self._parts.needs_text:
-                raise VlbrError(
-                    "conventional contexts need the text, which a recording does not have: "
-                    "use `vlbr speak`, or train with context=baseline or context=proposed"
-                )
-            return self._parts.sender(self.recognizer)
+            if self._is_neural:
+                check_needs_no_text(self.neural_codec.generator)
+                return self.neural_codec.sender()
+            return self._parts.hmm_sender(self.recognizer)
+
+    @property
+    def _is_neural(self) -> bool:
+        return "generator" in self.model.parts
 
     @property
     def _rates(self) -> Rates:
         with naming(self.model.name):
             return self._parts["rates"]
+
+    def _check_untrained(self) -> None:
+        if self._parts.are_trained:
+            raise VlbrError(f"{self.model.name}: {TRAINED}")
+
+    @torch.no_grad()
+    def _send(
+        self, waveforms: Sequence[Waveform], sample_rate: int, rate_control: RateControl
+    ) -> list[tuple[Allocation, bytes]]:
+        """What is sent of each recording, and its stream."""
+        recordings = [to_mono_16k(waveform, sample_rate) for waveform in waveforms]
+        sent: dict[int, tuple[Allocation, bytes]] = {}
+        for group in batches([len(recording) for recording in recordings], self.device):
+            analyses = self._sender.analyze([recordings[index] for index in group])
+            allocations, streams = self._sender.send(analyses, rate_control)
+            sent.update(zip(group, zip(allocations, streams, strict=True), strict=True))
+        for index, recording in enumerate(recordings):
+            if not spoken_phones(sent[index][0].message):
+                warn_left_out(peak_of(recording), index)
+        return [sent[index] for index in range(len(recordings))]
 
     def _saved_packets(self, data: bytes) -> list[bytes]:
         """The packets in the bytes of a live stream, or none for a file stream."""
@@ -359,7 +406,8 @@ class Codec:
 
     def _rate_control(self, bitrate: float | None, max_bytes: int | None) -> RateControl:
         check_rate(bitrate, max_bytes)
-        return RateControl(self.coder, bitrate or self._rates.bitrate, max_bytes)
+        bitrate, quantize = bitrate or self._rates.bitrate, self._sender.quantize
+        return RateControl(self.coder, self.model.identity, quantize, bitrate, max_bytes)
 
     def _generation(self, name: str) -> "Codec":
         """The codec for one of ``model.earlier``, or this one for any other name."""
@@ -382,15 +430,3 @@ class Codec:
             return owner, message
         with naming(owner.model.name):
             return owner, with_sizes(message, owner.sizes)
-
-
-def usable_device(device: str | torch.device) -> torch.device:
-    """The device with its index, or one line on why the codec cannot run there."""
-    try:
-        found = torch.zeros(1, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0]
-        raise VlbrError(f"device {str(device)!r} cannot be used: {cause}") from error
-    if not has_float64(found):
-        raise VlbrError(f"device {str(device)!r} cannot be used: it has no float64; use cpu")
-    return found

@@ -1,17 +1,14 @@
-"""What a backbone, a recogniser, an encoder and a synthesiser must offer.
-
-`vlbr_torch.coding` knows a model through these alone. ``docs/extending.md`` shows how to use them.
-"""
+"""What a backbone, a recogniser and a synthesiser must offer. See ``docs/extending.md``."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
 
-from vlbr_torch.audio.features import Features, Speech
+from vlbr_torch.audio.features import Features, Speech, stack
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import Message, Voice
+from vlbr_torch.message import Message
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
 
@@ -28,12 +25,30 @@ class Backbone(Protocol):
         """``(B, T, inputs)`` to ``(B, T, width)``. ``lengths`` is ``(B,)`` frames, if padded."""
 
 
+class AcousticScores(NamedTuple):
+    """What a neural recogniser computes before its search.
+
+    Attributes:
+        log_posterior: ``(B, T, phones, states)``, every 20 ms.
+        hidden: Its last layer, which the encoder reads.
+    """
+
+    log_posterior: Tensor
+    hidden: Tensor
+
+
 class Recognition(NamedTuple):
-    """What a recogniser made of a batch."""
+    """What a recogniser made of a batch. Only a neural one gives more than the alignments.
+
+    Attributes:
+        alignments: Each recording's phones and durations.
+        path: ``(B, T)`` the best sequence of states, which a later search can go on from.
+        scores: What was searched.
+    """
 
     alignments: list[Alignment]
-    states: Tensor | None = None  # (B, T) the best path, for the next window to go on from
-    hidden: Tensor | None = None  # (B, T, width) its last layer, for the encoder
+    path: Tensor | None = None
+    scores: AcousticScores | None = None
 
 
 class Recognizer(nn.Module):
@@ -45,8 +60,8 @@ class Recognizer(nn.Module):
         """Phones that cover each utterance, in frames of a whole number of the features' hops."""
         raise NotImplementedError
 
-    def listen(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
-        """`recognize` for a batch, whose paths may have to begin with the states ``decided``."""
+    def recognize_batch(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
+        """`recognize` for a padded batch, whose paths begin with any ``(B, T)`` states decided."""
         return Recognition(self.recognize(speech.utterances()))
 
     def posteriors(self, features: Features) -> Tensor:
@@ -54,88 +69,21 @@ class Recognizer(nn.Module):
         raise VlbrError("the recogniser gives no posteriors, which `relax` needs")
 
 
-class StreamingEncoder:
-    """A sender's networks in one live transmission, which keep their state from piece to piece."""
+class PieceSynthesizer:
+    """Synthesises one live transmission, chunk by chunk. A chunk is the message of one packet.
 
-    look_ahead: int  # samples beyond a piece whose frames it needs
-
-    def hear(self, speech: Speech, frames: slice, last: bool) -> None:
-        """Take the next frames of a window, in whole rows. ``last`` says that none follow."""
-        raise NotImplementedError
-
-    def piece(
-        self, speech: Speech, span: range, resolution: int, known: Callable[[Voice], Voice]
-    ) -> Message:
-        """The next piece, for a ``span`` of the latest window's samples; see `PieceSender`.
-
-        ``known`` gives a voice as the receiver has it.
-        """
-        raise NotImplementedError
-
-
-class Encoder(nn.Module):
-    """Sends what phones and pitch leave out. This one, for HMM models, adds only the voicing."""
-
-    look_ahead: float = math.inf  # samples beyond the recogniser's
-    sends_voicing = True
-    #: The one resolution of pitch that a file's detail goes with, if it does not suit them all.
-    resolution: int | None = None
-
-    def voices(self, speech: Speech, heard: Recognition) -> list[tuple[Voice, ...]]:
-        """Each recording's speaker layer."""
-        return [()] * len(speech.samples)
-
-    def follow_voice(self) -> Callable[[Speech, Recognition, int, int], Voice]:
-        """For one live call: a function that gives the voice between two samples of each window."""
-        raise NotImplementedError
-
-    def follow(self, recognizer: Recognizer) -> StreamingEncoder | None:
-        """Its own live form beside this recogniser, or none to have windows analysed."""
-        return None
-
-    def at_usual_level(self, features: Features, voices: tuple[Voice, ...]) -> Features:
-        """One utterance without the changes of level that its ``voices`` send."""
-        return features
-
-    def detail(
-        self, speech: Speech, heard: Recognition, messages: Sequence[Message]
-    ) -> list[tuple[tuple[int, ...], ...]]:
-        """Each message's detail layer at full depth, given its other layers."""
-        return [()] * len(messages)
-
-    def relax(self, speech: Speech, recognizer: Recognizer, depth: int) -> Any:
-        """The synthesiser's input for a batch, as tensors with gradients."""
-        raise VlbrError("relax needs a model with a neural generator")
-
-
-class PieceSender:
-    """One live transmission, from samples to *pieces*: the messages of consecutive packets.
-
-    A piece has the packet's length, knots, full detail, and one voice as the receiver knows it
-    (see `vlbr_torch.coding.live.sending.KnownVoice`). It has no states and no voicing.
+    The frames that it gives follow on from each other, and have their final F0.
     """
 
-    def push(self, samples: Tensor) -> list[Message]:
-        """The pieces that these ``(N,)`` samples complete, but never one that uses them up."""
-        raise NotImplementedError
-
-    def flush(self) -> list[Message]:
-        """The remaining pieces, of which the last can be short."""
-        raise NotImplementedError
-
-
-class PieceSynthesizer:
-    """One live transmission, from pieces to consecutive frames that have their final F0."""
-
-    #: If false, `lose` is never called: what is lost is made up from the pieces around it.
+    #: If false, `lose` is never called: what is lost is made up from the chunks around it.
     conceals = False
 
-    def push(self, piece: Message) -> list[Features]:
-        """The frames that this piece completes."""
+    def push(self, chunk: Message) -> list[Features]:
+        """The frames that this chunk completes."""
         raise NotImplementedError
 
     def lose(self, samples: int) -> list[Features]:
-        """As `push`, for whole packets that did not come. There is a piece before and after."""
+        """As `push`, for whole packets that did not come. There is a chunk before and after."""
         raise NotImplementedError
 
     def flush(self) -> list[Features]:
@@ -144,7 +92,7 @@ class PieceSynthesizer:
 
 
 class Synthesizer(nn.Module):
-    """From messages to the vocoder's parameters."""
+    """From messages to the vocoder's parameters. Only `generate` is required."""
 
     look_ahead: float = math.inf  # samples; live decoding needs it finite
     #: If false, the F0 generated only tells which frames are voiced, and the message's replaces it.
@@ -153,6 +101,15 @@ class Synthesizer(nn.Module):
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """For each message, ``ceil(samples / hop)`` frames. Its pitch is given as knots."""
         raise NotImplementedError
+
+    def generate_batch(self, messages: Sequence[Message]) -> Features:
+        """`generate`, as a padded ``(B, T, ...)`` batch."""
+        generated = self.generate(messages)
+        for features, message in zip(generated, messages, strict=True):
+            wanted = math.ceil(message.samples / features.hop)
+            if len(features.f0) != wanted:
+                raise VlbrError(f"the synthesiser gave {len(features.f0)} frames, not {wanted}")
+        return stack(generated, max(len(features.f0) for features in generated))
 
     def follow(self, length: int) -> PieceSynthesizer | None:
         """Its own live form for packets of ``length`` samples, or none to `generate` windows."""

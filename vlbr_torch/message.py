@@ -20,10 +20,6 @@ LABELS = 8
 
 #: A voice's level is below this, in steps of so many dB. Level 0 is digital silence.
 LEVELS, LEVEL_STEP_DB = 48, 2
-#: From the second generation on, rate control is given detail codes in so many steps to a unit.
-FINENESS = 32
-#: Of a step: how far it moves each code towards zero before rounding, which saves bits.
-DEAD_ZONE = 0.1
 
 
 class Resolution(NamedTuple):

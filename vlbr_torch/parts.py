@@ -1,19 +1,30 @@
 """Bringing a stored model's parts to life. Only the modules that a model needs are imported."""
 
+import hashlib
 import importlib
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import torch
+from torch import nn
 
 from vlbr_torch.bitstream.coder import Coder
+from vlbr_torch.coding.hmm_analysis import HmmAnalyzer
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Encoder, Recognizer, Synthesizer
-from vlbr_torch.io.storage import Part, fingerprint
+from vlbr_torch.interfaces import Recognizer, Synthesizer
+from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Sizes
+from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.ops.modes import outside_inference_mode
+
+TRAINED = (
+    "its weights have been changed, so its streams would not decode elsewhere; "
+    "`NeuralCodec.save` gives it an identity of its own"
+)
+#: The networks whose training changes what a stream means.
+_WATCHED = ("generator", "entropy")
 
 #: The parts that can synthesise, the preferred first.
 SYNTHESIZERS = ("custom", "generator", "hsmm", "hmm")
@@ -26,6 +37,7 @@ _KINDS = {
     "custom": "models.custom.Custom",
     "encoder": "models.first_generation.encoder.NeuralEncoder",
     "encoder-2": "models.neural.encoder.TransformEncoder",
+    "entropy": "models.neural.entropy.EntropyModel",
     "fused-2": "models.neural.fused.FusedRecognizer",
     "generator": "models.first_generation.generator.NeuralGenerator",
     "generator-2": "models.neural.generator.TransformGenerator",
@@ -43,7 +55,6 @@ _ROLES: dict[str, type] = {
     "coder": Coder,
     "recognizer": Recognizer,
     "custom_recognizer": Recognizer,
-    "encoder": Encoder,
     **dict.fromkeys(SYNTHESIZERS, Synthesizer),
 }
 
@@ -54,13 +65,29 @@ class Parts:
     def __init__(self, stored: Mapping[str, Part], device: torch.device | str = "cpu") -> None:
         self.stored, self.device = stored, torch.device(device)
         self._made: dict[str, Any] = {}
+        self._checksums: dict[str, tuple[str, list[int]]] = {}
 
     @outside_inference_mode
     def __getitem__(self, name: str) -> Any:
         if name not in self._made:
             made = self._make(name)
-            self._made[name] = made.to(self.device) if isinstance(made, torch.nn.Module) else made
+            if name in _WATCHED:
+                self._checksums[name] = _checksum(made)
+            self._made[name] = made.to(self.device) if isinstance(made, nn.Module) else made
         return self._made[name]
+
+    def get(self, name: str) -> Any:
+        """``parts[name]``, or None if the model has no such part."""
+        return self[name] if name in self.stored else None
+
+    def differs(self, name: str, network: nn.Module) -> bool:
+        """Whether this generator or entropy model is other than the stored one."""
+        return self.get(name) is None or _checksum(network) != self._checksums[name]
+
+    @property
+    def are_trained(self) -> bool:
+        """Whether the generator or the entropy model that was made here has been changed since."""
+        return any(self.differs(name, self._made[name]) for name in self._checksums)
 
     @property
     def sizes(self) -> Sizes:
@@ -74,14 +101,21 @@ class Parts:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """A hash of the generator, which gives a message's codes their meaning."""
-        generator = {name: part for name, part in self.stored.items() if name == "generator"}
-        return bytes.fromhex(fingerprint(generator))
+        """A hash of the stored generator's weights, which give a message's codes their meaning."""
+        sums = self._checksums["generator"][1] if self.get("generator") else []
+        return hashlib.sha256(str(sorted(sums)).encode()).digest()
 
     @property
     def needs_text(self) -> bool:
         """Whether the generator is given stress and accent, which only a text can tell."""
         return "generator" in self.stored and bool(self.stored["generator"].config.get("from_text"))
+
+    def hmm_sender(self, recognizer: Recognizer | None = None) -> Sender:
+        """The sending end of a model without networks, with its own recogniser or this one."""
+        recognizer = self.recognizer if recognizer is None else recognizer
+        codebook = self.get("syllables")
+        analyze = HmmAnalyzer(self["features"], recognizer, codebook, self.sizes, self.device)
+        return Sender(analyze, self.device)
 
     def synthesizer_name(self, wanted: str | None) -> str:
         """The part to synthesise with: ``wanted``, or the best that the model has."""
@@ -91,21 +125,6 @@ class Parts:
         if wanted not in (None, *present):
             raise VlbrError(f"has no synthesiser {wanted!r}; choose {' or '.join(present)}")
         return wanted or present[0]
-
-    def sender(self, recognizer: Recognizer | None = None) -> Sender:
-        """The sending end of the model, with its own recogniser unless another is given."""
-        encoder = Encoder()
-        if "generator" in self.stored:
-            encoder = self["encoder"].connect(self["recognizer"], self["generator"], self.sizes)
-        return Sender(
-            self["features"],
-            self.recognizer if recognizer is None else recognizer,
-            encoder,
-            self["syllables"] if "syllables" in self.stored else None,
-            self.sizes,
-            self.device,
-            self["generator"] if "generator" in self.stored else None,
-        )
 
     def _make(self, name: str) -> Any:
         if name not in self.stored:
@@ -120,7 +139,32 @@ class Parts:
             raise
         except (TypeError, ValueError, KeyError) as error:
             raise VlbrError(f"the settings of its {name} are damaged") from error
-        fitting = kind == {"features": "analyzer"}.get(name, name)
-        if not (isinstance(made, _ROLES[name]) if name in _ROLES else fitting):
+        if name in _ROLES:
+            has_role = isinstance(made, _ROLES[name])
+        else:
+            has_role = kind.partition("-")[0] == {"features": "analyzer"}.get(name, name)
+        if not has_role:
             raise VlbrError(f"its {name} cannot be a {type(made).__name__}")
         return made
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    """The device with its index, or one line on why the codec cannot run there."""
+    try:
+        indexed = torch.zeros(1, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise VlbrError(f"device {str(device)!r} cannot be used: {cause}") from error
+    if not has_float64(indexed):
+        raise VlbrError(f"device {str(device)!r} cannot be used: it has no float64; use cpu")
+    return indexed
+
+
+def _checksum(network: nn.Module) -> tuple[str, list[int]]:
+    """A network's settings, and the sum of each tensor's bit patterns, which any training changes.
+
+    PyTorch's version counters would miss a change that is made through ``.data``.
+    """
+    patterns = (x.float().contiguous().view(torch.int32) for x in network.state_dict().values())
+    sums = torch.stack([pattern.sum(dtype=torch.int32) for pattern in patterns])
+    return str(getattr(network, "options", "")), sums.tolist()

@@ -23,7 +23,7 @@ synthesizer:
     - encoder.*
     - entropy.*
     - generator.colour.*
-    - generator.log_gains
+    - generator.quantizer.log_gains
     - generator.trunk.blocks.*
     - generator.trunk.project.*
   steps: 200

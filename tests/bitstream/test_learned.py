@@ -20,11 +20,9 @@ from vlbr_torch.bitstream.detail.codec import rows_to_array
 from vlbr_torch.bitstream.detail.entropy_model import IntegerEntropyModel
 from vlbr_torch.bitstream.entropy.channel import Meter, Reader
 from vlbr_torch.bitstream.entropy.rangecoder import RangeDecoder
-from vlbr_torch.bitstream.ladder import quantize
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.io.storage import Part, fingerprint, load_model
 from vlbr_torch.message import Message
-from vlbr_torch.training.neural.gen2.entropy import logistic_bits
 
 MOST = SECOND.detail_depth
 
@@ -108,25 +106,29 @@ def test_a_second_parser_reads_files_and_packets(codec, second_model, speech):
 def test_the_integer_model_charges_what_the_trained_one_does(codec, speech):
     message, (_, _, generator, entropy) = codec.analyze(speech, 16000, 500), second_networks()
     given = generator.conditions([message])
-    gain, age = functional.embedding(given.depth, generator.gains()), torch.arange(message.rows)
-    whole = entropy(given.detail, gain, given.phones, given.depth, age[None])[1]
-    bits = logistic_bits(given.detail, *whole) * (torch.arange(MOST) < given.depth[..., None])
+    gain, age = (
+        functional.embedding(given.depth, generator.quantizer.gains()),
+        torch.arange(message.rows),
+    )
+    distribution = entropy(given.detail, gain, given.phones, given.depth, age[None])
+    bits = distribution.bits(given.detail) * (torch.arange(MOST) < given.depth[..., None])
     sent = rows_to_array(message.detail, MOST)
     found = codec.coder.detail.row_bits(Timeline.of(message), *sent)
     assert bits.sum() > 300 and found.sum() == pytest.approx(float(bits.sum()), rel=0.03)
 
 
 @torch.no_grad()
-def test_rounding_in_integers_is_the_generators(codec):
-    fine, depths = np.random.default_rng(0).integers(-99, 99, (13, MOST)), np.arange(13)
-    wanted = codec.synthesizer.sent(torch.tensor(fine / 32)[None], torch.tensor(depths)[None])
-    assert np.abs(quantize(codec.coder, fine, depths) - wanted.numpy()).max() < 0.501
+def test_the_integer_model_has_the_steps_of_the_quantiser(codec):
+    stored = codec.coder.detail.model.arrays["gains"] / 4096
+    assert np.abs(stored - codec.synthesizer.quantizer.gains().numpy()).max() <= 0.5 / 4096
 
 
+@torch.no_grad()
 def test_a_code_is_rounded_up_only_from_six_tenths_of_a_step(codec):
-    fine, depths = np.arange(-99, 100).repeat(MOST).reshape(-1, MOST), np.full(199, MOST)
-    steps = fine / 32 * codec.synthesizer.gains()[MOST].detach().numpy()
-    shortfall = abs(steps) - abs(quantize(codec.coder, fine, depths))
+    latents = (torch.arange(-99, 100) / 32)[None, :, None].expand(-1, -1, MOST)
+    quantizer = codec.synthesizer.quantizer
+    codes = quantizer(latents, torch.full((1, 199), MOST))
+    shortfall = (latents * quantizer.gains()[MOST]).abs() - codes.abs()
     assert shortfall.min() == pytest.approx(-0.4, abs=0.01)
     assert shortfall.max() == pytest.approx(0.6, abs=0.01)
 

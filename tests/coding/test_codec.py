@@ -71,8 +71,9 @@ def test_the_tensor_work_stays_on_the_device(tiny_model, speech):
     messages = codec.analyze([speech, speech[:9000]], 16000)
     codec = Codec.load(tiny_model, "meta")
     assert [len(each) for each in codec.synthesize(messages)] == [len(speech), 9000]
-    scores, _, lengths = codec.recognizer.hear(codec._sender.features([speech, speech[:9000]]))
-    assert codec.recognizer.search(scores, lengths).is_meta
+    batch = codec.neural_codec.prepare([speech, speech[:9000]])
+    scores = codec.recognizer.acoustic_scores(batch).log_posterior
+    assert codec.recognizer.search(scores, batch.frame_counts(320)).is_meta
     assert codec.relax(speech, 16000, 4).detail.is_meta
 
 

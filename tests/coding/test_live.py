@@ -115,7 +115,7 @@ def test_a_rate_that_speech_exceeds_is_refused(codec):
 def test_a_rate_that_turns_out_too_low_is_reported_once(caplog):
     budget = Budget(bitrate=300, length=5120)
     for _ in range(20):
-        budget.spend(lambda depth: bytes(20), most=0, samples=5120, last=False)
+        budget.spend(bytes(20), samples=5120, is_last=False)
     assert caplog.text.count("300 bit/s is exceeded") == 1
 
 
@@ -127,13 +127,16 @@ def test_a_second_encoder_of_the_same_samples_is_not_taken_for_a_repeat(codec, s
 
 
 @pytest.mark.parametrize(
-    ("generation", "bitrate", "length", "wanted"),
-    [(1, 495, PACKET, 1), (1, 300, PACKET, 0), (2, 495, PACKET, 0), (2, 495, 3840, 1)],
+    ("suited", "bitrate", "length", "wanted"),
+    [
+        ((0, 1, 2), 495, PACKET, 1),
+        ((0, 1, 2), 300, PACKET, 0),
+        ((0,), 495, PACKET, 0),
+        ((0,), 495, 3840, 1),
+    ],
 )
-def test_knots_are_coarse_where_bits_are_few_or_codes_refine_them(
-    generation, bitrate, length, wanted
-):
-    assert pitch_resolution(bitrate, length, False, Sizes(generation=generation)) == wanted
+def test_knots_are_coarse_where_bits_are_few_or_codes_refine_them(suited, bitrate, length, wanted):
+    assert pitch_resolution(bitrate, length, False, Sizes(), suited) == wanted
 
 
 def test_a_copy_stands_in_for_a_lost_packet(codec, speech):

@@ -9,7 +9,8 @@ from vlbr_torch import Codec, VlbrError
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.io.storage import save_model
 from vlbr_torch.models.neural.fused import FusedRecognizer
-from vlbr_torch.models.neural.moonshine import Past, Transformer
+from vlbr_torch.models.neural.moonshine import MoonshineEncoder
+from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.training.neural.gen2.student import FusedStudent
 
 
@@ -27,37 +28,41 @@ def codec(model):
 
 
 def test_the_waveform_corrects_the_spectra_and_features_alone_still_serve(codec, speech):
-    heard = codec._sender.features([speech[8000:24000]])
-    plain = second_networks()[0].hear(heard)[1]
-    assert (codec.recognizer.hear(heard)[1] - plain).std() > 0.3
-    torch.testing.assert_close(codec.recognizer.hear(heard._replace(waveform=None))[1], plain)
+    heard = codec.neural_codec.prepare([speech[8000:24000]])
+    plain = second_networks()[0].acoustic_scores(heard)[1]
+    assert (codec.recognizer.acoustic_scores(heard)[1] - plain).std() > 0.3
+    torch.testing.assert_close(
+        codec.recognizer.acoustic_scores(heard._replace(waveform=None))[1], plain
+    )
 
 
 @pytest.mark.parametrize("samples", [1, 639, 640, 1921, 12345])
 def test_a_recording_is_heard_alike_alone_and_in_a_batch(codec, speech, samples):
     short = speech[8000 : 8000 + samples]
     alone, both = (
-        codec.recognizer.hear(codec._sender.features(each))[1][0]
+        codec.recognizer.acoustic_scores(codec.neural_codec.prepare(each))[1][0]
         for each in ([short], [short, speech[:30001]])
     )
     torch.testing.assert_close(both[: len(alone)], alone, atol=2e-3, rtol=0)
 
 
 def test_the_level_has_no_effect(codec, speech):
-    loud, quiet = (codec.recognizer.whole(gain * speech[None, :16000], 25) for gain in (1, 0.03))
+    loud, quiet = (
+        codec.recognizer.pretrained_features(gain * speech[None, :16000], 25) for gain in (1, 0.03)
+    )
     torch.testing.assert_close(quiet, loud, atol=2e-3, rtol=0)
 
 
 def test_a_frame_is_centred_on_its_20_ms(codec):
-    class Clock(Transformer):
+    class Clock(MoonshineEncoder):
         def forward(self, waveform, *_):
             time = waveform.unfold(1, 895, 384).median(2).values[..., None] / 1e6
             return [torch.cat([time, 1 - time, -torch.ones_like(time)], 2)] * 2
 
     recognizer, ramp = fused(second_networks()[0]), torch.arange(19200.0)[None]
-    recognizer.transformer, past = Clock(1), Past()
-    pieces = [recognizer.piece(ramp, 640 * done, 5, done, past) for done in range(0, 30, 5)]
-    for found in (recognizer.whole(ramp, 30), torch.cat(pieces, 1)):
+    recognizer.pretrained_encoder, past = Clock(1), StreamingState()
+    pieces = [recognizer.chunk_features(ramp, 640 * done, 5, past) for done in range(0, 30, 5)]
+    for found in (recognizer.pretrained_features(ramp, 30), torch.cat(pieces, 1)):
         time, rest, minus = found[0, :-2, :3].T
         centres = 1e6 * ((time - minus) * 3 / (time + rest - 2 * minus) - 1)
         torch.testing.assert_close(centres[2:], 160 + 320 * torch.arange(2.0, 58), atol=2, rtol=0)
@@ -65,15 +70,19 @@ def test_a_frame_is_centred_on_its_20_ms(codec):
 
 def test_a_first_piece_that_hears_everything_is_the_whole(codec, speech):
     waveform = speech[None, 8000:17600]
-    piece = codec.recognizer.piece(waveform, 0, 15, 0, Past())
-    torch.testing.assert_close(piece, codec.recognizer.whole(waveform, 15), atol=1e-4, rtol=0)
+    piece = codec.recognizer.chunk_features(waveform, 0, 15, StreamingState())
+    torch.testing.assert_close(
+        piece, codec.recognizer.pretrained_features(waveform, 15), atol=1e-4, rtol=0
+    )
 
 
 @pytest.mark.parametrize(("step", "packet_ms"), [(0, 320), (1, 160)])
 def test_a_call_is_heard_as_in_training(model, speech, monkeypatch, step, packet_ms):
     codec, waveform, found = Codec.load(model), speech[:61440], []
     fuse = codec.recognizer.fuse
-    monkeypatch.setattr(codec.recognizer, "fuse", lambda *x: found.append(x[1]) or fuse(*x))
+    monkeypatch.setattr(
+        codec.recognizer, "fuse", lambda *x, **k: found.append(x[1]) or fuse(*x, **k)
+    )
     encoder = codec.encoder(packet_ms=packet_ms)
     encoder.push(waveform), encoder.flush()
     called = torch.cat(found, 1)
@@ -81,13 +90,13 @@ def test_a_call_is_heard_as_in_training(model, speech, monkeypatch, step, packet
     batch = {"heard": torch.zeros(2, 384, 40), "live": torch.tensor([True, False])}
     FusedStudent(codec.recognizer, False)(batch | {"waveform": waveform.repeat(2, 1)}, step)
     torch.testing.assert_close(found[-1][:1], called, atol=1e-3, rtol=0)
-    whole = codec.recognizer.whole(waveform[None], 96)
+    whole = codec.recognizer.pretrained_features(waveform[None], 96)
     torch.testing.assert_close(found[-1][1:], whole, atol=1e-3, rtol=0)
 
 
 def test_a_call_computes_only_its_look_ahead_twice(model, speech):
     codec, frames = Codec.load(model), []
-    layer = codec.recognizer.transformer.layers[0]
+    layer = codec.recognizer.pretrained_encoder.layers[0]
     layer.register_forward_pre_hook(lambda _, given: frames.append(given[0].shape[1]))
     codec.encoder().push(speech)
     assert len(frames) > 8 and max(frames) <= (5120 + 1824) / 384 + 1
@@ -95,8 +104,8 @@ def test_a_call_computes_only_its_look_ahead_twice(model, speech):
 
 def test_gradients_reach_the_waveform_through_the_transformer(codec, speech):
     waveform = speech[8000:16000].clone().requires_grad_()
-    heard = codec._sender.features([waveform.detach()])._replace(waveform=waveform[None])
-    codec.recognizer.hear(heard)[0][..., 3, 0].sum().backward()
+    heard = codec.neural_codec.prepare([waveform.detach()])._replace(waveform=waveform[None])
+    codec.recognizer.acoustic_scores(heard)[0][..., 3, 0].sum().backward()
     assert waveform.grad.isfinite().all() and waveform.grad.abs().max() > 0
     waveform.grad = None
     vocode(codec.synthesizer.trajectories(codec.relax(waveform, 16000))).square().mean().backward()

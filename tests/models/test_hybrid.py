@@ -32,11 +32,10 @@ def test_a_batch_is_recognised_as_each_alone(features, device):
     assert min(found[0].durations[:-1]) >= 2
 
 
-@pytest.mark.parametrize(("compact", "size", "error"), [(False, 384, 0.02), (True, 288, 0.08)])
-def test_large_matrices_are_stored_in_eight_or_six_bits(features, compact, size, error):
+def test_large_matrices_are_stored_in_eight_bits(features):
     torch.manual_seed(0)
     recognizer, bands = HybridRecognizer(128, [0, 1], 0.5, 1, 0), to_bands(features.mcep)[None]
-    part = recognizer.to_part(compact)
-    assert part.tensors["stack.blocks.0.taps.weight"].nbytes == 128 * size
+    part = recognizer.to_part()
+    assert part.tensors["stack.blocks.0.taps.weight"].nbytes == 128 * 384
     stored = HybridRecognizer.from_part(part)
-    torch.testing.assert_close(stored(bands)[0], recognizer(bands)[0], atol=error, rtol=0)
+    torch.testing.assert_close(stored(bands)[0], recognizer(bands)[0], atol=0.02, rtol=0)

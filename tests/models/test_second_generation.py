@@ -1,4 +1,4 @@
-"""The second generation: piece by piece it computes what it does for a whole recording."""
+"""The second generation: chunk by chunk it computes what it does for a whole recording."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from vlbr_torch.audio.features import concatenate
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.models.neural.blocks import Block
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.streaming import StreamingState
 
 
 @pytest.fixture(scope="module")
@@ -27,20 +27,23 @@ def message(codec, speech):
 
 @pytest.mark.parametrize("rows", [1, 2, 5])
 @torch.no_grad()
-def test_the_recogniser_in_pieces(codec, speech, rows):
-    bands, memory = to_bands(codec.analyzer(speech[:19200]).mcep)[None], Memory(last=False)
-    pieces, found = bands.split(4 * rows, 1), []
-    for count, piece in enumerate(pieces, 1):
-        memory.last = count == len(pieces)
-        found.append(codec.recognizer(piece, memory=memory)[0])
+def test_the_recogniser_in_chunks(codec, speech, rows):
+    bands, state = (
+        to_bands(codec.analyzer(speech[:19200]).mcep)[None],
+        StreamingState(is_last=False),
+    )
+    chunks, found = bands.split(4 * rows, 1), []
+    for count, chunk in enumerate(chunks, 1):
+        state.is_last = count == len(chunks)
+        found.append(codec.recognizer(chunk, state=state)[0])
     torch.testing.assert_close(torch.cat(found, 1), codec.recognizer(bands)[0], atol=2e-4, rtol=0)
 
 
 @pytest.mark.parametrize("length", [2560, 5120])
-def test_the_generator_in_pieces(codec, message, length):
+def test_the_generator_in_chunks(codec, message, length):
     live = codec.synthesizer.follow(length)
-    pieces = [crop(message, at, at + length) for at in range(0, message.samples, length)]
-    found = concatenate([*(x for piece in pieces for x in live.push(piece)), *live.flush()])
+    chunks = [crop(message, at, at + length) for at in range(0, message.samples, length)]
+    found = concatenate([*(x for chunk in chunks for x in live.push(chunk)), *live.flush()])
     (whole,) = codec.synthesizer.generate([message])
     torch.testing.assert_close(found.f0, whole.f0, atol=0.01, rtol=0)
     assert (found.mcep - whole.mcep).abs().mean() < 0.01 * whole.mcep.std(0).mean()
@@ -66,9 +69,9 @@ def test_a_call_is_as_long_as_what_was_said(codec, speech, packet_ms, samples):
 def test_a_call_looks_under_240_ms_ahead_and_computes_each_row_once(codec, speech, monkeypatch):
     rows, forward = {}, Block.forward
 
-    def counted(block, x, *others):
-        rows[block] = rows.get(block, 0) + x.shape[1]
-        return forward(block, x, *others)
+    def counted(block, x, state, gain):
+        rows[block, state] = rows.get((block, state), 0) + x.shape[1]
+        return forward(block, x, state, gain)
 
     monkeypatch.setattr(Block, "forward", counted)
     encoder, decoder, heard, late = codec.encoder(packet_ms=160), codec.decoder(), 0, 0
@@ -78,7 +81,8 @@ def test_a_call_looks_under_240_ms_ahead_and_computes_each_row_once(codec, speec
     assert 160 < late / 16 <= 160 + 240
     for packet in encoder.flush():
         decoder.push(packet)
-    assert list(rows.values()) == [30] * 6
+    # The sender also decodes a call's first chunks, each on its own, to check their levels.
+    assert [count for count in rows.values() if count > 4] == [30] * 6
 
 
 def test_a_gap_fades_and_the_speech_after_it_is_as_it_would_have_been(codec, message):
@@ -138,6 +142,6 @@ def test_on_a_gpu(gpu, codec, second_model, speech, message):
 def test_a_block_gives_the_same_with_and_without_gradients(lag):
     torch.manual_seed(0)
     block, rows = Block(16, lag), torch.randn(3, 200, 16)
-    expected = block(rows, Memory(), None)
+    expected = block(rows, StreamingState(), None)
     with torch.no_grad():
-        torch.testing.assert_close(block(rows, Memory(), None), expected)
+        torch.testing.assert_close(block(rows, StreamingState(), None), expected)

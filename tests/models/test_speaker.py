@@ -15,16 +15,16 @@ def turns(*speakers):
 
 
 def test_one_speaker_has_one_voice():
-    assert len(find_voices(turns(0, 0, 0, 0), False, NeuralEncoder.change)) == 1
+    assert len(find_voices(turns(0, 0, 0, 0), False, NeuralEncoder.voice_change_cost)) == 1
 
 
 def test_the_voice_changes_in_the_pause_before_a_new_speaker():
-    voices = find_voices(turns(0, 0, 1, 2, 2), False, NeuralEncoder.change)
+    voices = find_voices(turns(0, 0, 1, 2, 2), False, NeuralEncoder.voice_change_cost)
     assert [voice.start for voice in voices] == [0, 118, 178]
 
 
 def test_live_tracking_forgets_the_last_speaker():
     evidence, tracker = turns(0, 0, 1, 1, 1), VoiceTracker(personal=False)
     for row in range(0, 300, 10):
-        voice = tracker.update(evidence.rows(slice(row, row + 10)), evidence.rows(slice(0)))
-    assert voice == evidence.rows(slice(180, None)).voice(0, personal=False)
+        voice = tracker.update(evidence.select(slice(row, row + 10)), evidence.select(slice(0)))
+    assert voice == evidence.select(slice(180, None)).voice(0, personal=False)

@@ -18,7 +18,7 @@ from vlbr_torch.training.neural.soap import Soap
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
 TEACHER = {"_target_": "tests.training.toy.TimeTeller"}
-TRANSFORMER = "vlbr_torch.models.neural.moonshine.Transformer"
+TRANSFORMER = "vlbr_torch.models.neural.moonshine.MoonshineEncoder"
 LISTENER = "tests.training.toy.Listener"
 
 
@@ -150,7 +150,7 @@ def test_the_experiment_makes_a_codec(root, speech):
     codec = Codec.load(run_of(root, "whole").execute())
     message = codec.analyze(speech[:16000], 16000, 900)
     assert message.generation == 2 and codec.unpack(codec.pack(message)) == message
-    assert codec.recognizer.options["teacher"] == 2
+    assert codec.recognizer.options["teacher_width"] == 2
     assert (root / "whole/samples/0-step-2.wav").is_file()
 
 
@@ -181,8 +181,6 @@ def test_bad_settings_get_one_line(root, override, problem):
 def test_adapting_changes_the_voice_and_not_the_codes(root, second_model, speech, tmp_path):
     adapt(root / "speech", tmp_path / "mine", str(second_model), steps=2)
     base, mine = Codec.load(second_model), Codec.load(tmp_path / "mine")
-    message = base.analyze(speech[:16000], 16000)
-    assert mine.analyze(speech[:16000], 16000) == message and mine.pack(message) != base.pack(
-        message
-    )
-    assert not torch.equal(mine.synthesize(message), base.synthesize(message))
+    message, own = (codec.analyze(speech[:16000], 16000) for codec in (base, mine))
+    assert own == message and mine.pack(own) != base.pack(message)
+    assert not torch.equal(mine.synthesize(own), base.synthesize(message))

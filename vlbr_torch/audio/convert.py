@@ -1,5 +1,6 @@
 """Turning a caller's tensor or array into the codec's mono 16 kHz, without guessing."""
 
+import math
 from collections.abc import Iterable, Iterator
 from numbers import Real
 
@@ -85,15 +86,20 @@ class ScaleWatch:
 def _checked(block: Tensor) -> Tensor:
     if block.shape[1] > MAX_CHANNELS:
         raise VlbrError(f"has {block.shape[1]} channels; at most {MAX_CHANNELS} can be mixed")
-    peak = block.detach().abs().max() if len(block) else block.new_zeros(())
-    if not peak.isfinite():
+    if len(block):
+        check_peak(float(block.detach().abs().max()))
+    return block
+
+
+def check_peak(peak: float) -> None:
+    """Refuse float samples whose largest magnitude is this."""
+    if not math.isfinite(peak):
         raise VlbrError("the audio holds NaN or infinite samples; replace them with zeros")
     if peak > MAX_PEAK:
         raise VlbrError(
             f"float samples must lie within ±1, but these reach {peak:.0f}; "
             "scale them down (16-bit values by 32768)"
         )
-    return block
 
 
 def _to_tensor(waveform: Tensor | np.ndarray) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.activity import Activity
 from vlbr_torch.audio.framing import frame_count
+from vlbr_torch.ops.devices import upload
 
 #: Frequency warping that follows the mel scale at 16 kHz.
 ALPHA = 0.42
@@ -46,12 +47,29 @@ class Features:
 
 
 class Speech(NamedTuple):
-    """A batch of recordings: their lengths in samples, and padded ``(B, T, ...)`` features."""
+    """A batch of recordings, as a recogniser gets it.
+
+    Attributes:
+        samples: The length of each.
+        features: Padded to ``(B, T, ...)``.
+        waveform: ``(B, N)`` at 16 kHz, padded with silence.
+        activity: Where a voice sounds, and the gain that raises quiet phrases.
+    """
 
     samples: list[int]
     features: Features
-    waveform: Tensor | None = None  # (B, N) at 16 kHz, padded with silence
+    waveform: Tensor | None = None
     activity: Activity | None = None
+
+    def frame_counts(self, hop: int) -> Tensor:
+        """``(B,)`` lengths in frames of ``hop`` samples, on the features' device."""
+        counts = torch.tensor([frame_count(samples, hop) for samples in self.samples])
+        return upload(counts, self.features.f0.device)
+
+    def raised_waveform(self) -> Tensor:
+        """The waveform with the gain of the ``activity``."""
+        assert self.waveform is not None
+        return self.activity.raised(self.waveform) if self.activity else self.waveform
 
     def raised_features(self) -> Features:
         """The features with the gain of the ``activity``, for a recogniser."""

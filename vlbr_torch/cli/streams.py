@@ -14,12 +14,13 @@ from vlbr_torch.bitstream.live import format_1, pipe
 from vlbr_torch.bitstream.live.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
 from vlbr_torch.cli.paths import STREAM_SUFFIX
-from vlbr_torch.codec import Codec, usable_device
+from vlbr_torch.codec import Codec
 from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.sequencer import Sequencer, Step
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.storage import shipped_models
 from vlbr_torch.message import Message
+from vlbr_torch.parts import usable_device
 
 log = logging.getLogger(__name__)
 
@@ -58,8 +59,8 @@ class LiveStream(NamedTuple):
         bits: Counter[str] = Counter()
         samples, phones, source = 0, list[str](), None
         for step in self._steps(bits):
-            samples += step.lost * (step.source == source) + step.piece.samples
-            phones += step.piece.phone_names
+            samples += step.lost * (step.source == source) + step.chunk.samples
+            phones += step.chunk.phone_names
             source = step.source
         if not samples:
             raise VlbrError(f"{self.name}: every packet of this live stream is damaged")

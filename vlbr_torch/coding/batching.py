@@ -5,6 +5,11 @@ from collections.abc import Sequence
 
 import torch
 
+from vlbr_torch.message import GRID
+
+#: Longer recordings are analysed and synthesised in blocks of this many samples, some 20 s.
+BLOCK = 128 * GRID
+
 #: Samples in a padded batch. A CPU is fastest on what fits its caches; a GPU wants to be filled.
 _CPU_BUDGET, _DEVICE_BUDGET = 1 << 19, 1 << 24
 #: A CPU starts another batch in about the time that it takes over this many samples of padding.
@@ -13,10 +18,15 @@ _CPU_PADDING = 1 << 16
 _LEAST = 2048
 
 
+def batch_budget(device: torch.device) -> int:
+    """The most samples in a padded batch."""
+    return _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
+
+
 def batches(lengths: Sequence[int], device: torch.device) -> list[list[int]]:
     """Positions in ``lengths``, grouped so that each group, padded, is within the budget."""
-    on_cpu = device.type == "cpu"
-    budget, most_padding = (_CPU_BUDGET, _CPU_PADDING) if on_cpu else (_DEVICE_BUDGET, math.inf)
+    budget = batch_budget(device)
+    most_padding = _CPU_PADDING if device.type == "cpu" else math.inf
     groups: list[list[int]] = []
     held = 0
     for index in sorted(range(len(lengths)), key=lengths.__getitem__):

@@ -33,9 +33,9 @@ def peak_of(waveform: Tensor) -> float:
     return float(waveform.abs().max()) if len(waveform) else 0.0
 
 
-def has_speech(message: Message) -> bool:
-    """Whether a message holds a phone other than the pause."""
-    return any(phone != PAUSE for phone in message.phones)
+def spoken_phones(message: Message) -> int:
+    """How many of a message's phones are not the pause."""
+    return sum(phone != PAUSE for phone in message.phones)
 
 
 def warn_left_out(peak: float, position: int = 0) -> None:

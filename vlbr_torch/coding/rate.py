@@ -1,36 +1,38 @@
-"""Rate control: the best message that fits a number of bytes.
+"""Rate control: the best message that fits a number of bytes, for each recording of a batch.
 
-Nothing is analysed twice. The first generation's detail layer is embedded, so a rate is met by
-dropping codes, the least useful first. The second's is rounded again for each depth.
+Nothing is analysed twice. The phones, timing, pitch and voice are always sent. What they leave of
+the bytes goes to the detail, whose latents are quantised again for each rate level that is tried.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.coder import Coder
-from vlbr_torch.bitstream.ladder import Ladder, at_depth, detail_bits
+from vlbr_torch.bitstream.timeline import Timeline
+from vlbr_torch.coding.allocation import Allocation, Quantize, to_tokens
+from vlbr_torch.coding.analysis import Analysis
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.contour import with_accents
+from vlbr_torch.tokens import Tokens
 
 LOWEST_BITRATE = 100
 
-#: All that can be sent of a recording, once for each pitch resolution, the coarsest first.
-Choices = tuple[Message, ...]
-
 #: Only this many samples of a pause earn bits; the rest is nearly free and stays so.
 _EARNING_PAUSE = SAMPLE_RATE
-#: With fewer detail codes than the first, pitch is coarse; with more than the second, fine.
+#: Where the pitch can be chosen, it is coarse below the first rate level and fine above the second.
 _COARSE_BELOW, _FINE_ABOVE = 3.5, 12.0
-#: The bits of the second generation's rows go roughly with this power of their depth.
+#: The detail's bits go roughly with this power of the rate level, which guides the search.
 _GROWTH = 1.6
 
 
@@ -50,27 +52,6 @@ class Rates(NamedTuple):
         return cls(**{key: int(value) for key, value in part.options("rates").items()})
 
 
-@dataclass(frozen=True)
-class RateControl:
-    """Call it on `Choices` for the best message within ``max_bytes``, or else near ``bitrate``."""
-
-    coder: Coder
-    bitrate: float
-    max_bytes: int | None
-
-    def __call__(self, choices: Choices) -> Message:
-        choices = tuple(map(self.coder.quantize_durations, choices))
-        if self.max_bytes is None:
-            if not self.bitrate:
-                whole = choices[len(choices) // 2]
-                return at_depth(self.coder, whole, whole.sizes.detail_depth)
-            return _fit(choices, byte_budget(choices[0], self.bitrate), self.coder)
-        message = _fit(choices, self.max_bytes, self.coder)
-        if (needed := self.coder.size(message)) > self.max_bytes:
-            raise VlbrError(f"does not fit in {self.max_bytes} bytes: it needs at least {needed}")
-        return message
-
-
 def check_rate(bitrate: float | None, max_bytes: int | None) -> None:
     """Refuse a request that no model can meet."""
     if bitrate is not None and max_bytes is not None:
@@ -81,83 +62,171 @@ def check_rate(bitrate: float | None, max_bytes: int | None) -> None:
 
 def byte_budget(message: Message, bitrate: float) -> int:
     """The bytes that this message may take at ``bitrate`` bit/s."""
-    pairs = zip(message.phones, message.durations, strict=True)
-    pauses = (frames * message.hop for phone, frames in pairs if phone == PAUSE)
+    segments = zip(message.phones, message.durations, strict=True)
+    pauses = (frames * message.hop for phone, frames in segments if phone == PAUSE)
     idle = sum(max(0, samples - _EARNING_PAUSE) for samples in pauses)
     return round((message.samples - idle) / SAMPLE_RATE * bitrate / 8)
 
 
-def truncate(message: Message, codes: int) -> Message:
-    """Keep the first ``codes`` detail codes, counted down the rows and then across them."""
-    if not codes:
-        return replace(message, detail=())
-    whole, extra = divmod(codes, len(message.detail))
-    if not extra:
-        return replace(message, detail=tuple(row[:whole] for row in message.detail))
-    deep = (row[: whole + 1] for row in message.detail[:extra])
-    return replace(message, detail=(*deep, *((*row[:whole], 0) for row in message.detail[extra:])))
+@dataclass(frozen=True)
+class RateControl:
+    """Keeps each stream within ``max_bytes``, or else as near to ``bitrate`` as its layers allow.
+
+    `allocate` estimates what fits from the entropy coder's probabilities. `pack` makes sure.
+
+    Attributes:
+        coder, identity: The model's entropy coder, and the identity that its streams carry.
+        quantize: The model's quantiser.
+    """
+
+    coder: Coder
+    identity: bytes
+    quantize: Quantize
+    bitrate: float
+    max_bytes: int | None = None
+
+    def allocate(self, analyses: Sequence[Analysis]) -> list[Allocation]:
+        """Choose each recording's resolution of pitch, and its number of codes."""
+        analyses = list(map(self._with_coded_durations, analyses))
+        highest_level = analyses[0].latents.shape[1]
+        if not (self.bitrate or self.max_bytes is not None):
+            return [Allocation.at_rate_level(analysis, highest_level) for analysis in analyses]
+        if not highest_level:
+            return [Allocation(self._finest_pitch_that_fits(analysis), 0) for analysis in analyses]
+
+        search = _LevelSearch(self.coder, self.quantize, analyses)
+        counts = search.affordable_codes([self._spare_bits(one.message) for one in analyses])
+        if len(analyses[0].choices) > 1:
+            analyses = list(map(_with_pitch_to_match, analyses, counts))
+            counts = search.affordable_codes([self._spare_bits(one.message) for one in analyses])
+        return [
+            Allocation(analysis if count else self._lean_enough(analysis), count)
+            for analysis, count in zip(analyses, counts, strict=True)
+        ]
+
+    def pack(self, allocations: Sequence[Allocation]) -> tuple[list[Allocation], list[bytes]]:
+        """The streams, and the allocations as they were cut down to make those fit."""
+        allocations, streams = list(allocations), [b""] * len(allocations)
+        pending, codes_to_drop = list(range(len(allocations))), 1
+        while pending:
+            messages = self.tokens([allocations[index] for index in pending]).to_messages()
+            too_large = []
+            for index, message in zip(pending, messages, strict=True):
+                streams[index] = self.coder.pack(message, self.identity)
+                analysis, count = allocations[index]
+                if len(streams[index]) <= self._budget(message):
+                    continue
+                if count:
+                    allocations[index] = Allocation(analysis, max(0, count - codes_to_drop))
+                    too_large.append(index)
+                elif analysis.latents.shape[1]:
+                    allocations[index] = Allocation(self._lean_enough(analysis), 0)
+                    streams[index] = self.coder.pack(allocations[index].message, self.identity)
+            pending, codes_to_drop = too_large, 2 * codes_to_drop
+        if self.max_bytes is not None and (needed := max(map(len, streams))) > self.max_bytes:
+            raise VlbrError(f"does not fit in {self.max_bytes} bytes: it needs at least {needed}")
+        return allocations, streams
+
+    def tokens(self, allocations: Sequence[Allocation]) -> Tokens:
+        """What the streams of these allocations hold."""
+        return to_tokens(allocations, self.quantize, self.coder.detail.uniform_levels)
+
+    def _budget(self, message: Message) -> float:
+        if self.max_bytes is not None:
+            return self.max_bytes
+        return byte_budget(message, self.bitrate) if self.bitrate else math.inf
+
+    def _fits(self, message: Message) -> bool:
+        return self.coder.size(message) <= self._budget(message)
+
+    def _spare_bits(self, message: Message) -> float:
+        """What the other layers leave for the codes. It takes a frame's number to state levels."""
+        taken = sum(self.coder.bits_by_layer(message).values())
+        return 8 * self._budget(message) - taken - math.log2(message.rows)
+
+    def _with_coded_durations(self, analysis: Analysis) -> Analysis:
+        return replace(
+            analysis, choices=tuple(map(self.coder.quantize_durations, analysis.choices))
+        )
+
+    def _finest_pitch_that_fits(self, analysis: Analysis) -> Analysis:
+        fitting = filter(self._fits, reversed(analysis.choices))
+        return analysis.with_message(next(fitting, analysis.choices[0]))
+
+    def _lean_enough(self, analysis: Analysis) -> Analysis:
+        """With the first message of `_leaner` that fits without detail, or else the smallest."""
+        tried = []
+        for message in _leaner(analysis.message):
+            if self._fits(message):
+                return analysis.with_message(message)
+            tried.append(message)
+        return analysis.with_message(min(tried, key=self.coder.size))
 
 
-def _fit(choices: Choices, budget: int, coder: Coder) -> Message:
-    """The best message of at most ``budget`` bytes, or else the smallest there is."""
-    size = coder.size
-    if not choices[0].detail:
-        return next((m for m in choices[::-1] if size(m) <= budget), choices[0])
-    if not coder.detail.uniform_levels:
-        message = _requantized(choices[0], budget, coder)
-    else:
-        message = _truncated(choices, budget, coder)
-    if message.detail or size(message) <= budget:
-        return message
-    leaner = list(_leaner(message))
-    return next((message for message in leaner if size(message) <= budget), min(leaner, key=size))
+class _LevelSearch:
+    """Finds how many codes fit, for all the recordings of a batch at once."""
+
+    def __init__(self, coder: Coder, quantize: Quantize, analyses: Sequence[Analysis]) -> None:
+        self._coder, self._quantize = coder, quantize
+        self._latents = pad_sequence([one.latents.detach() for one in analyses], batch_first=True)
+        self._timelines = [Timeline.of(analysis.message) for analysis in analyses]
+        #: For each recording, by rate level: the bits of each of its latent frames.
+        self._frame_bits = [{0: np.zeros(analysis.message.rows)} for analysis in analyses]
+
+    def affordable_codes(self, spare_bits: Sequence[float]) -> list[int]:
+        """For each recording, the most codes that its bits pay for."""
+        spare, highest = np.maximum(spare_bits, 0), self._latents.shape[2]
+        fitting = np.zeros(len(spare), np.int64)  # the highest level that is known to fit
+        too_high = np.where(spare > 0, highest + 1, 1)  # the lowest that is known not to
+        guess = np.full(len(spare), highest // 2)
+        while (is_searching := too_high - fitting > 1).any():
+            guess = np.where(is_searching, guess.clip(fitting + 1, too_high - 1), fitting)
+            spent = self._total_bits(guess)
+            fitting = np.where(spent <= spare, guess, fitting)
+            too_high = np.where(spent <= spare, too_high, guess)
+            growth = (spare / np.maximum(spent, 1e-3)) ** (1 / _GROWTH)
+            guess = np.minimum(guess * growth, highest).astype(np.int64)
+        return list(map(_with_first_frames_raised, self._frame_bits, fitting.tolist(), spare))
+
+    def _total_bits(self, rate_levels: np.ndarray) -> np.ndarray:
+        """``(B,)``: what each recording's codes take when all its frames have this rate level."""
+        levels = upload(torch.from_numpy(rate_levels), self._latents.device)
+        codes = self._quantize(self._latents, levels[:, None].expand(self._latents.shape[:2]))
+        batch, totals = codes.long().cpu().numpy(), []
+        for index, level in enumerate(rate_levels.tolist()):
+            known = self._frame_bits[index]
+            if level not in known:
+                frames = len(known[0])
+                known[level] = self._coder.detail.row_bits(
+                    self._timelines[index], batch[index, :frames], np.full(frames, level)
+                )
+            totals.append(known[level].sum())
+        return np.array(totals)
 
 
-def _truncated(choices: Choices, budget: int, coder: Coder) -> Message:
-    """The message with as many codes as fit, which can be none."""
-    size, middle, rows = coder.size, len(choices) // 2, len(choices[0].detail)
-    costs = detail_bits(coder, choices[0]).T.cumsum() / 8
-
-    def affordable(message: Message, spare: float = 0) -> int:
-        return int(np.searchsorted(costs, budget - size(truncate(message, 0)) - spare, "right"))
-
-    depth = affordable(choices[middle]) / rows
-    best = choices[0 if depth < _COARSE_BELOW else -1 if depth > _FINE_ABOVE else middle]
-    codes = affordable(best, spare=1.25)  # saying how many codes there are takes about that
-    while codes:
-        if (excess := size(message := truncate(best, codes)) - budget) <= 0:
-            return message
-        codes = min(codes - 1, int(np.searchsorted(costs, costs[codes - 1] - excess, "right")))
-    return truncate(best, 0)
+def _with_first_frames_raised(frame_bits: dict[int, np.ndarray], level: int, spare: float) -> int:
+    """The codes of a rate level that fits, and one more for as many first frames as then fit."""
+    count = level * len(frame_bits[level])
+    if level + 1 not in frame_bits or not spare:
+        return count
+    extra_bits = np.maximum.accumulate((frame_bits[level + 1] - frame_bits[level]).cumsum())
+    return count + int(np.searchsorted(extra_bits, spare - frame_bits[level].sum(), "right"))
 
 
-def _requantized(message: Message, budget: int, coder: Coder) -> Message:
-    """As `_truncated`. The first rows get one code more than the rest, to fill the budget."""
-    ladder, rows, most = Ladder(coder, message), message.rows, coder.detail.max_level
-    plain, bits = ladder.message(0), cache(ladder.bits)
-    # Saying where the depth falls takes a row's number.
-    room = 8 * budget - sum(coder.bits_by_layer(plain).values()) - math.log2(rows)
-    low, high, depth = 0, most + 1, most // 2  # `low` fits, and `high` does not
-    while room > 0 and high - low > 1:
-        depth = min(max(depth, low + 1), high - 1)
-        low, high = (depth, high) if (spent := bits(depth).sum()) <= room else (low, depth)
-        depth = int(depth * (room / spent) ** (1 / _GROWTH))
-    codes = low * rows
-    if room > 0 and low < most:
-        more = np.maximum.accumulate((bits(low + 1) - bits(low)).cumsum())
-        codes += int(np.searchsorted(more, room - bits(low).sum(), "right"))
-    step = 1
-    while codes > 0:
-        if coder.size(message := ladder.message(codes)) <= budget:
-            return message
-        codes, step = codes - step, 2 * step
-    return plain
+def _with_pitch_to_match(analysis: Analysis, code_count: int) -> Analysis:
+    rate_level = code_count / analysis.message.rows
+    if rate_level < _COARSE_BELOW:
+        return analysis.with_message(analysis.choices[0])
+    if rate_level > _FINE_ABOVE:
+        return analysis.with_message(analysis.choices[-1])
+    return analysis.with_message(analysis.message)
 
 
 def _leaner(message: Message) -> Iterator[Message]:
     """The message, then without each layer that speech can do without, then with rough pitch."""
     yield message
-    yield (message := replace(message, syllables=()))
-    levels = tuple(voice._replace(vector=()) for voice in message.voices)
-    yield (message := replace(message, voices=levels))
+    message = replace(message, syllables=())
+    yield message
+    message = replace(message, voices=tuple(voice._replace(vector=()) for voice in message.voices))
+    yield message
     yield with_accents(message)

@@ -1,26 +1,39 @@
-"""From messages to audio."""
+"""From messages of any length to audio."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from vlbr_torch.audio.features import Features, stack
+from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.audio.vocoder import Vocoder, vocode
-from vlbr_torch.coding.batching import batches
+from vlbr_torch.coding.batching import BLOCK, batches
 from vlbr_torch.coding.splice import crop
-from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import GRID, Message
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.prosody.pitch.contour import as_knots, contour, voiced_frames
 
-#: Longer messages are synthesised in blocks of this many samples, some 20 s.
-BLOCK = 128 * GRID
+#: Samples that the synthesiser sees on each side of a block.
 _MARGIN = 6 * GRID
+
+
+def to_waveforms(features: Features, lengths: Tensor) -> Tensor:
+    """Vocode a padded batch: ``(B, T * hop)`` within ±1, and zero beyond ``(B,)`` samples.
+
+    Each recording's last frame is held, as the vocoder holds it for a recording alone.
+    """
+    batch, frames = features.f0.shape
+    items = torch.arange(batch, device=lengths.device)[:, None]
+    last_frames = (lengths[:, None] - 1) // features.hop
+    held = torch.arange(frames, device=lengths.device).minimum(last_frames)
+    waveforms = vocode(features.select(items, held)).clamp(-1, 1)
+    inside = torch.arange(waveforms.shape[1], device=lengths.device) < lengths[:, None]
+    return waveforms.where(inside, 0)
 
 
 class Receiver:
@@ -29,50 +42,55 @@ class Receiver:
     def __init__(self, synthesizer: Synthesizer, device: torch.device) -> None:
         self.synthesizer, self.device = synthesizer, device
 
-    @torch.no_grad()
-    @eager_fp32
-    def features(self, messages: Sequence[Message]) -> list[Features]:
-        """Each message's vocoder parameters, with the pitch and voicing that it sends."""
-        messages = [replace(message, pitch=as_knots(message)) for message in messages]
-        generated = self.synthesizer.generate(messages)
-        for features, message in zip(generated, messages, strict=True):
-            if len(features.f0) != (wanted := frame_count(message.samples, features.hop)):
-                raise VlbrError(f"the synthesiser gave {len(features.f0)} frames, not {wanted}")
-        if self.synthesizer.follows_pitch:
-            return generated
-        return [_with_pitch(*pair) for pair in zip(generated, messages, strict=True)]
-
     def render_all(self, messages: Sequence[Message]) -> list[Tensor]:
         """`render` for any number of messages of any length: short ones batched, long in blocks."""
-        found: dict[int, Tensor] = {}
-        for group in batches([each.samples for each in messages], self.device):
-            if short := [index for index in group if messages[index].samples <= BLOCK]:
-                found.update(zip(short, self.render([messages[i] for i in short]), strict=True))
+        short = [index for index, message in enumerate(messages) if message.samples <= BLOCK]
+        rendered: dict[int, Tensor] = {}
+        for group in batches([messages[index].samples for index in short], self.device):
+            indexes = [short[number] for number in group]
+            waveforms = self.render([messages[index] for index in indexes])
+            rendered.update(zip(indexes, waveforms, strict=True))
         return [
-            found[index] if index in found else torch.cat([*self.render_blocks(message)])
+            rendered[index] if index in rendered else torch.cat([*self.render_blocks(message)])
             for index, message in enumerate(messages)
         ]
 
     def render(self, messages: Sequence[Message]) -> list[Tensor]:
         """Synthesise a batch: ``(samples,)`` within ±1 for each message."""
-        features = self.features(messages)
-        batch = vocode(stack(features, max(len(each.f0) for each in features))).clamp(-1, 1)
-        return [row[: message.samples] for row, message in zip(batch, messages, strict=True)]
+        samples = [message.samples for message in messages]
+        lengths = upload(torch.tensor(samples), self.device)
+        waveforms = to_waveforms(self._generate(messages), lengths)
+        return [waveform[:length] for waveform, length in zip(waveforms, samples, strict=True)]
 
     def render_blocks(self, message: Message) -> Iterator[Tensor]:
         """Synthesise a message of any length, in flat memory."""
         message, vocoder, done = replace(message, pitch=as_knots(message)), Vocoder(), 0
         for start in range(0, message.samples, BLOCK):
             first, end = max(0, start - _MARGIN), min(start + BLOCK, message.samples)
-            (features,) = self.features([crop(message, first, start + BLOCK + _MARGIN)])
-            wanted = slice((start - first) // features.hop, frame_count(end - first, features.hop))
-            samples = vocoder.push(features.select(wanted), last=end == message.samples)
+            features = self.features(crop(message, first, start + BLOCK + _MARGIN))
+            block = slice((start - first) // features.hop, frame_count(end - first, features.hop))
+            samples = vocoder.push(features.select(block), last=end == message.samples)
             yield samples[: message.samples - done].clamp(-1, 1)
             done += len(samples)
 
+    def features(self, message: Message) -> Features:
+        """One message's vocoder parameters, with the pitch and voicing that it sends."""
+        return Speech([message.samples], self._generate([message])).utterances()[0]
 
-def _with_pitch(features: Features, message: Message) -> Features:
-    hop, device = features.hop, features.mcep.device
-    voiced = voiced_frames(message, hop) if message.voicing else features.f0 > 0
-    f0 = upload(contour(message, hop), device) * upload(voiced, device)
-    return replace(features, f0=f0.to(features.mcep.dtype))
+    @torch.no_grad()
+    @eager_fp32
+    def _generate(self, messages: Sequence[Message]) -> Features:
+        messages = [replace(message, pitch=as_knots(message)) for message in messages]
+        features = self.synthesizer.generate_batch(messages)
+        if self.synthesizer.follows_pitch:
+            return features
+        tracks = [_sent_f0(*pair, features.hop) for pair in zip(messages, features.f0, strict=True)]
+        return replace(features, f0=pad_sequence(tracks, batch_first=True).to(features.mcep.dtype))
+
+
+def _sent_f0(message: Message, generated_f0: Tensor, hop: int) -> Tensor:
+    """``(T,)`` Hz: the message's pitch, with its own voicing or else the synthesiser's."""
+    pitch = upload(contour(message, hop), generated_f0.device)
+    if message.voicing:
+        return pitch * upload(voiced_frames(message, hop), pitch.device)
+    return pitch * (generated_f0[: len(pitch)] > 0)

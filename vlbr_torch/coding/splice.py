@@ -40,41 +40,41 @@ def crop(message: Message, start: int, end: int) -> Message:
     )
 
 
-def join(pieces: Sequence[Message]) -> Message:
+def join(parts: Sequence[Message]) -> Message:
     """One message from consecutive ones. A phone without states that a cut divided is mended."""
-    resolution = as_knots(pieces[-1]).resolution
+    resolution = as_knots(parts[-1]).resolution
     phones: list[int] = []
     durations: list[int] = []
     syllables: list[tuple[int, int]] = []
     knots: list[int] = []
     voices: list[Voice] = []
     detail: list[tuple[int, ...]] = []
-    with_detail, row = any(piece.detail for piece in pieces), 0
-    for piece in pieces:
-        mended = bool(phones) and phones[-1] == piece.phones[0] and not piece.states
+    with_detail, row = any(part.detail for part in parts), 0
+    for part in parts:
+        mended = bool(phones) and phones[-1] == part.phones[0] and not part.states
         if mended:
-            durations[-1] += piece.durations[0]
-        syllables += piece.syllables[mended and is_vowel(piece.phones[0]) :]
-        phones += piece.phones[mended:]
-        durations += piece.durations[mended:]
-        knots[-1:] = as_knots(piece, resolution).values
-        for voice in piece.voices:
+            durations[-1] += part.durations[0]
+        syllables += part.syllables[mended and is_vowel(part.phones[0]) :]
+        phones += part.phones[mended:]
+        durations += part.durations[mended:]
+        knots[-1:] = as_knots(part, resolution).values
+        for voice in part.voices:
             if not voices or voice[1:] != voices[-1][1:]:
                 voices.append(voice._replace(start=voice.start + row))
-        detail += piece.detail or ((),) * piece.rows * with_detail
-        row += piece.rows
+        detail += part.detail or ((),) * part.rows * with_detail
+        row += part.rows
     return Message(
-        sum(piece.samples for piece in pieces),
-        pieces[0].hop,
+        sum(part.samples for part in parts),
+        parts[0].hop,
         tuple(phones),
         tuple(durations),
         Knots(resolution, tuple(knots)),
-        tuple(states for piece in pieces for states in piece.states),
+        tuple(states for part in parts for states in part.states),
         tuple(syllables),
-        _runs(run for piece in pieces for run in enumerate(piece.voicing)),
+        _runs(run for part in parts for run in enumerate(part.voicing)),
         tuple(voices),
         tuple(detail),
-        pieces[0].sizes,
+        parts[0].sizes,
     )
 
 

@@ -1,4 +1,4 @@
-"""Audio that arrives in any pieces, cut into the same overlapping windows every time."""
+"""Audio that arrives in any chunks, cut into the same overlapping windows every time."""
 
 from typing import NamedTuple
 
@@ -22,13 +22,13 @@ class Windower:
 
     def __init__(self, block: int, look_ahead: int) -> None:
         self.block, self.look_ahead = block, look_ahead
-        self._pieces: list[Tensor] = []
+        self._chunks: list[Tensor] = []
         self._held = 0
         self._start = 0
 
     def push(self, samples: Tensor) -> list[Window]:
         """The windows that these ``(N,)`` samples complete."""
-        self._pieces.append(samples)
+        self._chunks.append(samples)
         self._held += len(samples)
         windows = []
         while self._held >= self._start + self.block + self.look_ahead:
@@ -43,9 +43,9 @@ class Windower:
         return windows
 
     def _take(self) -> Window:
-        held = torch.cat(self._pieces) if len(self._pieces) > 1 else self._pieces[0]
+        held = torch.cat(self._chunks) if len(self._chunks) > 1 else self._chunks[0]
         end = min(self._start + self.block, self._held)
         window = Window(held[: end + self.look_ahead], self._start, end)
         spent = max(0, end - CONTEXT)
-        self._pieces, self._held, self._start = [held[spent:]], self._held - spent, end - spent
+        self._chunks, self._held, self._start = [held[spent:]], self._held - spent, end - spent
         return window

@@ -42,6 +42,7 @@ _SENDER_ONLY = (
     "entropy",
     "syllables",
     "rates",
+    "lineage",
 )
 
 
@@ -158,12 +159,17 @@ def save_model(
     """
     check_finite(parts)
     settings, weights = _serialize(parts)
-    identity = _decoder_fingerprint(parts)
-    if base and _decoder_fingerprint(base.parts) == identity:
-        identity = base.identity.hex()
+    identity = model_identity(parts, base).hex()
     config = {"format": FORMAT, "name": name, "identity": identity, "parts": settings}
     config["checksum"] = _checksum(config, weights)
     return _write(Path(folder), config, weights, force)
+
+
+def model_identity(parts: dict[str, Part], base: StoredModel | None = None) -> bytes:
+    """The identity that `save_model` gives these parts."""
+    identity = _decoder_fingerprint(parts)
+    is_unchanged = base and _decoder_fingerprint(base.parts) == identity
+    return base.identity if base and is_unchanged else bytes.fromhex(identity)
 
 
 def check_finite(parts: dict[str, Part]) -> None:

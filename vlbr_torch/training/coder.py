@@ -1,15 +1,25 @@
 """The stage that fits the entropy coder's tables to what the sender really sends."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Literal
 
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
 from tqdm import tqdm
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.coder import MAX_ORDER, Coder
+from vlbr_torch.bitstream.detail import entropy_model
+from vlbr_torch.coding.allocation import Allocation, to_tokens
 from vlbr_torch.coding.rate import Rates
+from vlbr_torch.coding.sender import Sender
 from vlbr_torch.message import Message
+from vlbr_torch.models.neural.entropy import logistic_bits
+from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.pitch.contour import with_accents
 from vlbr_torch.training.config.stage import Traits
@@ -43,22 +53,51 @@ def fit_coder(
     run.parts["rates"] = Rates(bitrate, live_bitrate).to_part()
 
 
-def sent_messages(run: Run, hours: float) -> Iterator[Message]:
+def sent_messages(
+    run: Run, hours: float, rate_level: Callable[[], int] | None = None
+) -> Iterator[Message]:
     """The sender's messages for some of the training speech, in every resolution of pitch.
 
-    One in four comes with accents too.
+    One in four comes with accents too. Each has the ``rate_level`` that is drawn, or the highest.
     """
-    sender = Parts(run.parts).sender()
-    every = range(len(sender.sizes.pitch_resolutions))
+    sender = every_pitch_sender(Parts(run.parts))
     utterances = run.utterances("train", "adapt")
     random.Random(run.config["seed"]).shuffle(utterances)
     samples = hours * 3600 * SAMPLE_RATE
     progress = tqdm(utterances, "coding the training set", mininterval=2, delay=2)
     for index, utterance in enumerate(progress):
-        choices = sender.choices([run.corpus.waveform(utterance)], every)
+        choices = sent_choices(sender, run.corpus.waveform(utterance), rate_level and rate_level())
         yield from choices
         if index % 4 == 0:
             yield with_accents(choices[0])
         samples -= choices[0].samples
         if samples <= 0:
             break
+
+
+def every_pitch_sender(parts: Parts) -> Sender:
+    """A model's sender, which analyses the pitch at every resolution."""
+    if "generator" not in parts.stored:
+        return parts.hmm_sender()
+    return NeuralCodec.from_parts(parts).sender(range(len(parts.sizes.pitch_resolutions)))
+
+
+@torch.no_grad()
+def sent_choices(sender: Sender, waveform: Tensor, rate_level: int | None = None) -> list[Message]:
+    """One ``(N,)`` recording's message at each resolution of pitch, by default with all codes."""
+    (analysis,) = sender.analyze([waveform])
+    rate_level = analysis.latents.shape[1] if rate_level is None else rate_level
+    tokens = to_tokens([Allocation.at_rate_level(analysis, rate_level)], sender.quantize)
+    (message,) = tokens.to_messages()
+    return [replace(choice, detail=message.detail) for choice in analysis.choices]
+
+
+def logistic_rows() -> np.ndarray:
+    """``(SCALES, OFFSETS, symbols)``: each symbol's probability under the entropy model."""
+    steps = torch.arange(entropy_model.SCALES) + entropy_model.FIRST_SCALE + 0.5
+    log_scale = steps / entropy_model.SCALES_A_NAT
+    mean = (torch.arange(entropy_model.OFFSETS) + 0.5) / entropy_model.OFFSETS - 0.5
+    near = torch.arange(-entropy_model.REACH, entropy_model.REACH + 1.0)
+    chances = 2 ** -logistic_bits(near.double(), mean[:, None], log_scale[:, None, None])
+    escape = (1 - chances.sum(2, keepdim=True)).clamp_min(1e-7)
+    return functional.normalize(torch.cat([chances, escape], 2), 1, 2).numpy()

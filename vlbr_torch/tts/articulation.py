@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
+from vlbr_torch.models.neural.framing import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.phones import PAUSE, is_vowel
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.prosody.intonation.descriptors import HOP

@@ -15,7 +15,8 @@ from vlbr_torch.io.storage import StoredModel, load_model
 from vlbr_torch.message import MAX_SAMPLES, Message, Sizes
 from vlbr_torch.models.hmm.hsmm.emphasis import EmphasisModel, HierarchicalModel
 from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice, state_durations
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
+from vlbr_torch.models.neural.framing import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.full_context import full_context_labels
 from vlbr_torch.phonetics.phones import PAUSE

@@ -21,15 +21,15 @@ class CatchUp:
         self._pauses: list[tuple[int, int]] = []
         self._given = self._made = 0  # samples
 
-    def note(self, lost: int, piece: Message) -> None:
-        """Learn where the pauses are. What was ``lost`` before the piece counts as one."""
-        lengths = [lost, *(frames * piece.hop for frames in piece.durations)]
+    def note(self, lost: int, chunk: Message) -> None:
+        """Learn where the pauses are. What was ``lost`` before the chunk counts as one."""
+        lengths = [lost, *(frames * chunk.hop for frames in chunk.durations)]
         starts = accumulate(lengths, initial=self._given)
-        for phone, start, length in zip((PAUSE, *piece.phones), starts, lengths, strict=False):
+        for phone, start, length in zip((PAUSE, *chunk.phones), starts, lengths, strict=False):
             if phone == PAUSE and length:
                 joined = self._pauses and self._pauses[-1][1] == start
                 self._pauses.append((self._pauses.pop()[0] if joined else start, start + length))
-        self._given += lost + piece.samples
+        self._given += lost + chunk.samples
 
     def shorten(self, features: Features, behind: int) -> Features:
         """These next frames, less those that can go to make up at most ``behind`` samples."""

@@ -16,7 +16,7 @@ _REACH, _FADE = 2560, 24.0
 
 
 def bridge(before: Message, samples: int, after: Message) -> Message:
-    """A piece of ``samples``: the last phone before it, a pause, and the first phone after it.
+    """A chunk of ``samples``: the last phone before it, a pause, and the first phone after it.
 
     The pitch runs straight from edge to edge, and each phone keeps its edge's detail and labels.
     """
@@ -64,13 +64,13 @@ class Concealer(PieceSynthesizer):
         self._lost += samples
         return []
 
-    def push(self, piece: Message) -> list[Features]:
+    def push(self, chunk: Message) -> list[Features]:
         made = []
         if self._lost and self._before:
             self._gaps.append((self._given, self._given + self._lost))
-            made = self._synthesizer.push(bridge(self._before, self._lost, piece))
-        self._before, self._given, self._lost = piece, self._given + self._lost + piece.samples, 0
-        return list(map(self._faded, made + self._synthesizer.push(piece)))
+            made = self._synthesizer.push(bridge(self._before, self._lost, chunk))
+        self._before, self._given, self._lost = chunk, self._given + self._lost + chunk.samples, 0
+        return list(map(self._faded, made + self._synthesizer.push(chunk)))
 
     def flush(self) -> list[Features]:
         return list(map(self._faded, self._synthesizer.flush()))

@@ -90,7 +90,7 @@ class LiveDecoder:
             samples.append(self._end())
             synthesizer = self._models[source.identity]().start(source.version, source.length)
             self._player, step = _Player(source, synthesizer), step._replace(lost=0)
-        self.received += (step.lost + step.piece.samples) / SAMPLE_RATE
+        self.received += (step.lost + step.chunk.samples) / SAMPLE_RATE
         heard, self._behind = self._player.push(step, self._behind)
         return torch.cat([*samples, heard, *([self._end()] if step.last else [])])
 
@@ -110,10 +110,10 @@ class _Player:
 
     def push(self, step: Step, behind: int) -> tuple[Tensor, int]:
         """The samples that a step completes, and how many are still to be made up after it."""
-        self._samples += step.lost + step.piece.samples
-        self._catch_up.note(step.lost, step.piece)
+        self._samples += step.lost + step.chunk.samples
+        self._catch_up.note(step.lost, step.chunk)
         made = self._synthesizer.lose(step.lost) if step.lost else []
-        if not (made := made + self._synthesizer.push(step.piece)):
+        if not (made := made + self._synthesizer.push(step.chunk)):
             return torch.zeros(0), behind
         features = concatenate(made)
         kept = self._catch_up.shorten(features, behind)

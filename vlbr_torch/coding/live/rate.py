@@ -1,7 +1,7 @@
-"""Rate control for packets: each gets the deepest detail that its share of the bytes pays for."""
+"""Rate control for packets: each gets the highest rate level that its share of bytes pays for."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.live import pipe
@@ -47,15 +47,17 @@ def check_live_rate(bitrate: float, length: int, redundancy: bool) -> None:
         )
 
 
-def pitch_resolution(bitrate: float, length: int, redundancy: bool, sizes: Sizes) -> int:
-    """The middle resolution, or the coarsest, unless a packet's end needs a finer one.
+def pitch_resolution(
+    bitrate: float, length: int, redundancy: bool, sizes: Sizes, suited: Sequence[int]
+) -> int:
+    """The middle one of the resolutions that are ``suited`` to the model, or the coarsest of them.
 
-    The coarsest serves at a low rate, and in the second generation, whose codes refine the pitch.
+    The coarsest serves at a low rate. A finer one is taken if a packet would end between knots.
     """
-    rich = bitrate - extra_bitrate(length, redundancy) >= _COARSE_BELOW
-    wanted = int(rich and sizes.generation == 1)
-    spacings = [each.spacing for each in sizes.pitch_resolutions]
-    return next(at for at in range(wanted, len(spacings)) if length % spacings[at] == 0)
+    is_rich = bitrate - extra_bitrate(length, redundancy) >= _COARSE_BELOW
+    wanted = suited[len(suited) // 2] if is_rich else suited[0]
+    spacings = [resolution.spacing for resolution in sizes.pitch_resolutions]
+    return next(index for index in range(wanted, len(spacings)) if length % spacings[index] == 0)
 
 
 class Budget:
@@ -71,24 +73,32 @@ class Budget:
         self._packets = max(1, _MOST_SAVED / length)  # over which savings are spent
         self._saved, self._warned = -float(pipe.OPENING_BYTES), False
 
-    def spend(self, pack: Callable[[int], bytes], most: int, samples: int, last: bool) -> bytes:
-        """``pack(depth)`` for the greatest depth up to ``most`` that fits, or else for 0."""
-        earned = self._share * samples / self._length
-        allowed = earned + self._saved / (1 if last else self._packets)
+    def best_packet(
+        self, pack: Callable[[int], bytes], highest_level: int, samples: int, is_last: bool
+    ) -> tuple[int, bytes]:
+        """The highest rate level whose packet fits, or else 0, and that packet of ``samples``."""
+        allowed = self._earned(samples) + self._saved / (1 if is_last else self._packets)
         allowed = min(allowed, 2 * self._share, 1 + pipe.MAX_PACKET_BYTES)
-        low, high, data = 0, most, pack(0)
+        low, high, data = 0, highest_level, pack(0)
         while low < high:
-            depth = (low + high + 1) // 2
-            if 1 + len(attempt := pack(depth)) <= allowed:
-                low, data = depth, attempt
+            level = (low + high + 1) // 2
+            attempt = pack(level)
+            if 1 + len(attempt) <= allowed:
+                low, data = level, attempt
             else:
-                high = depth - 1
+                high = level - 1
+        return low, data
+
+    def spend(self, data: bytes, samples: int, is_last: bool) -> None:
+        """Count a packet that is sent, with its byte of framing."""
         bound = self._packets * self._share
-        self._saved += earned - 1 - len(data)
-        if self._saved < -bound and not (last or self._warned):
+        self._saved += self._earned(samples) - 1 - len(data)
+        if self._saved < -bound and not (is_last or self._warned):
             log.warning(
                 "%.0f bit/s is exceeded: phones, pitch and framing take more", self._bitrate
             )
             self._warned = True
         self._saved = min(max(self._saved, -bound), bound)
-        return data
+
+    def _earned(self, samples: int) -> float:
+        return self._share * samples / self._length

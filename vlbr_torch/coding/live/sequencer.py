@@ -1,4 +1,4 @@
-"""From packets of any format and model, in any order, to the pieces that are to be played."""
+"""From packets of any format and model, in any order, to the chunks that are to be played."""
 
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
@@ -17,7 +17,7 @@ from vlbr_torch.prosody.pitch.contour import as_knots
 
 
 class Source(NamedTuple):
-    """Where consecutive pieces come from: a model, a format, a packet length and a transmission."""
+    """Where consecutive chunks come from: a model, a format, a packet length and a transmission."""
 
     identity: bytes
     version: int
@@ -26,11 +26,11 @@ class Source(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A piece to play after ``lost`` samples. A change of source ends the one before."""
+    """A chunk to play after ``lost`` samples. A change of source ends the one before."""
 
     source: Source
     lost: int
-    piece: Message
+    chunk: Message
     last: bool
 
 
@@ -102,7 +102,7 @@ class Sequencer:
         source, steps = Source(coder.identity, 1, PACKET_SAMPLES, None), []
         vector: list[int] = []
         if self._old and self._old[1].source == source and not self._old[1].last:
-            sequence, before = self._old[0], self._old[1].piece
+            sequence, before = self._old[0], self._old[1].chunk
             if (ahead := format_1.sequence_step(sequence, packet.sequence)) < 1:
                 return []
             steps = [Step(source, 0, _pause_after(before), False)] * (ahead - 1)
@@ -112,19 +112,19 @@ class Sequencer:
             places = format_1.voice_places(packet.sequence)
             vector[places.start : places.stop] = packet.voice
         voice = Voice(0, packet.level, tuple(vector[: coder.sizes.voice_size]))
-        piece = replace(packet.message, voices=(voice,), sizes=coder.sizes)
-        self._old = packet.sequence, Step(source, 0, piece, piece.samples < PACKET_SAMPLES)
+        chunk = replace(packet.message, voices=(voice,), sizes=coder.sizes)
+        self._old = packet.sequence, Step(source, 0, chunk, chunk.samples < PACKET_SAMPLES)
         return [*steps, self._old[1]]
 
 
-def _pause_after(piece: Message) -> Message:
-    resolution, values = as_knots(piece)
-    knots = PACKET_SAMPLES // piece.sizes.pitch_resolutions[resolution].spacing + 1
+def _pause_after(chunk: Message) -> Message:
+    resolution, values = as_knots(chunk)
+    knots = PACKET_SAMPLES // chunk.sizes.pitch_resolutions[resolution].spacing + 1
     pitch = Knots(resolution, values[-1:] * knots)
     return replace(
-        piece,
+        chunk,
         phones=(PAUSE,),
-        durations=(piece.frames,),
+        durations=(chunk.frames,),
         pitch=pitch,
         states=(),
         voicing=(),

@@ -1,4 +1,4 @@
-"""From pieces to features, for synthesisers that keep no state."""
+"""From chunks to features, for synthesisers that keep no state."""
 
 from dataclasses import replace
 
@@ -9,26 +9,26 @@ from vlbr_torch.interfaces import PieceSynthesizer
 from vlbr_torch.message import Message
 from vlbr_torch.phonetics.phones import is_vowel
 
-_REMEMBERED = 15_360  # samples that the synthesiser sees before the newest piece
+_REMEMBERED = 15_360  # samples that the synthesiser sees before the newest chunk
 
 
 class WindowedSynthesizer(PieceSynthesizer):
-    """Generates a window for each piece. ``held_back`` samples include the vocoder's frame."""
+    """Generates a window for each chunk. ``held_back`` samples include the vocoder's frame."""
 
     def __init__(self, receiver: Receiver, held_back: int) -> None:
         self._receiver, self._held_back = receiver, held_back
-        self._pieces: list[Message] = []
-        self._done = 0  # samples of `_pieces` whose frames have been given
+        self._chunks: list[Message] = []
+        self._done = 0  # samples of `_chunks` whose frames have been given
         self._rest: list[Features] = []
 
-    def push(self, piece: Message) -> list[Features]:
-        while sum(each.samples for each in self._pieces[1:]) >= _REMEMBERED:
-            self._done -= self._pieces.pop(0).samples
-        self._pieces.append(piece)
-        message = join(self._pieces)
+    def push(self, chunk: Message) -> list[Features]:
+        while sum(each.samples for each in self._chunks[1:]) >= _REMEMBERED:
+            self._done -= self._chunks.pop(0).samples
+        self._chunks.append(chunk)
+        message = join(self._chunks)
         if len(message.syllables) != sum(map(is_vowel, message.phones)):
             message = replace(message, syllables=())
-        (features,) = self._receiver.features([message])
+        features = self._receiver.features(message)
         hop, first = features.hop, self._done // features.hop
         end = max(first, (message.samples - max(0, self._held_back - hop)) // hop)
         self._done, self._rest = end * hop, [features.select(slice(end, None))]

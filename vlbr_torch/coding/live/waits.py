@@ -4,6 +4,8 @@ import math
 
 from vlbr_torch.errors import VlbrError
 
+NOT_LIVE = "live coding needs a neural model whose look-ahead is bounded"
+
 #: Packets of up to this many samples are chosen for their low delay.
 _SHORT_PACKET = 2560
 _FRAME = 160
@@ -18,7 +20,7 @@ def wait(look_ahead: float, length: int) -> int:
     (3200, 2240)
     """
     if look_ahead == math.inf:
-        raise VlbrError("live coding needs a neural model whose look-ahead is bounded")
+        raise VlbrError(NOT_LIVE)
     if length <= _SHORT_PACKET:
         return _FRAME * int(0.75 * look_ahead / _FRAME)
     return 2 * _FRAME * math.ceil(look_ahead / (2 * _FRAME))

@@ -26,7 +26,8 @@ from vlbr_torch.audio.rapt import rapt
 from vlbr_torch.codec import Codec
 from vlbr_torch.io.text import read_text
 from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES
+from vlbr_torch.models.neural.framing import PHONE_HOP
+from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import words
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.codec import Codec
-from vlbr_torch.coding.rate import LOWEST_BITRATE, RateControl
+from vlbr_torch.coding.rate import LOWEST_BITRATE
 from vlbr_torch.evaluation.metrics.distances import pitch_error
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.message import Knots, Message
@@ -21,6 +21,7 @@ from vlbr_torch.prosody.intonation.descriptors import HOP
 from vlbr_torch.prosody.intonation.model import UNITS, IntonationModel
 from vlbr_torch.prosody.pitch.accents import LEAN_EPSILON
 from vlbr_torch.prosody.pitch.contour import contour, with_accents
+from vlbr_torch.training.coder import every_pitch_sender, sent_choices
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.intonation import Example, read_examples
 from vlbr_torch.training.run import Run
@@ -71,15 +72,19 @@ def compare_coders(codec: Codec, recordings: Iterable[Tensor]) -> Iterator[str]:
     The phones are recognised and the tables are the codec's own. Accents are fitted to the coarsest
     knots, as rate control fits them.
     """
-    sender, resolutions = Parts(codec.model.parts).sender(), codec.sizes.pitch_resolutions
-    leanest = RateControl(codec.coder, LOWEST_BITRATE, None)
+    sender, resolutions = (
+        every_pitch_sender(Parts(codec.model.parts)),
+        codec.sizes.pitch_resolutions,
+    )
     layers: defaultdict[str, list[Message]] = defaultdict(list)
     tracks, as_accents = [], 0
     for waveform in recordings:
-        choices = sender.choices([waveform], range(len(resolutions)))
+        choices = sent_choices(sender, waveform, rate_level=0)
         f0 = codec.analyzer(waveform).f0[:: HOP // codec.analyzer.hop]
         tracks.append(f0[: frame_count(len(waveform), HOP)])
-        as_accents += not isinstance(leanest(choices).pitch, Knots)
+        as_accents += not isinstance(
+            codec.analyze(waveform, SAMPLE_RATE, LOWEST_BITRATE).pitch, Knots
+        )
         for epsilon in _EPSILONS:
             layers[f"accent groups, ε = {epsilon:g}"].append(with_accents(choices[0], epsilon))
         for (spacing, _), message in zip(resolutions, choices, strict=True):

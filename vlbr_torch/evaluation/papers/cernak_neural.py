@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from vlbr_torch.audio.features import Speech
+from vlbr_torch.coding.allocation import Allocation, to_tokens
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.papers.cernak import comparison_table
@@ -18,6 +18,7 @@ from vlbr_torch.interfaces import Recognition
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.io.text import read_text
 from vlbr_torch.message import Message
+from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.script import Script
@@ -55,10 +56,10 @@ def measure(folder: Path, split: str) -> dict[str, list[float]]:
 
 
 def _message(parts: Parts, waveform: torch.Tensor, text: str, found: Alignment) -> Message:
-    def listen(_: Speech) -> Recognition:
-        return Recognition([found])
-
-    (message,) = parts.sender().send([waveform], lambda choices: choices[1], listen)
+    model = NeuralCodec.from_parts(parts)
+    (analysis,) = model.analyze_recognized(model.prepare([waveform]), Recognition([found]))
+    allocation = Allocation.at_rate_level(analysis, _FEW_CODES)
+    (message,) = to_tokens([allocation], model.quantizer).to_messages()
     if not parts.needs_text:
         return message
     script = Script.from_transcript(text, found)

@@ -9,22 +9,17 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.message import LABELS, Sizes
-from vlbr_torch.models.neural.backbone import Stack, make_backbone
-from vlbr_torch.models.neural.conditions import (
-    DETAIL_HOP,
+from vlbr_torch.message import DETAIL_HOP, LABELS, Sizes
+from vlbr_torch.models.first_generation.blocks import Stack, make_backbone, pitch_input
+from vlbr_torch.models.neural.conditions import Conditions
+from vlbr_torch.models.neural.framing import (
     FRAMES_PER_LATENT,
+    PHONE_HOP,
     PHONES_PER_LATENT,
-    Conditions,
+    group_frames,
 )
-from vlbr_torch.models.neural.generator_base import (
-    NOISE_BANDS,
-    GeneratorNetwork,
-    Prediction,
-    pitch_input,
-)
-from vlbr_torch.models.neural.hybrid import PHONE_HOP
-from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.models.neural.generator_base import NOISE_BANDS, GeneratorNetwork, Prediction
+from vlbr_torch.models.neural.quantizer import Quantizer
 from vlbr_torch.phonetics.phones import PHONES
 
 _PHONE_SIZE, _DEPTH_SIZE = 48, 8
@@ -72,6 +67,7 @@ class NeuralGenerator(GeneratorNetwork):
             backbone=backbone,
             from_text=from_text,
         )
+        self.quantizer = Quantizer()
         self.phones = nn.Linear(len(PHONES), _PHONE_SIZE, bias=False)
         self.labels = nn.Linear(2 * LABELS, _PHONE_SIZE, bias=False)
         self.depth = nn.Linear(detail_depth, _DEPTH_SIZE)
@@ -87,30 +83,33 @@ class NeuralGenerator(GeneratorNetwork):
         for layer in (self.labels, self.head, self.colour):
             nn.init.zeros_(layer.weight)
 
-    def forward(self, given: Conditions) -> Prediction:
+    def forward(self, conditions: Conditions) -> Prediction:
         """Predict every 10 ms frame of the batch."""
-        labels = functional.one_hot(given.labels, LABELS + 1)[..., 1:].flatten(2)
-        phones = self.phones(given.phones) + self.labels(labels.to(given.phones.dtype))
-        sent = torch.arange(given.detail.shape[2], device=phones.device) < given.depth[..., None]
-        side = torch.cat([given.voice / 2, self.depth(sent.to(given.voice.dtype))], -1)
+        labels = functional.one_hot(conditions.labels, LABELS + 1)[..., 1:].flatten(2)
+        phones = self.phones(conditions.phones) + self.labels(labels.to(conditions.phones.dtype))
+        sent = (
+            torch.arange(conditions.detail.shape[2], device=phones.device)
+            < conditions.depth[..., None]
+        )
+        side = torch.cat([conditions.voice / 2, self.depth(sent.to(conditions.voice.dtype))], -1)
         rows = [
             group_frames(phones, PHONES_PER_LATENT),
-            pitch_input(given.cents),
-            given.detail,
+            pitch_input(conditions.cents),
+            conditions.detail,
             side,
         ]
-        coarse = self.coarse(torch.cat(rows, -1), given.lengths, side)
+        coarse = self.coarse(torch.cat(rows, -1), conditions.lengths, side)
 
         coarse = functional.pad(coarse, (0, -coarse.shape[2] % PHONES_PER_LATENT))
         halves = coarse.reshape(len(coarse), phones.shape[1], -1)
-        voice = given.voice.repeat_interleave(PHONES_PER_LATENT, 1) / 2
-        lengths = None if given.lengths is None else given.lengths * PHONES_PER_LATENT
+        voice = conditions.voice.repeat_interleave(PHONES_PER_LATENT, 1) / 2
+        lengths = None if conditions.lengths is None else conditions.lengths * PHONES_PER_LATENT
         fine = self.fine(torch.cat([halves, phones, voice], -1), lengths)
-        output = self.head(fine).to(given.cents.dtype).view(*given.cents.shape, -1)
+        output = self.head(fine).to(conditions.cents.dtype).view(*conditions.cents.shape, -1)
         mean, spread, noise, voicing, bend = output.split(_OUTPUTS, -1)
 
         order = torch.arange(BANDS, dtype=mean.dtype, device=mean.device)
-        colour = self.colour(given.voice / 4).repeat_interleave(FRAMES_PER_LATENT, 1)
+        colour = self.colour(conditions.voice / 4).repeat_interleave(FRAMES_PER_LATENT, 1)
         mean = mean + functional.pad(colour - 2.5 * (order == 0), (0, 2 * BANDS))
         # Bounded variances keep MLPG's reach to a few frames, which live decoding needs.
         variance = functional.pad((2 * spread.tanh()).exp(), (BANDS, 0), value=1.0)
@@ -119,5 +118,5 @@ class NeuralGenerator(GeneratorNetwork):
             variance,
             -functional.softplus(noise),
             voicing[..., 0],
-            given.cents + 50 * bend[..., 0],
+            conditions.cents + 50 * bend[..., 0],
         )

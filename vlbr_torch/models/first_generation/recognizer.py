@@ -7,9 +7,12 @@ from torch import Tensor, nn
 
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, loudness, network_input
 from vlbr_torch.audio.framing import running_max
-from vlbr_torch.models.neural.backbone import make_backbone
-from vlbr_torch.models.neural.hybrid import PHONE_HOP, STATES, Hybrid
-from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.models.first_generation.blocks import make_backbone
+from vlbr_torch.models.neural.framing import (
+    PHONE_HOP,
+    group_frames,
+)
+from vlbr_torch.models.neural.hybrid import STATES, Hybrid, RecognizerOutput
 from vlbr_torch.phonetics.phones import PHONES
 
 _PEAK_SPAN = 100  # feature frames
@@ -44,14 +47,10 @@ class HybridRecognizer(Hybrid):
         self.look_ahead = self.stack.look_ahead * PHONE_HOP
         self.head = nn.Linear(self.stack.width, len(PHONES) * STATES)
 
-    def forward(self, bands: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
-        """Log posteriors ``(B, T, phones, STATES)``, and each block's ``(B, T, width)`` output.
-
-        ``bands`` is ``(B, 2 * T, 40)``, and ``lengths`` counts 20 ms frames. The last output is
-        normalised.
-        """
+    def forward(self, bands: Tensor, lengths: Tensor | None = None) -> RecognizerOutput:
+        """``bands`` is ``(B, 2T, 40)``, and ``lengths`` ``(B,)`` frames of 20 ms."""
         peak = running_max(loudness(bands), _PEAK_SPAN).clamp_min(_LOWEST_PEAK)
         x = group_frames(network_input(bands - peak[..., None] + 1), self.stride)
         layers = self.stack.layers(x, lengths)
         log_posterior = self.head(layers[-1]).to(bands.dtype).log_softmax(-1)
-        return log_posterior.unflatten(-1, (len(PHONES), STATES)), layers
+        return RecognizerOutput(log_posterior.unflatten(-1, (len(PHONES), STATES)), layers)

@@ -1,69 +1,63 @@
-"""The second generation's encoder. Its codes are the same for every rate until they are rounded."""
+"""The encoder: from spectra and pitch to latents, which are the same for every rate."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS, loudness, network_input
-from vlbr_torch.interfaces import Recognizer
-from vlbr_torch.message import FINENESS
-from vlbr_torch.models.neural.backbone import within
+from vlbr_torch.message import DETAIL_HOP
 from vlbr_torch.models.neural.blocks import Trunk
-from vlbr_torch.models.neural.conditions import (
-    DETAIL_HOP,
+from vlbr_torch.models.neural.conditions import Conditions
+from vlbr_torch.models.neural.encoder_base import EncoderInput, EncoderNetwork
+from vlbr_torch.models.neural.framing import (
     FRAMES_PER_LATENT,
     PHONES_PER_LATENT,
-    Conditions,
+    group_frames,
+    mask_padding,
 )
-from vlbr_torch.models.neural.encoder_base import EncoderNetwork
-from vlbr_torch.models.neural.generator import (
+from vlbr_torch.models.neural.streaming import StreamingState
+from vlbr_torch.models.neural.transform import (
     PHONE_SIZE,
     PITCH_SIZE,
-    TransformGenerator,
-    first_transform,
-    phone_layer,
-    pitch_rows,
+    cosine_transform,
+    phone_embedding,
+    pitch_features,
 )
-from vlbr_torch.models.neural.network import group_frames
-from vlbr_torch.models.neural.recognizer import PhoneRecognizer
-from vlbr_torch.models.neural.streaming import Memory
-from vlbr_torch.models.neural.streaming_encoder import TransformStreamingEncoder
 from vlbr_torch.ops.modes import widened
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.knots import to_cents
 
 _TRAIT_WIDTH = 96
 _SILENCE = -20.0  # a log amplitude
-#: A row has codes if speech was this likely in it, or in one of so many before it.
-_DOUBT, _HANGOVER = 0.05, 6
+#: A frame has latents if speech was this likely in it, or in one of so many frames before it.
+_LEAST_SPEECH_PROBABILITY, _HANGOVER = 0.05, 6
 
 
 class TransformEncoder(EncoderNetwork):
     """A linear transform of the spectra and the pitch, and a network that corrects it.
 
-    It sees one row ahead, which the recogniser has waited for anyway.
+    It sees one latent frame ahead, which the recogniser has waited for anyway.
 
     Args:
-        heard: Width of the recogniser, whose last layer this network reads.
+        asr_width: Channels of the recogniser, whose last layer this network reads.
         width: Channels.
-        lags: One for each block, in rows.
-        change: See `find_voices`.
+        lags: One for each block, in latent frames.
+        change: The `voice_change_cost`.
         detail_depth, voice_size: See `Sizes`.
         personal: The model serves one speaker, so no voice vector is sent.
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
     """
 
     kind = "encoder-2"
-    peers = PhoneRecognizer, TransformGenerator
-    fineness = FINENESS
-    resolution = 0  # the codes carry the finer movements
+    partners = ("hybrid-2", "fused-2", "generator-2")
+    pitch_resolutions = (0,)  # the coarsest, since the latents carry the finer movements
 
     def __init__(
         self,
-        heard: int,
+        asr_width: int,
         width: int,
         lags: Sequence[int],
         change: int,
@@ -73,7 +67,7 @@ class TransformEncoder(EncoderNetwork):
         backbone: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(
-            heard=heard,
+            asr_width=asr_width,
             width=width,
             lags=list(lags),
             change=change,
@@ -82,90 +76,84 @@ class TransformEncoder(EncoderNetwork):
             personal=personal,
             backbone=backbone,
         )
-        self.phones = phone_layer()
-        known = PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE
+        self.phones = phone_embedding()
+        phonetic_size = PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE
         self.trait_layers = nn.Sequential(
-            nn.Linear(FRAMES_PER_LATENT * BANDS + known, _TRAIT_WIDTH),
+            nn.Linear(FRAMES_PER_LATENT * BANDS + phonetic_size, _TRAIT_WIDTH),
             nn.SiLU(),
             nn.Linear(_TRAIT_WIDTH, voice_size),
         )
         self.mean_traits = nn.Linear(BANDS, voice_size, bias=False)
-        inputs = 2 * FRAMES_PER_LATENT * (BANDS + 2) + heard + known
-        self.trunk = Trunk(inputs, width, lags, backbone, voice_size)
+        inputs = 2 * FRAMES_PER_LATENT * (BANDS + 2) + asr_width + phonetic_size
+        self.trunk = Trunk(inputs, width, lags, backbone, conditioning=voice_size)
         self.look_ahead = self.trunk.look_ahead * DETAIL_HOP
         self.head = nn.Linear(self.trunk.width, detail_depth)
         self.analysis = nn.Linear(FRAMES_PER_LATENT * (BANDS + 1), detail_depth, bias=False)
         if not self.head.weight.is_meta:
             with torch.no_grad():
-                self.analysis.weight.copy_(first_transform(detail_depth) / 2)
+                self.analysis.weight.copy_(cosine_transform(detail_depth) / 2)
                 self.mean_traits.weight.copy_(2.5 * torch.eye(voice_size, BANDS))
                 self.head.weight.zero_()
 
     @property
-    def change(self) -> float:  # type: ignore[override]
+    def voice_change_cost(self) -> float:
         return self.options["change"]
 
+    @property
+    def keeps_state(self) -> bool:
+        return self.trunk.backbone is None
+
     def traits(self, bands: Tensor, cents: Tensor, phones: Tensor) -> Tensor:
-        level = group_frames(loudness(bands)[..., None], FRAMES_PER_LATENT).amax(2, keepdim=True)
-        shape = network_input(bands.unflatten(1, (-1, FRAMES_PER_LATENT)) - level[..., None])
-        found = self.trait_layers(torch.cat([shape.flatten(2), self._known(cents, phones)], 2))
-        return widened(4 * found + self.mean_traits(shape.mean(2)))
+        frames = bands.unflatten(1, (-1, FRAMES_PER_LATENT))
+        peak = loudness(frames).amax(2)
+        spectra = network_input(frames - peak[..., None, None])
+        inputs = torch.cat([spectra.flatten(2), self._phonetic_features(cents, phones)], 2)
+        return widened(4 * self.trait_layers(inputs) + self.mean_traits(spectra.mean(2)))
 
-    def forward(self, bands: Tensor, f0: Tensor, heard: Tensor, given: Conditions) -> Tensor:
-        """See `EncoderNetwork`."""
-        memory = Memory()
-        return self.encode(self.paired(bands, f0, memory, given.lengths), heard, given, memory)
-
-    def paired(
-        self, bands: Tensor, f0: Tensor, memory: Memory, lengths: Tensor | None = None
+    def forward(
+        self, inputs: EncoderInput, conditions: Conditions, state: StreamingState | None = None
     ) -> Tensor:
-        """``(B, R', 8 * 41)``: each row's frames and the next's. Zero stands for silence."""
-        frames = torch.cat([bands - _SILENCE, f0[..., None]], 2)
-        return memory.with_future(self, within(group_frames(frames, FRAMES_PER_LATENT), lengths), 1)
+        state = state or StreamingState()
+        residual, voiced = self._residual(inputs, conditions)
+        phonetic = self._phonetic_features(conditions.cents, conditions.phones)
+        x = torch.cat([residual.flatten(2), voiced, inputs.asr_hidden, phonetic], 2)
+        hidden = self.trunk(x, state, conditions.lengths, conditions.voice / 2)[-1]
 
-    def encode(self, paired: Tensor, heard: Tensor, given: Conditions, memory: Memory) -> Tensor:
-        """`forward` for the rows of `paired`."""
-        frames = paired.unflatten(2, (2 * FRAMES_PER_LATENT, -1))
-        bands, f0 = frames[..., :BANDS] + _SILENCE, frames[..., BANDS]
-        colour = cast(TransformGenerator, self._peers.generator).colour(given.voice)[:, :, None]
-        spectra = network_input(bands - given.level[..., None, None]) - colour
-        line = group_frames(given.cents[..., None], FRAMES_PER_LATENT)
-        line = torch.cat([line, line[..., -1:].expand_as(line)], 2)
-        voiced = (f0 > 0).to(f0.dtype)
-        missed = 3 * ((to_cents(f0) - line) / 300).tanh() * voiced
-        seen = torch.cat([spectra, missed[..., None]], 3)
-
-        inputs = [seen.flatten(2), voiced, heard, self._known(given.cents, given.phones)]
-        hidden = self.trunk(torch.cat(inputs, 2), memory, given.lengths, given.voice / 2)[-1]
-        pause = self._pause_probability(heard)
-        sent_pause = group_frames(given.phones[:, :, PAUSE, None].detach(), PHONES_PER_LATENT)
+        recognised_pause = inputs.pause_probability.unflatten(1, (-1, PHONES_PER_LATENT))
+        sent_pause = conditions.phones[:, :, PAUSE].detach().unflatten(1, (-1, PHONES_PER_LATENT))
         # Where the recogniser was overruled, the network would correct the sound into silence.
-        overruled = (pause - sent_pause).amin(2, keepdim=True) > 0.5
+        overruled = (recognised_pause - sent_pause).amin(2, keepdim=True) > 0.5
         correction = self.head(hidden) * ~overruled
-        codes = self.analysis(seen[:, :, :FRAMES_PER_LATENT].flatten(2)) + correction
-        return widened(codes) * self._near_speech(torch.minimum(pause, sent_pause), memory)
+        latents = self.analysis(residual[:, :, :FRAMES_PER_LATENT].flatten(2)) + correction
 
-    def follow(self, recognizer: Recognizer) -> TransformStreamingEncoder | None:
-        own, generator, sizes = self._peers
-        assert isinstance(own, PhoneRecognizer) and isinstance(generator, TransformGenerator)
-        if recognizer is not own or own.trunk.given or self.trunk.given:
-            return None
-        return TransformStreamingEncoder(own, self, generator, sizes)
+        # The best path can miss a faint word, and the posteriors a strange one.
+        speech_probability = 1 - torch.minimum(recognised_pause, sent_pause).amin(2)
+        recent = state.with_past(self, speech_probability, _HANGOVER)
+        near_speech = functional.max_pool1d(recent, 1 + _HANGOVER, 1) > _LEAST_SPEECH_PROBABILITY
+        return widened(latents) * near_speech[..., None]
 
-    def _known(self, cents: Tensor, phones: Tensor) -> Tensor:
-        return torch.cat(
-            [group_frames(self.phones(phones), PHONES_PER_LATENT), pitch_rows(cents)], 2
-        )
+    def _residual(self, inputs: EncoderInput, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        """What the level, the voice and the knots leave unsaid, in each latent frame and the next.
 
-    @torch.no_grad()
-    def _pause_probability(self, heard: Tensor) -> Tensor:
-        """``(B, R, 2)``, for each 20 ms."""
-        recognizer = cast(PhoneRecognizer, self._peers.recognizer)
-        pause = recognizer.log_posterior(heard)[:, :, PAUSE].logsumexp(2, keepdim=True).exp()
-        return group_frames(pause, PHONES_PER_LATENT)
+        Returns:
+            ``(B, L, 8, 41)`` cepstra and pitch errors, and ``(B, L, 8)`` flags of voicing.
+        """
+        latent_frames = conditions.depth.shape[1]
+        # The offset makes the zeros of the padding stand for silence.
+        frames = torch.cat([inputs.bands - _SILENCE, inputs.f0[..., None]], 2)
+        frames = mask_padding(group_frames(frames, FRAMES_PER_LATENT), conditions.lengths)
+        frames = functional.pad(frames, (0, 0, 0, latent_frames + 1 - frames.shape[1]))
+        frames = torch.cat([frames[:, :-1], frames[:, 1:]], 2).unflatten(2, (-1, BANDS + 1))
+        bands, f0 = frames[..., :BANDS] + _SILENCE, frames[..., BANDS]
 
-    def _near_speech(self, pause: Tensor, memory: Memory) -> Tensor:
-        """``(B, R, 1)``. The best path can miss a faint word, and the posteriors a strange one."""
-        likely = 1 - pause.amin(2)
-        likely = memory.with_past((self, "speech"), likely, _HANGOVER)
-        return functional.max_pool1d(likely[:, None], 1 + _HANGOVER, 1).mT > _DOUBT
+        cepstra = network_input(bands - conditions.level[..., None, None])
+        cepstra = cepstra - inputs.voice_colour[:, :, None]
+        sent_cents = conditions.cents.unflatten(1, (-1, FRAMES_PER_LATENT))
+        sent_cents = torch.cat([sent_cents, sent_cents[..., -1:].expand_as(sent_cents)], 2)
+        voiced = (f0 > 0).to(f0.dtype)
+        pitch_error = 3 * ((to_cents(f0) - sent_cents) / 300).tanh() * voiced
+        return torch.cat([cepstra, pitch_error[..., None]], 3), voiced
+
+    def _phonetic_features(self, cents: Tensor, phones: Tensor) -> Tensor:
+        embedded = group_frames(self.phones(phones), PHONES_PER_LATENT)
+        return torch.cat([embedded, pitch_features(cents)], 2)

@@ -1,7 +1,7 @@
-"""A recogniser of spectra, corrected by a pretrained transformer that hears the waveform."""
+"""A recogniser of spectra, corrected by a pretrained transformer that reads the waveform."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -9,112 +9,130 @@ from torch.nn import functional
 
 from vlbr_torch.audio.features import Speech
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.blocks import Linear, Trunk, normal
-from vlbr_torch.models.neural.conditions import PHONES_PER_LATENT
-from vlbr_torch.models.neural.hybrid import PHONE_HOP
-from vlbr_torch.models.neural.moonshine import FIELD, HOP, Past, Transformer
-from vlbr_torch.models.neural.network import group_frames
+from vlbr_torch.interfaces import AcousticScores
+from vlbr_torch.message import DETAIL_HOP
+from vlbr_torch.models.neural.blocks import Linear, Trunk, layer_norm
+from vlbr_torch.models.neural.framing import PHONE_HOP, PHONES_PER_LATENT, group_frames
+from vlbr_torch.models.neural.moonshine import FIELD, HOP, MoonshineEncoder
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.streaming import StreamingState
 
 #: Samples of silence before a recording, which centre the first frames of both networks alike.
 _LEAD = FIELD // 2 - PHONE_HOP // 2
 _FUSION_LAGS = (1, 1)
 
+Count = TypeVar("Count", int, Tensor)
+
 
 class FusedRecognizer(PhoneRecognizer):
-    """Adds to a `PhoneRecognizer`'s last layer what a frozen `Transformer` finds.
+    """Adds to a `PhoneRecognizer`'s last layer what a frozen `MoonshineEncoder` finds.
 
-    The transformer hears a whole file, or its block. In a call it hears as far as the rest of the
-    sender does. Given features without a waveform, the recogniser does without it.
+    That encoder attends to a whole file, or to its block. In a call it sees as far ahead as the
+    rest of the sender does. Given features without a waveform, the recogniser does without it.
 
     Args:
-        transformer: Its arguments.
-        taken: Its layers that are read, from 1 on.
+        pretrained_encoder: The arguments of the `MoonshineEncoder`.
+        fused_layers: Its layers that are read, counted from 1.
         options: Those of `PhoneRecognizer`.
     """
 
     kind = "fused-2"
 
     def __init__(
-        self, transformer: Mapping[str, int], taken: Sequence[int], **options: Any
+        self, pretrained_encoder: Mapping[str, int], fused_layers: Sequence[int], **options: Any
     ) -> None:
         super().__init__(**options)
-        self.options |= {"transformer": dict(transformer), "taken": list(taken)}
-        self.transformer = Transformer(**transformer).requires_grad_(False)
-        if not (taken and all(0 < each <= transformer["layers"] for each in taken)):
-            raise VlbrError(f"the transformer has the layers 1 to {transformer['layers']}")
+        self.options["pretrained_encoder"] = dict(pretrained_encoder)
+        self.options["fused_layers"] = list(fused_layers)
+        self.pretrained_encoder = MoonshineEncoder(**pretrained_encoder).requires_grad_(False)
+        layers = pretrained_encoder["layers"]
+        if not (fused_layers and all(0 < layer <= layers for layer in fused_layers)):
+            raise VlbrError(f"the transformer has the layers 1 to {layers}")
         width = self.trunk.width
-        self.summary = Linear(len(taken) * self.transformer.options["width"], width)
+        self.summary = Linear(len(fused_layers) * self.pretrained_encoder.options["width"], width)
         self.fusion = Trunk((1 + PHONES_PER_LATENT) * width + 1, width, _FUSION_LAGS)
         self.correction = nn.Linear(width, width, bias=False)
         nn.init.zeros_(self.correction.weight)
 
-    def additions(self) -> nn.Module:
-        """The layers that can learn beside the `PhoneRecognizer`'s."""
+    def fusion_layers(self) -> nn.Module:
+        """The layers that this class adds, apart from the frozen encoder."""
         return nn.ModuleList([self.summary, self.fusion, self.correction])
 
-    def hear(self, speech: Speech) -> tuple[Tensor, Tensor, Tensor]:
-        log_posterior, hidden, lengths = super().hear(speech)
+    def acoustic_scores(self, speech: Speech) -> AcousticScores:
+        scores = super().acoustic_scores(speech)
         if speech.waveform is None:
-            return log_posterior, hidden, lengths
-        rows = (lengths + PHONES_PER_LATENT - 1) // PHONES_PER_LATENT
-        padded = len(set(speech.samples)) > 1
-        waveform = speech.activity.raised(speech.waveform) if speech.activity else speech.waveform
-        found = self.whole(waveform.to(hidden), hidden.shape[1], rows if padded else None)
-        hidden = self.fuse(hidden, found, hidden.new_zeros(len(hidden)), Memory())
-        return self.log_posterior(hidden), hidden, lengths
+            return scores
+        hidden = scores.hidden
+        is_padded = len(set(speech.samples)) > 1
+        lengths = speech.frame_counts(DETAIL_HOP) if is_padded else None
+        waveform = speech.raised_waveform().to(hidden)
+        pretrained = self.pretrained_features(waveform, hidden.shape[1], lengths)
+        hidden = self.fuse(hidden, pretrained, is_live=hidden.new_zeros(len(hidden)))
+        return AcousticScores(self.log_posterior(hidden), hidden)
 
-    def follow_waveform(self) -> Callable[[Tensor, Tensor, int], Tensor]:
-        past, memory, done = Past(), Memory(), 0
+    def fuse_chunk(
+        self, hidden: Tensor, waveform: Tensor, start: int, state: StreamingState
+    ) -> Tensor:
+        """The ``(B, L, width)`` last layer of a call's next chunk, corrected.
 
-        def correct(hidden: Tensor, waveform: Tensor, start: int) -> Tensor:
-            nonlocal done
-            found = self.piece(waveform.to(hidden), start, hidden.shape[1], done, past)
-            done += hidden.shape[1]
-            return self.fuse(hidden, found, hidden.new_ones(1), memory)
-
-        return correct
-
-    def whole(self, waveform: Tensor, rows: int, own: Tensor | None = None) -> Tensor:
-        """The taken layers ``(B, 2 * rows, D)`` for ``(B, N)`` samples, of ``own`` rows each."""
-        needed = _frames_needed(PHONES_PER_LATENT * rows)
-        frames = None if own is None else _frames_needed(PHONES_PER_LATENT * own)
-        layers = self.transformer(_cut(waveform, -_LEAD, needed), frames)
-        return self._resampled(layers, 0, PHONES_PER_LATENT * rows)
-
-    def piece(self, waveform: Tensor, start: int, rows: int, done: int, past: Past) -> Tensor:
-        """As `whole`, for the next ``rows`` of a call, after ``done`` rows.
-
-        They begin at sample ``start`` of the ``(B, N)`` waveform, all of whose rest is heard.
+        The chunk begins at sample ``start`` of the ``(B, N)`` waveform, which goes on beyond it.
         """
-        begin, end = PHONES_PER_LATENT * done, PHONES_PER_LATENT * (done + rows)
+        pretrained = self.chunk_features(waveform.to(hidden), start, hidden.shape[1], state)
+        return self.fuse(hidden, pretrained, hidden.new_ones(len(hidden)), state)
+
+    def pretrained_features(
+        self, waveform: Tensor, latent_frames: int, lengths: Tensor | None = None
+    ) -> Tensor:
+        """The fused layers ``(B, 2L, D)`` of ``(B, N)`` samples. ``lengths`` counts as L does."""
+        count = PHONES_PER_LATENT * latent_frames
+        if lengths is not None:
+            lengths = _moonshine_frames(PHONES_PER_LATENT * lengths)
+        layers = self.pretrained_encoder(_cut(waveform, -_LEAD, _moonshine_frames(count)), lengths)
+        return self._resample(layers, 0, count)
+
+    def chunk_features(
+        self, waveform: Tensor, start: int, latent_frames: int, state: StreamingState
+    ) -> Tensor:
+        """As `pretrained_features`, for a call's next chunk. See `fuse_chunk`."""
+        begin = state.advance(self.pretrained_encoder, PHONES_PER_LATENT * latent_frames)
+        end = begin + PHONES_PER_LATENT * latent_frames
+        # Moonshine's frames last 24 ms, and keep their places from the start of the call.
         first = begin * PHONE_HOP // HOP
-        past.final = end * PHONE_HOP // HOP - first
+        settled = end * PHONE_HOP // HOP - first
         start += first * HOP - begin * PHONE_HOP - _LEAD
-        count = max(_frames_needed(end) - first, 1 + (waveform.shape[1] - start - FIELD) // HOP)
-        return self._resampled(
-            self.transformer(_cut(waveform, start, count), None, past), begin, end
+        available = 1 + (waveform.shape[1] - start - FIELD) // HOP
+        count = max(_moonshine_frames(end) - first, available)
+        layers = self.pretrained_encoder(_cut(waveform, start, count), None, state, settled)
+        return self._resample(layers, begin, end)
+
+    def fuse(
+        self,
+        hidden: Tensor,
+        pretrained: Tensor,
+        is_live: Tensor,
+        state: StreamingState | None = None,
+    ) -> Tensor:
+        """The ``(B, L, width)`` last layer, corrected from the ``(B, 2L, D)`` pretrained features.
+
+        ``is_live`` is ``(B,)``: 1 where those were computed chunk by chunk, and otherwise 0.
+        """
+        summary = group_frames(self.summary(pretrained), PHONES_PER_LATENT)
+        mode = 2 * is_live[:, None, None].expand(-1, hidden.shape[1], 1)
+        fused = self.fusion(torch.cat([hidden, summary, mode], 2), state)[-1]
+        return hidden + self.correction(fused)
+
+    def _resample(self, layers: list[Tensor], begin: int, end: int) -> Tensor:
+        """The fused layers side by side, at the frames of 20 ms from ``begin`` to ``end``."""
+        x = torch.cat(
+            [layer_norm(layers[number - 1]) for number in self.options["fused_layers"]], 2
         )
-
-    def fuse(self, hidden: Tensor, found: Tensor, live: Tensor, memory: Memory) -> Tensor:
-        """The ``(B, R, width)`` last layer, corrected. ``live`` is ``(B,)``, 1 for a `piece`."""
-        found = group_frames(self.summary(found), PHONES_PER_LATENT)
-        live = 2 * live[:, None, None].expand(-1, hidden.shape[1], 1)
-        return hidden + self.correction(
-            self.fusion(torch.cat([hidden, found, live], 2), memory)[-1]
-        )
-
-    def _resampled(self, layers: list[Tensor], begin: int, end: int) -> Tensor:
-        """At the 20 ms frames from ``begin`` to ``end``."""
-        x = torch.cat([normal(layers[each - 1]) for each in self.options["taken"]], 2)
-        time = torch.arange(end - begin, device=x.device) * PHONE_HOP + begin * PHONE_HOP % HOP
-        share = (time % HOP / HOP).to(x.dtype)[:, None]
-        return torch.lerp(x[:, time // HOP], x[:, time // HOP + 1], share)
+        times = torch.arange(end - begin, device=x.device) * PHONE_HOP + begin * PHONE_HOP % HOP
+        share = (times % HOP / HOP).to(x.dtype)[:, None]
+        return torch.lerp(x[:, times // HOP], x[:, times // HOP + 1], share)
 
 
-def _frames_needed(count: Any) -> Any:
-    """The transformer's frames that lie around the first ``count`` frames of 20 ms."""
+def _moonshine_frames(count: Count) -> Count:
+    """How many of Moonshine's frames lie around the first ``count`` frames of 20 ms."""
     return (count - 1) * PHONE_HOP // HOP + 2
 
 

@@ -1,4 +1,4 @@
-"""The second generation's generator, in which a row's depth sets the step of its codes too."""
+"""The generator: from phones, pitch, voice and codes to the statistics of the vocoder's input."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,44 +8,48 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS, mcep_scale
-from vlbr_torch.message import DEAD_ZONE
-from vlbr_torch.models.neural.backbone import within
+from vlbr_torch.message import DETAIL_HOP, LABELS
 from vlbr_torch.models.neural.blocks import Trunk
-from vlbr_torch.models.neural.conditions import (
-    DETAIL_HOP,
+from vlbr_torch.models.neural.conditions import LOST, Conditions
+from vlbr_torch.models.neural.framing import (
     FRAMES_PER_LATENT,
-    LOST,
     PHONES_PER_LATENT,
-    Conditions,
+    group_frames,
+    mask_padding,
 )
 from vlbr_torch.models.neural.generator_base import NOISE_BANDS, GeneratorNetwork, Prediction
-from vlbr_torch.models.neural.network import group_frames
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.quantizer import GainQuantizer, rate_features
+from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.models.neural.streaming_generator import StreamingGenerator
+from vlbr_torch.models.neural.transform import (
+    PHONE_SIZE,
+    PITCH_SIZE,
+    cosine_transform,
+    phone_embedding,
+    pitch_features,
+)
 from vlbr_torch.ops.modes import widened
-from vlbr_torch.phonetics.phones import PHONES
 
-#: See `quality`.
-QUALITY_POWER = 0.7
-PHONE_SIZE, PITCH_SIZE = 24, 2 * FRAMES_PER_LATENT
-
-_AHEAD = 2  # rows
+_LOOK_AHEAD = 2  # latent frames
+#: For each 10 ms: the means of the cepstra and their two dynamics, the log variances of those two,
+#: the aperiodicity, the voicing and the change of pitch.
 _OUTPUTS = (3 * BANDS, 2, NOISE_BANDS, 1, 1)
-_FIRST_LOG_GAINS = (-1.05, -0.1, 1.75)
-_PITCH_CODES = [6, 26]  # about where the codes of the pitch's mean and slope start
 
 
 class TransformGenerator(GeneratorNetwork):
-    """A linear transform's output, and a network that corrects it. It sees 80 ms ahead.
+    """The inverse of a linear transform, and a network that corrects it. It sees 80 ms ahead.
 
     Args:
         width: Channels.
-        lags: One for each block, in rows.
+        lags: One for each block, in latent frames.
         sharpening, periodicity, detail_depth, voice_size: See `GeneratorNetwork`.
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
+        syllable_labels: Whether it reads the labels of syllables.
+        from_text: Those labels are stress and accent, and not pitch and energy.
     """
 
     kind = "generator-2"
+    quantizer: GainQuantizer
 
     def __init__(
         self,
@@ -56,117 +60,90 @@ class TransformGenerator(GeneratorNetwork):
         detail_depth: int,
         voice_size: int,
         backbone: Mapping[str, Any] | None = None,
+        syllable_labels: bool = False,
+        from_text: bool = False,
     ) -> None:
-        options = {"width": width, "lags": list(lags), "backbone": backbone}
-        super().__init__(sharpening, periodicity, detail_depth, voice_size, **options)
-        self.phones = phone_layer()
-        row = detail_depth + PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE + 2
-        self.trunk = Trunk((1 + _AHEAD) * row, width, lags, backbone, voice_size + 3)
-        self.look_ahead = (_AHEAD + self.trunk.look_ahead) * DETAIL_HOP
+        super().__init__(
+            sharpening,
+            periodicity,
+            detail_depth,
+            voice_size,
+            width=width,
+            lags=list(lags),
+            backbone=backbone,
+            syllable_labels=syllable_labels,
+            from_text=from_text,
+        )
+        self.quantizer = GainQuantizer(detail_depth)
+        self.phones = phone_embedding()
+        self.labels = nn.Linear(2 * LABELS, PHONE_SIZE, bias=False) if syllable_labels else None
+        frame_size = detail_depth + PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE + 2
+        self.trunk = Trunk((1 + _LOOK_AHEAD) * frame_size, width, lags, backbone, voice_size + 3)
+        self.look_ahead = (_LOOK_AHEAD + self.trunk.look_ahead) * DETAIL_HOP
         self.head = nn.Linear(self.trunk.width, FRAMES_PER_LATENT * sum(_OUTPUTS))
         self.synthesis = nn.Linear(detail_depth, FRAMES_PER_LATENT * (BANDS + 1), bias=False)
         self.colour = nn.Linear(voice_size, BANDS)
         self.log_variance = nn.Parameter(torch.zeros(2 * BANDS))
-        self.log_gains = nn.Parameter(torch.zeros(len(_FIRST_LOG_GAINS) * detail_depth))
-        if not self.log_gains.is_meta:
+        if not self.log_variance.is_meta:
             with torch.no_grad():
-                self.synthesis.weight.copy_(first_transform(detail_depth).T)
+                self.synthesis.weight.copy_(cosine_transform(detail_depth).T)
                 self.colour.weight.copy_(0.4 * torch.eye(BANDS, voice_size))
                 for values in (self.head.weight, self.head.bias, self.colour.bias):
                     values.zero_()
 
-    def forward(self, given: Conditions, memory: Memory | None = None) -> Prediction:
-        """Predict every 10 ms frame. With a ``memory``, the last two rows wait for the next."""
-        memory, depth = memory or Memory(), given.depth.clamp_min(0)
-        arrived = (given.depth != LOST)[..., None].to(given.detail.dtype)
-        detail = given.detail / functional.embedding(depth, self.gains()) * arrived
-        phones = group_frames(self.phones(given.phones), PHONES_PER_LATENT)
-        rate = rate_input(depth, detail.shape[2]).to(detail.dtype)
-        sent = torch.cat([2 * detail, phones, pitch_rows(given.cents), rate[..., :1]], 2)
-        rows = within(torch.cat([sent * arrived, 2 * arrived], 2), given.lengths)
-        rows = memory.with_future(self, rows, _AHEAD)
+    def forward(self, conditions: Conditions, state: StreamingState | None = None) -> Prediction:
+        """Predict every 10 ms. In a call, the last two latent frames wait in the ``state``."""
+        state = state or StreamingState()
+        rate_levels = conditions.depth.clamp_min(0)
+        arrived = (conditions.depth != LOST)[..., None].to(conditions.detail.dtype)
+        latents = self.quantizer.dequantize(conditions.detail, rate_levels) * arrived
+        rate = rate_features(rate_levels, latents.shape[2]).to(latents.dtype)
+        pitch = pitch_features(conditions.cents)
+        x = torch.cat([2 * latents, self._embed_phones(conditions), pitch, rate[..., :1]], 2)
+        x = mask_padding(torch.cat([x * arrived, 2 * arrived], 2), conditions.lengths)
+        x = state.with_future(self, x, _LOOK_AHEAD)
 
-        waiting = detail, given.voice, rate, group_frames(given.cents[..., None], FRAMES_PER_LATENT)
-        detail, voice, rate, cents = (
-            memory.queued((self, index), each, rows.shape[1]) for index, each in enumerate(waiting)
-        )
-        hidden = self.trunk(rows, memory, given.lengths, torch.cat([voice / 2, rate], 2))[-1]
-        mean, spread, noise, voicing, bend = _frames(self.head(hidden)).split(_OUTPUTS, 2)
-        direct = _frames(self.synthesis(detail))
+        # What bypasses the look-ahead has to wait as long.
+        ready = x.shape[1]
+        latents = state.queued((self, "latents"), latents, ready)
+        voice = state.queued((self, "voice"), conditions.voice, ready)
+        rate = state.queued((self, "rate"), rate, ready)
+        cents = state.queued((self, "cents"), conditions.cents, ready * FRAMES_PER_LATENT)
+
+        hidden = self.trunk(x, state, conditions.lengths, torch.cat([voice / 2, rate], 2))[-1]
+        outputs = _ungroup(self.head(hidden))
+        mean, log_variance, noise, voicing, pitch_change = outputs.split(_OUTPUTS, 2)
+        transformed = _ungroup(self.synthesis(latents))
         colour = widened(self.colour(voice)).repeat_interleave(FRAMES_PER_LATENT, 1)
-        static = mean[..., :BANDS] + direct[..., :BANDS] + colour
+
+        # The networks work on scaled cepstra. This undoes `network_input`.
+        static = mean[..., :BANDS] + transformed[..., :BANDS] + colour
         scale = mcep_scale(static)
         static = static / scale - 2.5 * (torch.arange(BANDS, device=static.device) == 0)
+        dynamic = mean[..., BANDS:] / scale.repeat(2)
         # Bounded variances keep MLPG's reach to a few frames, which live decoding needs.
-        spread = (spread[..., None] + self.log_variance.view(2, -1)).flatten(2)
+        log_variance = (log_variance[..., None] + self.log_variance.view(2, -1)).flatten(2)
+        variance = (1.5 * log_variance.tanh()).exp()
         return Prediction(
-            torch.cat([static, mean[..., BANDS:] / scale.repeat(2)], 2),
-            functional.pad((1.5 * spread.tanh()).exp(), (BANDS, 0), value=1.0),
-            -functional.softplus(noise),
-            2 * voicing[..., 0],
-            cents.flatten(1) + 100 * (bend[..., 0] + direct[..., BANDS]),
+            mean=torch.cat([static, dynamic], 2),
+            variance=functional.pad(variance, (BANDS, 0), value=1.0),
+            aperiodicity=-functional.softplus(noise),
+            voicing=2 * voicing[..., 0],
+            cents=cents + 100 * (pitch_change[..., 0] + transformed[..., BANDS]),
         )
 
     def follow(self, length: int) -> StreamingGenerator | None:
-        return None if self.trunk.given else StreamingGenerator(self)
+        return None if self.trunk.backbone else StreamingGenerator(self)
 
-    def gains(self) -> Tensor:
-        """``(1 + detail_depth, detail_depth)``: the steps in a unit of each code, at each depth."""
-        most, learned = self.options["detail_depth"], self.log_gains
-        depths = torch.arange(1 + most, device=learned.device)
-        changes = 3 * learned.view(len(_FIRST_LOG_GAINS), most)
-        anchors = [first + change for first, change in zip(_FIRST_LOG_GAINS, changes, strict=True)]
-        return along_rates(anchors, quality(depths, most)[:, None]).exp()
-
-    def sent(self, codes: Tensor, depth: Tensor) -> Tensor:
-        steps = codes * functional.embedding(depth, self.gains())
-        return super().sent(steps - DEAD_ZONE * (2 * steps).clamp(-1, 1), depth)
+    def _embed_phones(self, conditions: Conditions) -> Tensor:
+        """``(B, L, 2 * PHONE_SIZE)``: the phones, with any labels of their syllables."""
+        embedded = self.phones(conditions.phones)
+        if self.labels:
+            labels = functional.one_hot(conditions.labels, LABELS + 1)[..., 1:].flatten(2)
+            embedded = embedded + self.labels(labels.to(conditions.phones.dtype))
+        return group_frames(embedded, PHONES_PER_LATENT)
 
 
-def quality(depth: Tensor, most: int) -> Tensor:
-    """From 0 for no codes to 1 for the ``most``; about linear in the log of the bit rate."""
-    return (depth / most) ** QUALITY_POWER
-
-
-def along_rates(anchors: Sequence[Tensor | float], at: Tensor) -> Tensor:
-    """Straight lines through values that are evenly spread over the `quality` from 0 to 1."""
-    place = at * (len(anchors) - 1)
-    parts = [each * (1 - (place - index).abs()).clamp_min(0) for index, each in enumerate(anchors)]
-    return torch.stack(parts).sum(0)
-
-
-def rate_input(depth: Tensor, most: int) -> Tensor:
-    """``(..., 3)`` values of about unit size for ``(...)`` depths."""
-    centred = 3.5 * quality(depth, most) - 1.75
-    return torch.stack([centred, centred.square() - 1, 2.0 * (depth == 0)], -1)
-
-
-def pitch_rows(cents: Tensor) -> Tensor:
-    """``(B, 4R)`` cents as ``(B, R, PITCH_SIZE)`` heights and slopes, each from its own row."""
-    rows = group_frames(cents[..., None], FRAMES_PER_LATENT)
-    slopes = (rows.diff(dim=2, append=2 * rows[..., -1:] - rows[..., -2:-1]) / 30).tanh()
-    return torch.cat([(rows - 1900) / 600, slopes], 2)
-
-
-def phone_layer() -> nn.Linear:
-    """From one-hot or soft phones to ``PHONE_SIZE`` values of about unit size."""
-    layer = nn.Linear(len(PHONES), PHONE_SIZE, bias=False)
-    nn.init.uniform_(layer.weight, -1.7, 1.7)
-    return layer
-
-
-def first_transform(codes: int) -> Tensor:
-    """``(codes, 4 * 41)``: the smoothest cosines over a row's cepstra and its pitch.
-
-    Both networks start as this plain transform coder.
-    """
-    time = torch.arange(FRAMES_PER_LATENT)
-    cosines = (torch.pi * time[:, None] * (time + 0.5) / FRAMES_PER_LATENT).cos()
-    rank = (1 + 2.5 * time[:, None]) * (2.0 + torch.arange(BANDS + 1))
-    rank[: len(_PITCH_CODES), BANDS] = rank.flatten().sort().values[_PITCH_CODES] + 0.1
-    basis = torch.kron(functional.normalize(cosines), torch.eye(BANDS + 1))
-    return basis[rank.flatten().argsort(stable=True)[:codes]]
-
-
-def _frames(rows: Tensor) -> Tensor:
-    return widened(rows).unflatten(2, (FRAMES_PER_LATENT, -1)).flatten(1, 2)
+def _ungroup(x: Tensor) -> Tensor:
+    """``(B, L, 4D)`` to ``(B, 4L, D)``, in at least float32."""
+    return widened(x).unflatten(2, (FRAMES_PER_LATENT, -1)).flatten(1, 2)

@@ -1,11 +1,10 @@
-"""What the generators of every generation share: from a prediction to vocoder parameters."""
+"""From a generator's prediction to vocoder parameters, in this design and the one before."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
 from vlbr_torch import ops
 from vlbr_torch.audio.bands import BANDS, DB, FEATURE_HOP, loudness, to_bands
@@ -13,16 +12,14 @@ from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
 from vlbr_torch.message import Message
-from vlbr_torch.models.neural.conditions import (
-    FRAMES_PER_LATENT,
-    Conditions,
-    conditions_of,
-    level_of,
-)
-from vlbr_torch.models.neural.network import StoredNetwork, group_frames
+from vlbr_torch.models.neural.conditions import Conditions, lay_out, level_of
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.network import StoredNetwork
+from vlbr_torch.models.neural.quantizer import Quantizer
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.prosody.pitch.knots import to_hertz
+from vlbr_torch.tokens import Tokens
 
 #: Bands of aperiodicity.
 NOISE_BANDS = 21
@@ -62,6 +59,11 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
     """
 
     follows_pitch = True
+    #: Its steps are part of what the codes mean, so it is stored with the generator.
+    quantizer: Quantizer
+    #: From a voice's vector to its mean spectrum.
+    colour: nn.Linear
+    #: The level index and the vector for a message that sends none.
     usual_level: Tensor
     usual_voice: Tensor
 
@@ -83,48 +85,53 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
         self.register_buffer("usual_level", torch.tensor(32.0))
         self.register_buffer("usual_voice", torch.zeros(voice_size))
 
-    def sent(self, codes: Tensor, depth: Tensor) -> Tensor:
-        """What ``(B, R)`` depths send of an encoder's ``(B, R, detail_depth)``, unrounded."""
-        return codes * (torch.arange(codes.shape[2], device=codes.device) < depth[..., None])
-
-    def conditions(self, messages: Sequence[Message]) -> Conditions:
-        """The network's input for these messages, on its device."""
-        return conditions_of(
-            messages, self.usual_level, self.usual_voice, self.options["detail_depth"]
-        )
+    def conditions(self, messages: Sequence[Message] | Tokens) -> Conditions:
+        """The network's input for messages or for their tokens, on its device."""
+        device = self.usual_voice.device
+        if isinstance(messages, Tokens):
+            return lay_out(messages.to(device), self.usual_level, self.usual_voice)
+        conditions = self.conditions(Tokens.from_messages(messages))
+        is_padded = len({message.rows for message in messages}) > 1
+        return conditions if is_padded else conditions._replace(lengths=None)
 
     @eager_fp32
-    def trajectories(self, given: Conditions) -> Features:
+    def trajectories(self, conditions: Conditions) -> Features:
         """Batched vocoder parameters, differentiable in the weights and the conditions."""
-        lengths = None if given.lengths is None else given.lengths * FRAMES_PER_LATENT
-        level = given.level.repeat_interleave(FRAMES_PER_LATENT, 1)
-        if lengths is not None:
+        level, lengths = conditions.level.repeat_interleave(FRAMES_PER_LATENT, 1), None
+        if conditions.lengths is not None:
+            lengths = conditions.lengths * FRAMES_PER_LATENT
             frame = torch.arange(level.shape[1], device=level.device)
             level = level.masked_fill(frame >= lengths[:, None], _MUTED)
-        return self.render(self(given), level, lengths)
+        return self.render(self(conditions), level, lengths)
 
-    def render(self, predicted: Prediction, level: Tensor, lengths: Tensor | None) -> Features:
-        """MLPG and the post-filter, at the ``(B, T)`` level. ``lengths`` counts frames."""
-        mcep = ops.mlpg(predicted.mean, predicted.variance, lengths)
+    def render(self, prediction: Prediction, level: Tensor, lengths: Tensor | None) -> Features:
+        """MLPG and the formant post-filter, at the ``(B, T)`` level. ``lengths`` counts frames."""
+        mcep = ops.mlpg(prediction.mean, prediction.variance, lengths)
         order = torch.arange(BANDS, device=mcep.device)
-        sharp = mcep * (1 + self.options["sharpening"] * ((order - 1) / 8).clamp(0, 1))
-        level = torch.where(level > level_of(level.new_full((), 0.5)), level, _MUTED)
-        gain = level + loudness(to_bands(mcep)) - loudness(to_bands(sharp))
+        sharpened = mcep * (1 + self.options["sharpening"] * ((order - 1) / 8).clamp(0, 1))
+        level = torch.where(level > level_of(0.5), level, _MUTED)  # index 0 is digital silence
+        gain = level + loudness(to_bands(mcep)) - loudness(to_bands(sharpened))
         return Features(
-            _without_impossible_frames(sharp + gain[..., None] * (order == 0)),
-            to_hertz(predicted.cents.clamp_max(_HIGHEST_CENTS)) * (predicted.voicing > 0),
-            predicted.aperiodicity * self.options["periodicity"],
-            FEATURE_HOP,
+            mcep=_without_impossible_frames(sharpened + gain[..., None] * (order == 0)),
+            f0=to_hertz(prediction.cents.clamp_max(_HIGHEST_CENTS)) * (prediction.voicing > 0),
+            aperiodicity=prediction.aperiodicity * self.options["periodicity"],
+            hop=FEATURE_HOP,
         )
 
     @eager_fp32
+    def generate_batch(self, messages: Sequence[Message]) -> Features:
+        if self.options.get("from_text") and any(map(_lacks_labels, messages)):
+            raise VlbrError("conventional contexts need the text: the message has no stress labels")
+        return self.trajectories(self.conditions(messages))
+
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """Each message's vocoder parameters, as they would be for that message alone."""
-        unlabelled = (any(map(is_vowel, each.phones)) and not each.syllables for each in messages)
-        if self.options.get("from_text") and any(unlabelled):
-            raise VlbrError("conventional contexts need the text: the message has no stress labels")
-        batch = self.trajectories(self.conditions(messages))
-        return Speech([message.samples for message in messages], batch).utterances()
+        samples = [message.samples for message in messages]
+        return Speech(samples, self.generate_batch(messages)).utterances()
+
+
+def _lacks_labels(message: Message) -> bool:
+    return not message.syllables and any(map(is_vowel, message.phones))
 
 
 def _without_impossible_frames(mcep: Tensor) -> Tensor:
@@ -133,9 +140,3 @@ def _without_impossible_frames(mcep: Tensor) -> Tensor:
     possible = (loudness(bands) < _LOUDEST) & (bands.amax(2) - bands.amin(2) < _WIDEST_RANGE)
     silence = _MUTED * (torch.arange(BANDS, device=mcep.device) == 0)
     return torch.where(possible[..., None], mcep, silence.to(mcep.dtype))
-
-
-def pitch_input(cents: Tensor) -> Tensor:
-    """``(B, 4R)`` cents as ``(B, R, 8)`` heights and slopes of about unit size."""
-    slope = functional.pad(cents.diff(dim=1), (1, 0)) / 30
-    return group_frames(torch.stack([(cents - 1900) / 600, slope.tanh()], -1), FRAMES_PER_LATENT)

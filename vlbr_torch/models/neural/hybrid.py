@@ -1,7 +1,7 @@
-"""The neural hybrid: a network's state likelihoods, searched by Viterbi under a phone bigram."""
+"""The hybrid HMM: a network's state likelihoods, searched by Viterbi under a phone bigram."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,23 +12,31 @@ from vlbr_torch.audio.activity import detect_activity
 from vlbr_torch.audio.bands import to_bands
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.interfaces import Recognition, Recognizer
+from vlbr_torch.interfaces import AcousticScores, Recognition, Recognizer
+from vlbr_torch.models.neural.framing import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
 
-#: Samples in a frame of phones, and HMM states in a phone. A phone lasts at least 40 ms.
-PHONE_HOP, STATES = 320, 2
+#: HMM states in a phone, which therefore lasts at least 40 ms.
+STATES = 2
 #: A log probability. It is finite, so that a path that was decided earlier can still leave a pause.
 _RULED_OUT = -1e3
+
+
+class RecognizerOutput(NamedTuple):
+    """Log posteriors ``(B, T, phones, STATES)``, and each block's output, the last normalised."""
+
+    log_posterior: Tensor
+    layers: list[Tensor]
 
 
 class Hybrid(StoredNetwork, Recognizer):
     """The search. A subclass scores the states in ``forward(bands, lengths)``.
 
-    That takes ``(B, 2T, 40)`` bands and ``(B,)`` lengths in 20 ms frames. It gives log posteriors
-    ``(B, T, phones, STATES)`` and the outputs of its layers, of which the last is normalised.
+    That takes ``(B, 2T, 40)`` bands and ``(B,)`` lengths in frames of 20 ms, and gives a
+    `RecognizerOutput`.
 
     Args:
         prior_weight: How much of the log prior is taken from the log posteriors.
@@ -69,44 +77,52 @@ class Hybrid(StoredNetwork, Recognizer):
 
     @torch.no_grad()
     def search(
-        self, log_posterior: Tensor, lengths: Tensor | None = None, initial: Tensor | None = None
+        self, log_posterior: Tensor, lengths: Tensor | None = None, previous: Tensor | None = None
     ) -> Tensor:
-        """The best path ``(B, T)``, as ``phone * STATES + state``. See ``ops.loop_viterbi``."""
-        emission = self.likelihoods(log_posterior)
+        """The best path ``(B, T)``, as ``phone * STATES + state``.
+
+        ``previous`` is the ``(B,)`` states of the frame before the first, if the path goes on.
+        """
+        emission, initial = self.likelihoods(log_posterior), None
+        if previous is not None:
+            initial = functional.one_hot(previous, len(PHONES) * STATES).to(emission.dtype).log()
+            initial = initial.view_as(emission[:, 0])
         return ops.loop_viterbi(emission, *self.transitions(), lengths, initial)[1]
 
-    def hear(self, speech: Speech) -> tuple[Tensor, Tensor, Tensor]:
-        """A batch's log posteriors, its last layer, and its ``(B,)`` lengths in 20 ms frames."""
-        counts = [frame_count(samples, PHONE_HOP) for samples in speech.samples]
-        lengths = torch.tensor(counts, device=self.log_prior.device)
-        mcep = speech.raised_features().mcep.to(self.log_prior)
-        log_posterior, layers = self(to_bands(mcep), lengths)
-        return log_posterior, layers[-1], lengths
+    def acoustic_scores(self, speech: Speech) -> AcousticScores:
+        """What the network makes of a batch, with gradients."""
+        bands = to_bands(speech.raised_features().mcep.to(self.log_prior))
+        lengths = speech.frame_counts(PHONE_HOP).to(bands.device)
+        log_posterior, layers = self(bands, lengths)
+        return AcousticScores(log_posterior, layers[-1])
+
+    def recognize_batch(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
+        scores = self.acoustic_scores(speech)
+        allowed = scores.log_posterior.detach()
+        if speech.activity is not None:
+            allowed = without_pauses(allowed, speech.activity.voiced)
+        lengths = speech.frame_counts(PHONE_HOP).to(allowed.device)
+        if decided is None or not decided.numel():
+            paths = self.search(allowed, lengths)
+        else:
+            done = decided.shape[1]
+            rest = self.search(allowed[:, done:], lengths - done, previous=decided[:, -1])
+            paths = torch.cat([decided, rest], 1)
+        alignments = [
+            path_alignment(path[: frame_count(samples, PHONE_HOP)])
+            for path, samples in zip(paths.cpu(), speech.samples, strict=True)
+        ]
+        return Recognition(alignments, paths, scores)
 
     @torch.no_grad()
-    def listen(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
-        scores, hidden, lengths = self.hear(speech)
-        if speech.activity is not None:
-            scores = without_pauses(scores, speech.activity.voiced)
-        if decided is None or not decided.numel():
-            paths = self.search(scores, lengths)
-        else:
-            past = decided.shape[1]
-            last = functional.one_hot(decided[:, -1], len(PHONES) * STATES).to(scores.dtype).log()
-            rest = self.search(scores[:, past:], lengths - past, last.view_as(scores[:, 0]))
-            paths = torch.cat([decided, rest], 1)
-        pairs = zip(paths.cpu(), speech.samples, strict=True)
-        found = [path_alignment(path[: frame_count(samples, PHONE_HOP)]) for path, samples in pairs]
-        return Recognition(found, paths, hidden)
-
     @eager_fp32
     def recognize(self, features: Sequence[Features]) -> list[Alignment]:
         """The phones of each utterance, from 10 ms, order-39 features."""
-        return [self.listen(self._speech(each)).alignments[0] for each in features]
+        return [self.recognize_batch(self._speech(one)).alignments[0] for one in features]
 
     def posteriors(self, features: Features) -> Tensor:
         frames = frame_count(features.f0.shape[1] * features.hop, PHONE_HOP)
-        return self.smoothed(self.hear(self._speech(features))[0][:, :frames])
+        return self.smoothed(self.acoustic_scores(self._speech(features)).log_posterior[:, :frames])
 
     def _speech(self, features: Features) -> Speech:
         """One utterance or a batch of one length, in whole strides, with any samples it kept."""

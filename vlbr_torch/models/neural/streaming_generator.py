@@ -1,4 +1,4 @@
-"""The generator in a live call. Each row passes through it once, and it fills gaps itself."""
+"""The generator in a live call. Each frame passes through it once, and it fills gaps itself."""
 
 import torch
 from torch import Tensor
@@ -7,68 +7,80 @@ from vlbr_torch.audio.bands import DB, FEATURE_HOP
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import PieceSynthesizer
-from vlbr_torch.message import Message
-from vlbr_torch.models.neural.conditions import DETAIL_HOP, FRAMES_PER_LATENT, LOST, Conditions
+from vlbr_torch.message import DETAIL_HOP, Message
+from vlbr_torch.models.neural.conditions import LOST, Conditions
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
 from vlbr_torch.models.neural.generator_base import GeneratorNetwork, Prediction
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.streaming import StreamingState
 
 #: Frames that MLPG sees before and after those that it gives.
-_BEFORE, _AFTER = 12, 3
+_MLPG_PAST, _MLPG_FUTURE = 12, 3
 #: In a gap, the level falls by so many dB a frame, beyond so many frames from its nearer edge.
-_FADE, _UNFADED = 1.5, 4
+_FADE_DB, _UNFADED_FRAMES = 1.5, 4
 
 
 class StreamingGenerator(PieceSynthesizer):
-    """Fades in a gap, where the generator could only guess."""
+    """Runs MLPG on a sliding window of predictions. It fades in a gap, where it can only guess."""
 
     conceals = True
 
     def __init__(self, generator: GeneratorNetwork) -> None:
-        self._generator, self._memory = generator, Memory(last=False)
-        self._given: Conditions | None = None
-        self._kept: list[Tensor] = []  # a prediction's fields and the level, each (1, T, ...)
-        self._done = 0  # frames of those that have been given
-        self._due = 0  # frames that have been pushed and not yet given
+        self._generator = generator
+        self._state = StreamingState(is_last=False)
+        self._last_conditions: Conditions | None = None
+        self._window: list[Tensor] = []  # the fields of a prediction and the level, (1, T, ...)
+        self._given = 0  # frames of the window that have been returned
+        self._due = 0  # frames that have been pushed and not yet returned
 
-    def push(self, piece: Message) -> list[Features]:
-        self._given = given = self._generator.conditions([piece])
-        self._due += frame_count(piece.samples, FEATURE_HOP)
-        return self._speak(given, given.level.repeat_interleave(FRAMES_PER_LATENT, 1))
+    def push(self, chunk: Message) -> list[Features]:
+        conditions = self._last_conditions = self._generator.conditions([chunk])
+        self._due += frame_count(chunk.samples, FEATURE_HOP)
+        return self._generate(conditions, conditions.level.repeat_interleave(FRAMES_PER_LATENT, 1))
 
     def lose(self, samples: int) -> list[Features]:
-        given, frames = self._held(samples // DETAIL_HOP), samples // FEATURE_HOP
-        time = torch.arange(frames, device=given.level.device)
-        fade = (time.minimum(frames - 1 - time) - _UNFADED).clamp_min(0) * (_FADE / DB)
+        conditions, frames = self._lost_frames(samples // DETAIL_HOP), samples // FEATURE_HOP
+        time = torch.arange(frames, device=conditions.level.device)
+        from_edge = time.minimum(frames - 1 - time)
+        fade = (from_edge - _UNFADED_FRAMES).clamp_min(0) * (_FADE_DB / DB)
         self._due += frames
-        return self._speak(given, given.level[:, :1] - fade)
+        return self._generate(conditions, conditions.level[:, :1] - fade)
 
     def flush(self) -> list[Features]:
-        if self._given is None:
+        if self._last_conditions is None:
             return []
-        self._memory.last, given = True, self._held(0)
-        return self._speak(given, given.level)
+        self._state.is_last = True
+        nothing = self._lost_frames(0)
+        return self._generate(nothing, nothing.level)
 
-    def _held(self, rows: int) -> Conditions:
-        """Lost rows that keep the last voice, level and pitch."""
-        assert self._given is not None
-        fields, before = self._given[:-1], self._given.depth.shape[1]
-        held = Conditions(
-            *(x[:, -1:].repeat_interleave(x.shape[1] // before * rows, 1) for x in fields)
-        )
-        return held._replace(depth=torch.full_like(held.depth, LOST))
+    def _lost_frames(self, count: int) -> Conditions:
+        """Latent frames that are marked as lost, and hold the last voice, level and pitch."""
+        assert self._last_conditions is not None
+        latent_frames = self._last_conditions.depth.shape[1]
+        held = [
+            field[:, -1:].repeat_interleave(field.shape[1] // latent_frames * count, 1)
+            for field in self._last_conditions[:-1]
+        ]
+        conditions = Conditions(*held)
+        return conditions._replace(depth=torch.full_like(conditions.depth, LOST))
 
     @torch.no_grad()
-    def _speak(self, given: Conditions, level: Tensor) -> list[Features]:
-        predicted = self._generator(given, self._memory)
-        known = [*predicted, self._memory.queued(self, level, predicted.cents.shape[1])]
-        if self._kept:
-            known = [torch.cat(pair, 1) for pair in zip(self._kept, known, strict=True)]
-        first, end = self._done, known[0].shape[1] - _AFTER
-        end = first + self._due if self._memory.last else max(first, end)
-        spent = max(0, end - _BEFORE)
-        self._kept, self._done = [x[:, spent:] for x in known], end - spent
+    def _generate(self, conditions: Conditions, level: Tensor) -> list[Features]:
+        """The frames that these conditions complete, at the ``(1, T)`` level."""
+        prediction = self._generator(conditions, self._state)
+        window = [*prediction, self._state.queued(self, level, prediction.cents.shape[1])]
+        if self._window:
+            window = [torch.cat(pair, 1) for pair in zip(self._window, window, strict=True)]
+
+        first = self._given
+        if self._state.is_last:
+            end = first + self._due
+        else:
+            end = max(first, window[0].shape[1] - _MLPG_FUTURE)
+        dropped = max(0, end - _MLPG_PAST)
+        self._window = [field[:, dropped:] for field in window]
+        self._given = end - dropped
         self._due -= end - first
         if end == first:
             return []
-        features = self._generator.render(Prediction(*known[:-1]), known[-1], None)
+        features = self._generator.render(Prediction(*window[:-1]), window[-1], None)
         return [features.select(0, slice(first, end))]

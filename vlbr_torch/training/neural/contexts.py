@@ -11,11 +11,14 @@ from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.features import Speech, stack
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Encoder, Recognition, Recognizer
-from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT, frame_labels
+from vlbr_torch.interfaces import Recognition
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.speaker import at_usual_level
+from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.script import Script
+from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.labels import SyllableCodebook, stress_labels, syllable_averages
 from vlbr_torch.prosody.pitch.contour import in_voiced_phones
 from vlbr_torch.training.data.corpora import Utterance
@@ -67,8 +70,7 @@ def signal_labels(
     run: Run,
     utterances: Sequence[Utterance],
     find: Callable[[Utterance], Alignment | None] | None,
-    recognizer: Recognizer,
-    encoder: Encoder,
+    model: NeuralCodec,
 ) -> dict[Utterance, Tensor]:
     """Runs of pitch and energy labels, as the sender finds them. Adds any missing codebook."""
 
@@ -76,10 +78,14 @@ def signal_labels(
         features = run.features(utterance)
         frames = FRAMES_PER_LATENT * frame_count(len(features.f0), FRAMES_PER_LATENT)
         speech = Speech([len(features.f0) * features.hop], stack([features], frames))
-        heard = Recognition([known]) if known else recognizer.listen(speech)
-        (found,), (voices,) = heard.alignments, encoder.voices(speech, heard)
-        speech = speech._replace(features=in_voiced_phones(speech.features, heard.alignments))
-        spoken = encoder.at_usual_level(speech.utterances()[0], voices)
+        recognition = Recognition([known]) if known else model.recognize(speech)
+        (found,), (analysis,) = (
+            recognition.alignments,
+            model.analyze_recognized(speech, recognition),
+        )
+        speech = speech._replace(features=in_voiced_phones(speech.features, [found]))
+        voices, usual_level = analysis.message.voices, model.generator.usual_level
+        spoken = at_usual_level(speech.utterances()[0], voices, usual_level)
         return found, syllable_averages(found.phones, found.durations, found.hop, spoken)
 
     if "syllables" not in run.parts:
@@ -95,6 +101,9 @@ def signal_labels(
 
 
 def _runs(alignment: Alignment, labels: tuple[tuple[int, int], ...]) -> Tensor:
-    frames = frame_labels(alignment.phones, alignment.durations, labels)
+    by_phone = torch.zeros(len(alignment.phones), 2, dtype=torch.long)
+    for syllable, pair in zip(syllabify(alignment.phones), labels, strict=True):
+        by_phone[syllable.start : syllable.stop] = torch.tensor(pair) + 1
+    frames = by_phone.repeat_interleave(torch.tensor(alignment.durations), 0)
     pairs, counts = frames.unique_consecutive(return_counts=True, dim=0)
     return torch.cat([pairs, counts[:, None] * alignment.hop // FEATURE_HOP], 1).int()

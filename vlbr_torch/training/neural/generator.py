@@ -14,15 +14,12 @@ from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.models.first_generation.encoder import NeuralEncoder, near_speech
 from vlbr_torch.models.first_generation.generator import NeuralGenerator
 from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
-from vlbr_torch.models.neural.conditions import (
-    FRAMES_PER_LATENT,
-    Conditions,
-    level_of,
-    quantize_level,
-)
-from vlbr_torch.models.neural.encoder_base import straight_round
+from vlbr_torch.models.neural.conditions import Conditions, level_of, quantize_level
+from vlbr_torch.models.neural.encoder_base import EncoderInput
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
 from vlbr_torch.models.neural.hybrid import STATES
-from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
+from vlbr_torch.models.neural.quantizer import round_straight_through
+from vlbr_torch.models.neural.speaker import frame_levels, pool_voice, speech_share
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.knots import to_cents
 from vlbr_torch.training.data.module import Batch
@@ -103,11 +100,11 @@ class GeneratorTraining(SynthesisTraining):
     def _encode(self, batch: Batch, phones: Tensor, heard: Tensor) -> tuple[Conditions, Tensor]:
         """What the receiver would have, and the codes before rounding."""
         bands, cents = batch["input"], batch["cents"]
-        speech = speech_rows(phones)
+        speech = speech_share(phones)
         traits = self.encoder.traits(bands, cents, phones)
-        level, voice = pool_voice(traits, row_levels(bands), speech)
+        level, voice = pool_voice(traits, frame_levels(bands), speech)
         level = level_of(quantize_level(level + batch["level_error"]))
-        voice = straight_round(voice) * batch["known"]
+        voice = round_straight_through(voice) * batch["known"]
         if self.encoder.options["personal"]:
             voice = self.generator.usual_voice.expand_as(voice)
         depth = batch["depth"][:, None].expand_as(speech)
@@ -120,8 +117,10 @@ class GeneratorTraining(SynthesisTraining):
             torch.zeros_like(batch["dither"]),
             depth,
         )
-        codes = self.encoder(bands, batch["heard_f0"], heard, given)
-        return given._replace(detail=straight_round(self.generator.sent(codes, depth))), codes
+        codes = self.encoder(EncoderInput(bands, batch["heard_f0"], heard, speech, traits), given)
+        return given._replace(
+            detail=round_straight_through(self.generator.quantizer.unrounded(codes, depth))
+        ), codes
 
     def _rate(self, codes: Tensor, phones: Tensor, coded: Tensor) -> tuple[Tensor, Tensor]:
         """A charge on each code in proportion to its bits above the allowance, and mean bits."""

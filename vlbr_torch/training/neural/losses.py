@@ -5,9 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
-from vlbr_torch.models.neural.conditions import PHONES_PER_LATENT
+from vlbr_torch.models.neural.framing import PHONES_PER_LATENT, group_frames
 from vlbr_torch.models.neural.hybrid import STATES
-from vlbr_torch.models.neural.network import group_frames
 from vlbr_torch.phonetics.phones import PHONES
 
 

@@ -8,7 +8,7 @@ import torch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
-from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
 from vlbr_torch.prosody.pitch.knots import knot_contour
 from vlbr_torch.training.data import augment
 from vlbr_torch.training.data.dataset import SpeechDataset

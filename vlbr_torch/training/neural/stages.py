@@ -19,7 +19,8 @@ from vlbr_torch.models.first_generation.generator import NeuralGenerator
 from vlbr_torch.models.first_generation.recognizer import HybridRecognizer
 from vlbr_torch.models.neural.conditions import quantize_level
 from vlbr_torch.models.neural.hybrid import STATES
-from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
+from vlbr_torch.models.neural.speaker import frame_levels, pool_voice, speech_share
+from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.parts import Parts
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
@@ -104,11 +105,11 @@ def _networks(
     chosen = networks.chosen_under(run, "generator") | {"sharpening", "periodicity"}
     receiver = networks.network(run, "generator", NeuralGenerator, asdict(generator), chosen)
     shared = {name: receiver.options[name] for name in ("detail_depth", "voice_size")}
-    settings = asdict(encoder) | shared | {"heard": recognizer.stack.width}
+    settings = asdict(encoder) | shared | {"asr_width": recognizer.stack.width}
     chosen = networks.chosen_under(run, "encoder") | {"personal"}
     sender = networks.network(run, "encoder", NeuralEncoder, settings, chosen)
     sizes = replace(Parts(run.parts).sizes, **shared)
-    return sender.connect(recognizer, receiver, sizes), receiver, sizes
+    return sender, receiver, sizes
 
 
 def _labels(
@@ -125,7 +126,9 @@ def _labels(
     source = contexts.labels_of(context) if context else kept
     generator.options["from_text"] = source == "text"
     if source == "signal":
-        return contexts.signal_labels(run, utterances, find, recognizer, encoder)
+        shared = {name: generator.options[name] for name in ("detail_depth", "voice_size")}
+        model = NeuralCodec(recognizer, encoder, generator, None, Sizes(**shared), run.analyzer)
+        return contexts.signal_labels(run, utterances, find, model)
     run.parts.pop("syllables", None)
     if source == "text":
         return {
@@ -150,7 +153,7 @@ def _set_usual_voice(
         bands, knot_contour(stretches.f0, FEATURE_HOP, Sizes.pitch_resolutions[1]), phones
     )
     level, voice = pool_voice(
-        traits.flatten(0, 1), row_levels(bands).flatten(), speech_rows(phones).flatten()
+        traits.flatten(0, 1), frame_levels(bands).flatten(), speech_share(phones).flatten()
     )
     generator.usual_level.copy_(quantize_level(level))
     generator.usual_voice.copy_(voice)
@@ -160,4 +163,10 @@ def _set_usual_voice(
 def compact(run: Run) -> None:
     """A stage that rounds the three networks' large matrices to 6 bits, for a smaller model."""
     for name in ("recognizer", "encoder", "generator"):
-        run.parts[name] = Parts(run.parts)[name].to_part(compact=True)
+        part = run.parts[name] = Parts(run.parts)[name].to_part()
+        for key, value in list(part.tensors.items()):
+            if value.dtype == torch.int8 and value.shape[1] % 4 == 0 and ".blocks." in key:
+                *first, last = ((value * (31 / 127)).round() + 32).to(torch.uint8).chunk(4, 1)
+                packed = [low | last >> 2 * index << 6 for index, low in enumerate(first)]
+                part.tensors[key] = torch.cat(packed, 1)
+                part.tensors[f"{key}.scale"] *= 127 / 31

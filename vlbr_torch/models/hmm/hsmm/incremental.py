@@ -59,7 +59,7 @@ class _Phone:
 
 
 class IncrementalVoice(PieceSynthesizer):
-    """Speaks pieces with their own pitch. No frame is held back for over ``patience`` samples."""
+    """Speaks chunks with their own pitch. No frame is held back for over ``patience`` samples."""
 
     def __init__(self, voice: Voice, patience: int = PATIENCE) -> None:
         self._voice, self._patience = voice, patience // voice.hop
@@ -68,13 +68,13 @@ class IncrementalVoice(PieceSynthesizer):
         self._pitch = torch.zeros(0)  # of the frames that are still to be made
         self._speech: list[Tensor] = []  # the latest mel-cepstra outside pauses
 
-    def push(self, piece: Message) -> list[Features]:
-        pitch = contour(piece, self._voice.hop)
+    def push(self, chunk: Message) -> list[Features]:
+        pitch = contour(chunk, self._voice.hop)
         time = self._made + len(self._pitch)
         self._pitch = torch.cat([self._pitch, pitch])
-        lengths = rescale_durations(list(piece.durations), piece.hop, self._voice.hop, len(pitch))
-        labels = iter(piece.syllables)
-        for at, (phone, frames) in enumerate(zip(piece.phones, lengths, strict=True)):
+        lengths = rescale_durations(list(chunk.durations), chunk.hop, self._voice.hop, len(pitch))
+        labels = iter(chunk.syllables)
+        for at, (phone, frames) in enumerate(zip(chunk.phones, lengths, strict=True)):
             if at or not self._phones or self._phones[-1].phone != phone:
                 self._phones.append(_Phone(phone, time, time))
             self._phones[-1].end = time = time + frames

@@ -15,31 +15,25 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import Sizes
-from vlbr_torch.models.neural.blocks import normal
-from vlbr_torch.models.neural.conditions import (
-    DETAIL_HOP,
-    FRAMES_PER_LATENT,
-    LOST,
-    PHONES_PER_LATENT,
-    Conditions,
-    level_of,
-    quantize_level,
-)
+from vlbr_torch.message import DETAIL_HOP, Sizes
+from vlbr_torch.models.neural.blocks import layer_norm
+from vlbr_torch.models.neural.conditions import LOST, Conditions, level_of, quantize_level
 from vlbr_torch.models.neural.encoder import TransformEncoder
-from vlbr_torch.models.neural.encoder_base import straight_round
-from vlbr_torch.models.neural.generator import TransformGenerator, along_rates
+from vlbr_torch.models.neural.encoder_base import EncoderInput
+from vlbr_torch.models.neural.entropy import EntropyModel, logistic_bits
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, PHONES_PER_LATENT
+from vlbr_torch.models.neural.generator import TransformGenerator
 from vlbr_torch.models.neural.generator_base import Prediction
-from vlbr_torch.models.neural.hybrid import STATES
-from vlbr_torch.models.neural.recognizer import Heard, PhoneRecognizer
-from vlbr_torch.models.neural.speaker import pool_voice, row_levels, speech_rows
+from vlbr_torch.models.neural.hybrid import STATES, RecognizerOutput
+from vlbr_torch.models.neural.quantizer import interpolate_rates, round_straight_through
+from vlbr_torch.models.neural.recognizer import PhoneRecognizer
+from vlbr_torch.models.neural.speaker import frame_levels, pool_voice, speech_share
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.phonetics.phones import IS_VOICED, PAUSE, PHONES
 from vlbr_torch.prosody.pitch.knots import knot_contour, to_cents
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural.gen2.critic import Critic
 from vlbr_torch.training.neural.gen2.discriminator import Discriminator
-from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_bits
 from vlbr_torch.training.neural.gen2.recipe import Recipe
 from vlbr_torch.training.neural.gen2.student import student_of
 from vlbr_torch.training.neural.losses import spectral_error, wanted_phones
@@ -114,11 +108,11 @@ class CodecTraining(SynthesisTraining):
 
         weights = asdict(self.recipe.weights) | {"discriminator": _DISCRIMINATOR}
         at = batch["quality"]
-        price = along_rates(self.recipe.log_prices, at).exp()
+        price = interpolate_rates(self.recipe.log_prices, at).exp()
         total = price * (rate + voice_bits / _VOICE_SECONDS)
         total = total + torch.stack([weights[name] * term for name, term in terms.items()]).sum(0)
         # Errors are small at high rates, and would otherwise count for little.
-        middle = along_rates(self.recipe.log_prices, torch.full_like(at, 0.5)).exp()
+        middle = interpolate_rates(self.recipe.log_prices, torch.full_like(at, 0.5)).exp()
         terms |= {
             "bitrate": bits,
             "voice_bits": voice_bits,
@@ -129,7 +123,7 @@ class CodecTraining(SynthesisTraining):
     def _in_first(self, share: float) -> bool:
         return self.training and self.global_step < share * self.schedule.steps
 
-    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor, Heard]:
+    def _send(self, batch: Batch) -> tuple[Conditions, Tensor, Tensor, RecognizerOutput]:
         """What arrives, the unrounded codes, the voice's ``(B,)`` bits, and what was heard."""
         bands, f0 = batch["heard"], batch["heard_f0"]
         heard = self.student(batch, self.global_step)
@@ -147,28 +141,33 @@ class CodecTraining(SynthesisTraining):
             cents = torch.stack(lines, 1).take_along_dim(chosen, 1)[:, 0]
 
         row = torch.arange(phones.shape[1] // PHONES_PER_LATENT, device=self.device)
-        speech = speech_rows(phones)[:, None] * (row < batch["pooled"][..., None])
+        speech = speech_share(phones)[:, None] * (row < batch["pooled"][..., None])
         traits = self.encoder.traits(bands, lines[1], phones)
-        level, voice = pool_voice(traits[:, None], row_levels(bands)[:, None], speech)
+        level, voice = pool_voice(traits[:, None], frame_levels(bands)[:, None], speech)
         level = level_of(quantize_level(level + batch["level_error"][:, None]))
         bits = logistic_bits(voice[:, -1] + batch["voice_dither"], 0, self.entropy.voice_scale)
-        voice = straight_round(voice) * batch["known"]
+        voice = round_straight_through(voice) * batch["known"]
 
         labels = torch.zeros_like(phones[..., :2], dtype=torch.long)
         given = Conditions(phones, labels, cents, level, voice, batch["dither"], batch["depth"])
-        codes = self.generator.sent(self.encoder(bands, f0, heard.layers[-1], given), given.depth)
-        return given._replace(detail=straight_round(codes)), codes, bits.sum(1), heard
+        pause = heard.log_posterior[:, :, PAUSE].detach().logsumexp(2).exp()
+        colour = self.generator.colour(given.voice)
+        latents = self.encoder(EncoderInput(bands, f0, heard.layers[-1], pause, colour), given)
+        codes = self.generator.quantizer.unrounded(latents, given.depth)
+        return given._replace(detail=round_straight_through(codes)), codes, bits.sum(1), heard
 
     def _rate(self, given: Conditions, noisy: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
         """``(B,)`` bit/s: what is charged for, and what the integers really take."""
-        gain = functional.embedding(given.depth, self.generator.gains())
-        soft, whole = self.entropy(given.detail, gain, given.phones, given.depth, age)
+        gain = functional.embedding(given.depth, self.generator.quantizer.gains())
+        model = self.entropy(given.detail, gain, given.phones, given.depth, age)
         sent = torch.arange(noisy.shape[2], device=self.device) < given.depth[..., None]
-        charged = (logistic_bits(noisy, *soft) * (noisy != 0)).sum(2).mean(1)
-        taken = (logistic_bits(given.detail.detach(), *whole) * sent).sum(2).mean(1)
+        charged = (model.dithered_bits(noisy) * (noisy != 0)).sum(2).mean(1)
+        taken = (model.with_first_fixed().bits(given.detail.detach()) * sent).sum(2).mean(1)
         return _ROWS_A_SECOND * (charged + 0.3 * taken), _ROWS_A_SECOND * taken
 
-    def _distortions(self, batch: Batch, given: Conditions, heard: Heard) -> dict[str, Tensor]:
+    def _distortions(
+        self, batch: Batch, given: Conditions, heard: RecognizerOutput
+    ) -> dict[str, Tensor]:
         """Each ``(B,)``."""
         predicted = self.generator(given)
         level = given.level.repeat_interleave(FRAMES_PER_LATENT, 1)[..., None]
@@ -201,7 +200,7 @@ class CodecTraining(SynthesisTraining):
         return terms
 
     def _criticism(
-        self, made: Tensor, real: Tensor, clean: Heard, batch: Batch
+        self, made: Tensor, real: Tensor, clean: RecognizerOutput, batch: Batch
     ) -> dict[str, Tensor]:
         if (order := self.recipe.criticised_order) < BANDS - 1:
             judged = torch.arange(BANDS, device=self.device) <= order
@@ -214,12 +213,12 @@ class CodecTraining(SynthesisTraining):
         divergence = functional.kl_div(log_posterior, posterior, reduction="none").sum(2).mean(1)
         return terms | {"phones": divergence * torch.where(batch["as_text"], _AS_TEXT, 1.0)}
 
-    def _view(self, heard: Heard) -> tuple[Tensor, dict[str, Tensor]]:
+    def _view(self, heard: RecognizerOutput) -> tuple[Tensor, dict[str, Tensor]]:
         """The critic's log posteriors of phones, and its features by the name of their term."""
         log_posterior, layers = heard
-        found = {"features": torch.cat([normal(each) for each in layers[::-3]], 2).float()}
-        if self.recognizer.options["teacher"]:
-            found["teacher"] = self.recognizer.imitate(layers[-1]).float()
+        found = {"features": torch.cat([layer_norm(each) for each in layers[::-3]], 2).float()}
+        if self.recognizer.options["teacher_width"]:
+            found["teacher"] = self.recognizer.predict_teacher(layers[-1]).float()
         return log_posterior.logsumexp(3), found
 
 

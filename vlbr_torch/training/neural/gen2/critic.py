@@ -9,7 +9,7 @@ from vlbr_torch import ops
 from vlbr_torch.audio.bands import to_mcep
 from vlbr_torch.audio.features import ALPHA, Features
 from vlbr_torch.audio.vocoder import vocode
-from vlbr_torch.models.neural.blocks import normal
+from vlbr_torch.models.neural.blocks import layer_norm
 
 _PEAK = 0.5
 _QUIETEST = 0.1  # peak, relative to the level, that is still raised to `_PEAK`
@@ -41,6 +41,6 @@ class Critic(nn.Module):
         found = self.listener(gain * ops.mlsa(source, to_mcep(made), alpha=ALPHA, hop=real.hop))
         pairs = zip(found, wanted, strict=True)
         distances = [
-            (normal(a.float()) - normal(b.float())).square().mean((1, 2)) for a, b in pairs
+            (layer_norm(a.float()) - layer_norm(b.float())).square().mean((1, 2)) for a, b in pairs
         ]
         return torch.stack(distances).mean(0)

@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import network_input
 from vlbr_torch.models.neural.blocks import Trunk
-from vlbr_torch.models.neural.network import group_frames
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.framing import group_frames
+from vlbr_torch.models.neural.streaming import StreamingState
 
 _ORDERS, _WIDTH, _LAGS = 32, 128, (1, 1)
 
@@ -27,7 +27,7 @@ class Discriminator(nn.Module):
         """``(B, 4R, 40)`` bands, relative to the level, give ``(B, R)``: 1 for real, 0 if not."""
         cepstra = network_input(bands)[..., :_ORDERS]
         means = functional.avg_pool1d(cepstra.mT, 4, 2, 1, count_include_pad=False).mT
-        return self.head(self.trunk(group_frames(means, 2), Memory())[-1])[..., 0].float()
+        return self.head(self.trunk(group_frames(means, 2), StreamingState())[-1])[..., 0].float()
 
     def losses(self, made: Tensor, real: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """The generator's ``(B,)`` loss, and its own, for rows of ``(B, R)`` weights.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
 from vlbr_torch.models.neural.fused import FusedRecognizer
-from vlbr_torch.models.neural.moonshine import Transformer
+from vlbr_torch.models.neural.moonshine import MoonshineEncoder
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.dataset import check_features
@@ -66,7 +66,7 @@ def train(
 
     Args:
         run: Must have alignments, and a recogniser of the second generation.
-        transformer: For ``instantiate``: gives a `Transformer` with its weights.
+        transformer: For ``instantiate``: gives a `MoonshineEncoder` with its weights.
         taken: See `FusedRecognizer`.
         bigram_weight, insertion_cost: See `Hybrid`. Surer posteriors need less of both.
         augmentation: What happens to the speech.
@@ -85,11 +85,11 @@ def train(
     plain = stored_recognizer(run, "fusion")
     if isinstance(plain, FusedRecognizer):
         raise VlbrError("fusion: the recogniser has a transformer already")
-    pretrained = built(transformer, Transformer)
+    pretrained = built(transformer, MoonshineEncoder)
     search = {"bigram_weight": bigram_weight, "insertion_cost": insertion_cost}
     fused = FusedRecognizer(pretrained.options, taken, **plain.options | search)
     fused.load_state_dict(plain.state_dict(), strict=False)
-    fused.transformer.load_state_dict(pretrained.state_dict())
+    fused.pretrained_encoder.load_state_dict(pretrained.state_dict())
 
     scenes = Scenes(augmentation, Path(run.corpus.settings.root))
     draw = partial(_draw, scenes, frames, live, alignment_finder(run))

@@ -1,4 +1,4 @@
-"""The weights of Moonshine tiny's encoder in a `Transformer`, so that gradients pass through it."""
+"""Moonshine's encoder in PyTorch, with the weights of its ONNX file."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.moonshine import Transformer
+from vlbr_torch.models.neural.moonshine import MoonshineEncoder
 from vlbr_torch.training.neural.gen2.moonshine import model_path
 
 _LAYERS, _FIRST_HOP = 6, 64
@@ -42,11 +42,11 @@ class MoonshineLayers(nn.Module):
         return [outputs[each - 1] for each in self.taken]
 
 
-def pretrained(layers: int = _LAYERS, model: str | None = None) -> Transformer:
+def pretrained(layers: int = _LAYERS, model: str | None = None) -> MoonshineEncoder:
     """The first ``layers`` of Moonshine tiny. For ``model``, see `Moonshine`."""
     if not 0 < layers <= _LAYERS:
         raise VlbrError(f"Moonshine has the layers 1 to {_LAYERS}, not {layers}")
-    stored, transformer = _weights(model_path(model)), Transformer(layers)
+    stored, transformer = _weights(model_path(model)), MoonshineEncoder(layers)
     state = _front(stored)
     for name in transformer.layers.state_dict():
         index, *inner, kind = name.split(".")

@@ -8,8 +8,8 @@ import torch
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
-from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
-from vlbr_torch.models.neural.generator import QUALITY_POWER
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.quantizer import QUALITY_POWER
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.module import Batch

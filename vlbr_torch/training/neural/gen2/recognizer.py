@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.conditions import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.phonetics.alignment import Alignment
@@ -96,8 +96,11 @@ class RecognizerTraining(StepModule):
         right = log_posterior.logsumexp(3).argmax(2, keepdim=True) == states // STATES
         share = known.float().mean().clamp_min(1e-6)
         figures = {"frame_loss": loss / share, "accuracy": right.float().mean() / share}
-        if self.recognizer.options["teacher"]:
-            imitated, taught = self.recognizer.imitate(layers[-1]).float(), batch["taught"].float()
+        if self.recognizer.options["teacher_width"]:
+            imitated, taught = (
+                self.recognizer.predict_teacher(layers[-1]).float(),
+                batch["taught"].float(),
+            )
             errors = functional.mse_loss(imitated, batch["teacher"], reduction="none").mean((1, 2))
             error = (errors * taught).mean()
             figures["teacher_loss"] = error / taught.mean().clamp_min(1e-6)
@@ -161,9 +164,9 @@ def train(
         features.prepare(taught)
     lessons = Lessons(scenes, frames, find, features, taught)
 
-    settings = asdict(network) | {"teacher": len(lessons.mean), "backbone": backbone}
+    settings = asdict(network) | {"teacher_width": len(lessons.mean), "backbone": backbone}
     chosen = networks.chosen_under(run, "network") | ({"backbone"} if backbone else set())
-    chosen |= {"teacher"}
+    chosen |= {"teacher_width"}
     recognizer = networks.network(run, "recognizer", PhoneRecognizer, settings, chosen)
     if "recognizer" not in run.parts:
         count_transitions(recognizer, (each for _, each in aligned(run, "train", "adapt")))

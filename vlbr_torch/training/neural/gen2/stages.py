@@ -9,15 +9,16 @@ from typing import Any
 
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.detail.entropy_model import IntegerEntropyModel
-from vlbr_torch.bitstream.ladder import at_depth
 from vlbr_torch.bitstream.limits import LEARNED_MAX_LEVEL, VOICE_SIZE
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Sizes
 from vlbr_torch.models.neural.encoder import TransformEncoder
+from vlbr_torch.models.neural.entropy import EntropyModel
 from vlbr_torch.models.neural.generator import TransformGenerator
+from vlbr_torch.neural_codec.origin import integer_entropy_model
 from vlbr_torch.parts import Parts
-from vlbr_torch.training.coder import sent_messages
+from vlbr_torch.training.coder import logistic_rows, sent_messages
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.data.dataset import check_features
 from vlbr_torch.training.data.module import SpeechDataModule
@@ -25,7 +26,6 @@ from vlbr_torch.training.data.spans import SpanDataset, speech_spans
 from vlbr_torch.training.hmm.align.aligner import alignment_finder
 from vlbr_torch.training.neural import networks
 from vlbr_torch.training.neural.gen2.codec import CodecTraining
-from vlbr_torch.training.neural.gen2.entropy import EntropyModel, logistic_rows
 from vlbr_torch.training.neural.gen2.recipe import Recipe
 from vlbr_torch.training.neural.gen2.scenes import Augmentation, Scenes
 from vlbr_torch.training.neural.gen2.student import stored_recognizer
@@ -99,7 +99,7 @@ def train(
     chosen = networks.chosen_under(run, "generator") | {"sharpening", "periodicity"}
     receiver = networks.network(run, "generator", TransformGenerator, asdict(generator), chosen)
     shared = {name: receiver.options[name] for name in ("detail_depth", "voice_size")}
-    settings = asdict(encoder) | shared | {"heard": recognizer.trunk.width}
+    settings = asdict(encoder) | shared | {"asr_width": recognizer.trunk.width}
     chosen = networks.chosen_under(run, "encoder")
     sender = networks.network(run, "encoder", TransformEncoder, settings, chosen)
     chosen = {"width"} if "entropy_width" in run.chosen else set()
@@ -107,7 +107,6 @@ def train(
         run, "entropy", EntropyModel, shared | {"width": entropy_width}, chosen
     )
     sizes = Sizes(generation=2, **shared)
-    sender.connect(recognizer, receiver, sizes)
 
     scenes = Scenes(augmentation, Path(run.corpus.settings.root))
     draw = partial(recipe.draw, scenes, sizes, alignment_finder(run) if transcribed else None)
@@ -142,15 +141,13 @@ def fit_coder(run: Run, bitrate: int, live_bitrate: int, hours: float, live_dept
     if "entropy" not in run.parts:
         raise VlbrError("coder=learned needs synthesizer=transform as an earlier stage")
     model = _in_integers(run)
-    messages = list(sent_messages(run, hours))
-    plain = Coder.fit(replace(each, detail=()) for each in messages)
-    draft = plain.with_learned_detail(model, logistic_rows(), [], live_depth)
     lots = random.Random(run.config["seed"])
-    sent = (at_depth(draft, each, lots.randint(1, model.max_level)) for each in messages)
-    coder = plain.with_learned_detail(model, logistic_rows(), sent, live_depth)
+    messages = list(sent_messages(run, hours, partial(lots.randint, 1, model.max_level)))
+    plain = Coder.fit(replace(each, detail=()) for each in messages)
+    coder = plain.with_learned_detail(model, logistic_rows(), messages, live_depth)
     run.parts |= {"coder": coder.to_part(), "rates": Rates(bitrate, live_bitrate).to_part()}
 
 
 def _in_integers(run: Run) -> IntegerEntropyModel:
-    gains = Parts(run.parts)["generator"].gains()
-    return EntropyModel.from_part(run.parts["entropy"]).in_integers(gains)
+    parts = Parts(run.parts)
+    return integer_entropy_model(parts["entropy"], parts["generator"])

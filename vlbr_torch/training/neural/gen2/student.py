@@ -9,11 +9,11 @@ from torch.nn import functional
 from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.neural.conditions import DETAIL_HOP
+from vlbr_torch.message import DETAIL_HOP
 from vlbr_torch.models.neural.fused import FusedRecognizer
-from vlbr_torch.models.neural.moonshine import Past
-from vlbr_torch.models.neural.recognizer import Heard, PhoneRecognizer
-from vlbr_torch.models.neural.streaming import Memory
+from vlbr_torch.models.neural.hybrid import RecognizerOutput
+from vlbr_torch.models.neural.recognizer import PhoneRecognizer
+from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.parts import Parts
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.run import Run
@@ -34,11 +34,13 @@ class Student(nn.Module):
         """The layers that the codec's training may change."""
         return nn.ModuleList([self.recognizer.trunk, self.recognizer.head])
 
-    def forward(self, batch: Batch, step: int) -> Heard:
+    def forward(self, batch: Batch, step: int) -> RecognizerOutput:
         """What it makes of the speech as that arrives."""
         return self.recognizer(batch["heard"])
 
-    def error(self, heard: Heard, clean: Callable[[], Heard], states: Tensor) -> Tensor:
+    def error(
+        self, heard: RecognizerOutput, clean: Callable[[], RecognizerOutput], states: Tensor
+    ) -> Tensor:
         """``(B,)``: from the copy's last layer, and from an even mix of its posteriors with the
         ``(B, T)`` aligned states, where there are any.
         """
@@ -57,30 +59,35 @@ class FusedStudent(Student):
     recognizer: FusedRecognizer
 
     def learners(self) -> nn.Module:
-        return self.recognizer.additions()
+        return self.recognizer.fusion_layers()
 
-    def forward(self, batch: Batch, step: int) -> Heard:
+    def forward(self, batch: Batch, step: int) -> RecognizerOutput:
         hidden = self.recognizer(batch["heard"]).layers[-1]
         rows, size = hidden.shape[1], _PIECE_ROWS[step % len(_PIECE_ROWS)]
         live, order = batch["live"].sort(stable=True)
         files, calls = batch["waveform"][order].tensor_split([int((~live).sum())])
         with torch.no_grad():
-            found = [self.recognizer.whole(files, rows)] if len(files) else []
+            found = [self.recognizer.pretrained_features(files, rows)] if len(files) else []
             found += [self._in_pieces(calls, rows, size)] if len(calls) else []
         unsorted = torch.cat(found)[order.argsort()]
-        hidden = self.recognizer.fuse(hidden, unsorted, batch["live"].to(hidden), Memory())
-        return Heard(self.recognizer.log_posterior(hidden), [hidden])
+        hidden = self.recognizer.fuse(hidden, unsorted, batch["live"].to(hidden), StreamingState())
+        return RecognizerOutput(self.recognizer.log_posterior(hidden), [hidden])
 
-    def error(self, heard: Heard, clean: Callable[[], Heard], states: Tensor) -> Tensor:
+    def error(
+        self, heard: RecognizerOutput, clean: Callable[[], RecognizerOutput], states: Tensor
+    ) -> Tensor:
         return state_error(heard.log_posterior, states)
 
     def _in_pieces(self, waveform: Tensor, rows: int, size: int) -> Tensor:
-        ahead, past = int(self.recognizer.look_ahead) + pitch.LOOK_AHEAD - FEATURE_HOP, Past()
+        ahead, past = (
+            int(self.recognizer.look_ahead) + pitch.LOOK_AHEAD - FEATURE_HOP,
+            StreamingState(),
+        )
         pieces = []
         for done in range(0, rows, size):
             count, start = min(size, rows - done), done * DETAIL_HOP
             known = waveform[:, : start + count * DETAIL_HOP + ahead]
-            pieces.append(self.recognizer.piece(known, start, count, done, past))
+            pieces.append(self.recognizer.chunk_features(known, start, count, past))
         return torch.cat(pieces, 1)
 
 
