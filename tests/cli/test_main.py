@@ -23,6 +23,7 @@ SURFACE = {
     "--skip-existing",
     "info": "STREAM --model --trust --json",
     "demo": "OUT_DIR --model --trust --device --force",
+    "compare": "RUN --csv --plot --asr --set --trust --device --force",
     "prepare": "CORPUS DIR --mirror",
     "train": "OVERRIDE",
     "adapt": "RECORDINGS OUT_DIR --model --trust --device --force",

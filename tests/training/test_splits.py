@@ -11,6 +11,7 @@ import soundfile
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.recordings import find_recordings
+from vlbr_torch.training import adaptation
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
 from vlbr_torch.training.data.manifest import TEST_MANIFEST, read_manifest
@@ -75,6 +76,16 @@ def test_any_corpus_keeps_something_to_train_on_whatever_its_order(seed):
 
 def test_a_handful_of_recordings_all_train(tmp_path):
     assert len(corpus_of(record(tmp_path, "abcde")).listed("train")) == 5
+
+
+def test_a_personal_model_learns_from_every_recording(root, tmp_path, tiny_model, monkeypatch):
+    def count(run):
+        raise VlbrError(f"trains on {len(run.utterances('train'))}")
+
+    monkeypatch.setattr(adaptation, "SHORTEST", 0)
+    monkeypatch.setattr(adaptation.Run, "execute", count)
+    with pytest.raises(VlbrError, match="trains on 20"):
+        adaptation.adapt(root / "ann", tmp_path / "personal", str(tiny_model))
 
 
 def test_arctic_keeps_its_split_and_its_test_sentences_never_train(tmp_path):

@@ -13,6 +13,8 @@ import torch
 from tests.training.processes import execute_on_two_ranks
 from vlbr_torch.evaluation.metrics.distances import mel_cepstral_distortion
 from vlbr_torch.evaluation.papers import cernak
+from vlbr_torch.evaluation.runs import open_runs
+from vlbr_torch.evaluation.voices import TrainedVoice
 from vlbr_torch.io.storage import load_model
 from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.hts_labels import read_labels
@@ -85,9 +87,9 @@ def test_each_iteration_raises_the_likelihood(run):
 
 
 def test_adaptation_brings_the_voice_nearer_to_a_held_out_recording(run):
-    system = cernak.System(run.folder)
-    contexts, codebooks = system.voice.contexts, {"bdl": system.codebook}
-    example = next(label_examples(run, system.test, contexts, codebooks))
+    voice = TrainedVoice(*open_runs([run.folder]).values())
+    utterance, _ = voice.test[0]
+    example = voice.example(utterance, utterance.read())
     real, labels = example.features, example.labels
     average, adapted = (
         HsmmVoice.from_part(run.parts[name]).speak(labels.labels, labels.durations(80), False)

@@ -18,7 +18,7 @@ from vlbr_torch.errors import VlbrError, describe
 
 COMMANDS = (
     "encode", "decode", "info", "demo", "train", "adapt", "speak", "stress", "export", "evaluate",
-    "listening", "prepare",
+    "listening", "compare", "prepare",
 )  # fmt: skip
 
 log = logging.getLogger("vlbr_torch")

@@ -1,7 +1,6 @@
 """The delay of Cernak et al.'s incremental decoder, and its cost against whole sentences."""
 
 import argparse
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +14,7 @@ from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.codec import Codec
 from vlbr_torch.coding.splice import crop
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.commands import one_line_errors
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.scorer import read_set
 from vlbr_torch.message import Message
@@ -83,10 +82,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--model", default="bdl")
     parser.add_argument("--first", type=int, metavar="N", help="use only N recordings")
-    try:
-        report(**vars(parser.parse_args(arguments)))
-    except VlbrError as error:
-        sys.exit(f"vlbr: {error}")
+    args = parser.parse_args(arguments)
+    with one_line_errors(args.listing):
+        report(**vars(args))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ to a folder in OUT.
 
 import argparse
 import random
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +19,7 @@ from vlbr_torch.audio.files import write_wav
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.commands import one_line_errors
 from vlbr_torch.evaluation.metrics.prominence import locate_words, prominence, timed_words
 from vlbr_torch.evaluation.recordings import (
     Recording,
@@ -146,10 +146,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
     parser.add_argument("--scorer", help="a command that prints JSON for each folder of speech")
     parser.add_argument("--overrides", nargs="+", default=[], help="of the training run")
-    try:
-        _run(parser.parse_args(argv))
-    except VlbrError as error:
-        sys.exit(f"vlbr: {error}")
+    args = parser.parse_args(argv)
+    with one_line_errors(args.output):
+        _run(args)
 
 
 def _run(args: argparse.Namespace) -> None:

@@ -9,7 +9,6 @@ import argparse
 import hashlib
 import json
 import math
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -26,10 +25,13 @@ from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.entropy.lbg import nearest, train_codebook
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.evaluation.commands import one_line_errors
 from vlbr_torch.evaluation.metrics import distances
 from vlbr_torch.evaluation.provenance import code_digest
 from vlbr_torch.evaluation.recordings import as_recordings, scorer_listing
 from vlbr_torch.evaluation.scorer import run_scorer
+from vlbr_torch.evaluation.tables import as_markdown
+from vlbr_torch.evaluation.voices import as_message
 from vlbr_torch.io.outputs import atomic_folder
 from vlbr_torch.io.storage import fingerprint, load_model
 from vlbr_torch.message import Message
@@ -105,7 +107,7 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
     training = [run.features(each) for each in run.utterances("train", "adapt")]
     known = _recognized(recognizer, training[::2], folder)
     heard = dict(zip(utterances, recognizer.recognize(test), strict=True))
-    fitting, messages = list(map(_message, known)), list(map(_message, heard.values()))
+    fitting, messages = list(map(as_message, known)), list(map(as_message, heard.values()))
 
     systems = {
         "unquantised": System([each.mcep for each in test], {}),
@@ -151,32 +153,16 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
 
 def tables(results: dict[str, Any]) -> str:
     """What `run_experiment` found, as Markdown."""
-    lines = ["| Figure | Value |", "|---|---|"]
-    lines += [
-        f"| {key} | {round(value, 1)} |" for key, value in results.items() if key != "systems"
-    ]
-    systems = results["systems"]
+    figures = [[key, str(round(value, 1))] for key, value in results.items() if key != "systems"]
+    systems, rows = results["systems"], []
     scores = [key for key in _SCORES if key in systems["vq"].get("scores", {})]
-    header = [
-        "System",
-        "Timing, bit/s",
-        "All, bit/s",
-        "Distortion, dB",
-        "Energy error, dB",
-        *scores,
-    ]
-    lines += ["", f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
     for name, row in systems.items():
         rates = (row["rates"].get("timing"), sum(row["rates"].values()))
         cells = [name, *(f"{rate:.0f}" if rate else "" for rate in rates)]
         cells += [f"{distances.Interval(*row[key]):.2f}" for key in ("distortion", "energy")]
-        lines.append(f"| {' | '.join(cells + [str(row['scores'][key]) for key in scores])} |")
-    return "\n".join(lines) + "\n"
-
-
-def _message(alignment: Alignment) -> Message:
-    samples, hop = alignment.frames * alignment.hop, alignment.hop
-    return Message(samples, hop, alignment.phones, alignment.durations, (), alignment.states)
+        rows.append(cells + [str(row["scores"][key]) for key in scores])
+    titles = ["System", "Timing, bit/s", "All, bit/s", "Distortion, dB", "Energy error, dB"]
+    return f"{as_markdown(['Figure', 'Value'], figures)}\n{as_markdown(titles + scores, rows)}"
 
 
 def _recognized(
@@ -214,15 +200,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--split", choices=("test", "valid"), default="test")
     parser.add_argument("--scorer", metavar="COMMAND", help="scores each folder of decoded speech")
     args = parser.parse_args(arguments)
-    try:
+    with one_line_errors(Path("runs")):
         run = open_run(["experiment=tokuda", *args.overrides])
         results = run_experiment(run, args.split, args.scorer)
         report = tables(results)
         with atomic_folder(run.folder / "experiment", True, "tokuda") as draft:
             (draft / "results.json").write_text(json.dumps(results, indent=1), "utf-8")
             (draft / "results.md").write_text(report, "utf-8")
-    except VlbrError as error:
-        sys.exit(f"vlbr: {error}")
     print(report, end="")
 
 

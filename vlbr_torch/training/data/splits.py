@@ -45,8 +45,8 @@ class Selection:
     def __bool__(self) -> bool:
         return bool(self._patterns or self._rows)
 
-    def __contains__(self, utterance: Utterance) -> bool:
-        return bool(self) and bool(self._matches(utterance))
+    def __contains__(self, utterance: object) -> bool:
+        return bool(self and isinstance(utterance, Utterance) and self._matches(utterance))
 
     def choose(self, utterances: Iterable[Utterance]) -> set[Utterance]:
         """Those that are named. A pattern that names none is a mistake, and so is such a list."""
@@ -93,7 +93,8 @@ class Selection:
             for pattern in self._patterns
             if any(fnmatchcase(name, pattern) for name in (long if "/" in pattern else bare))
         ]
-        for name in (*bare, *long, utterance.path.resolve()) if self._rows else ():
+        names: list[Path | str] = [*bare, *long, utterance.path.resolve()] if self._rows else []
+        for name in names:
             matches += [
                 row for row in self._rows.get(name, ()) if overlap(row.span, utterance.span)
             ]
