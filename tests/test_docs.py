@@ -32,7 +32,7 @@ def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
     names = {}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), names)
-    assert len(names) > 1
+    assert names.keys() - {"__builtins__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -53,11 +53,20 @@ def run_example(name, monkeypatch, *arguments):
     runpy.run_path(str(ROOT / "examples" / name))
 
 
-@pytest.mark.parametrize("name", ["minimum_generation_error.py", "fit_voice.py"])
+@pytest.mark.parametrize(
+    "name", ["minimum_generation_error.py", "fit_voice.py", "learn_equaliser.py"]
+)
 def test_a_gradient_example_lowers_its_loss(name, monkeypatch, capsys):
     run_example(name, monkeypatch)
     losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
     assert losses[-1] < 0.9 * losses[0]
+
+
+def test_the_batch_example_spends_more_bits_at_higher_levels(monkeypatch, capsys):
+    run_example("tokens_and_bits.py", monkeypatch)
+    *levels, _, streams = capsys.readouterr().out.splitlines()
+    low, middle, high = (int(line.split()[-1]) for line in levels)
+    assert low < middle < high and 190 < int(streams.split()[-1]) <= 200
 
 
 def test_the_editing_example_slows_the_speech(tmp_path, monkeypatch):
