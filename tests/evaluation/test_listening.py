@@ -2,6 +2,7 @@
 
 import csv
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,6 +119,18 @@ def test_a_repeated_row_counts_once_however_it_was_saved(save, table, tmp_path):
     joined = b"My test\n\n" + b"".join((tmp_path / name).read_bytes() for name in files[:2])
     (tmp_path / "5.csv").write_bytes(joined)
     assert numbers(table(*files, "5.csv")["dmos", "vlbr"], "answers", "mean") == [4, 3.25]
+
+
+def test_a_spreadsheet_s_numbers_make_no_new_answer_and_an_edit_is_refused(save, table, capsys):
+    files = [
+        save(f"{x}.csv", run_of(x, "dmos", [(x, "original", "vlbr", 3)])) for x in ("007", "7")
+    ]
+    assert table(*files)["dmos", "vlbr"]["answers"] == "1"
+    header = "listener,test,trial,file,a,b,outcome,report,started\n"
+    rows = [f"Ann,dmos,1,take,original,vlbr,{rating},report-1,noon\n" for rating in (3, 4)]
+    Path("new.csv").write_text(header + "".join(rows))
+    assert main(["listening", "new.csv"]) == 1
+    assert "two different outcomes" in capsys.readouterr().err
 
 
 def test_a_run_that_was_begun_again_is_left_out(save, table, capsys):

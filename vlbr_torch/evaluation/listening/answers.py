@@ -42,10 +42,24 @@ class Answer(NamedTuple):
 
 def read_answers(paths: Sequence[Path]) -> list[Answer]:
     """Each answer once, with every system under a name that tells it from all the others."""
-    answers = list(dict.fromkeys(answer for path in paths for answer in _read_file(path)))
+    answers: dict[tuple[str, ...], Answer] = {}
+    for path in paths:
+        for answer in _read_file(path):
+            if answers.setdefault(_trial_key(answer), answer).outcome != answer.outcome:
+                raise VlbrError(
+                    f"{path}: trial {answer.trial} of {answer.listener}'s {answer.test} test has "
+                    "two different outcomes; keep one of its rows"
+                )
     if not answers:
         raise VlbrError(f"{paths[0]}: holds no answers")
-    return _with_distinct_names(_without_abandoned_runs(answers))
+    return _with_distinct_names(_without_abandoned_runs(list(answers.values())))
+
+
+def _trial_key(answer: Answer) -> tuple[str, ...]:
+    """What a row shares with its repeats, even if a spreadsheet has turned the name 007 into 7."""
+    if answer.started:
+        return answer.report, answer.started, answer.test, answer.trial
+    return answer._replace(listener=_number(answer.listener), file=_number(answer.file))
 
 
 def _read_file(path: Path) -> Iterator[Answer]:
@@ -112,7 +126,7 @@ def _text(cell: str) -> str:
 def _number(text: str) -> str:
     """One spelling for 3, 3.0 and 3,0."""
     with suppress(ValueError):
-        return f"{float(text.replace(',', '.')):g}"
+        return f"{float(text.replace(',', '.')):.15g}"
     return text
 
 
@@ -130,7 +144,7 @@ def _without_abandoned_runs(answers: Sequence[Answer]) -> list[Answer]:
 
     kept = []
     for (listener, test, _), own_runs in runs.items():
-        heard = [{(x.file, *sorted((x.a, x.b))) for x in run} for run in own_runs.values()]
+        heard = [{(row.file, *sorted((row.a, row.b))) for row in run} for run in own_runs.values()]
         for run, trials in zip(own_runs.values(), heard, strict=True):
             if any(trials < other for other in heard):
                 log.warning(
