@@ -119,6 +119,11 @@ def test_clips_that_keep_the_times_of_their_source_are_used_whole(tmp_path, capl
     assert "from 1 to 9 s ends after the recording" in caplog.text
 
 
+def test_a_table_of_clips_with_times_may_name_them_without_their_folders(tmp_path):
+    make(tmp_path, {"ann/a.wav": None, "metadata.csv": "id,start,end,text\na,70,71,yes"})
+    assert parts(tmp_path) == [("yes", None)]
+
+
 def test_only_the_test_rows_of_a_recording_are_left_out(tmp_path):
     header, first, second = "file,start,end,text\n", "talk.wav,0,1,go\n", "talk.wav,1,2,stop\n"
     tables = {"train.csv": first, "test.csv": second, "all.csv": first + "talk.wav,1.2,2,stop"}

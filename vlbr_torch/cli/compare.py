@@ -5,6 +5,7 @@ comes with its 95 % interval, and with its paired difference from the first run.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 from vlbr_torch.cli import options
@@ -53,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
     recordings = None if args.set is None else find_recordings(args.set, args.asr is not None)
     table = compare_runs(runs, recordings, args.asr, args.device)
     print(table.markdown(), end="", flush=True)
+    print(f"Recordings scored: {table.recordings}", file=sys.stderr)
 
     def is_plot(path: Path) -> bool:
         return PICTURE_TITLE.encode() in path.read_bytes()

@@ -43,6 +43,12 @@ class PairedTable:
     settings: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     interval: Callable[[Sequence[float], Sequence[float] | None], Interval] = bootstrap
 
+    @property
+    def recordings(self) -> int:
+        """How many values each mean is taken over."""
+        first = next(iter(self.values.values()))
+        return len(first[next(iter(self.columns))])
+
     def mean(self, system: str, figure: str) -> Interval:
         """A system's figure for the set."""
         return self.interval(self.values[system][figure], self.columns[figure].weights)

@@ -79,6 +79,8 @@ def _differences(key: str, values: list[Any]) -> Iterator[tuple[str, list[Any]]]
         yield key, values
         return
     sections = [value or {} for value in values]
+    if not any(sections):
+        return
     names = [section.get("name") for section in sections]
     targets = [section.get(TARGET) for section in sections]
     if key and len(set(names)) == len({json.dumps(section) for section in sections}):

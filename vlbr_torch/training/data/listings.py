@@ -113,12 +113,12 @@ class Listings:
     def _read(self, path: Path) -> None:
         if _TABLES.fullmatch(path.name):
             for row in read_table(path, needs_text=self._transcribed):
-                if row.span:
-                    self._add_timed(path, row)
-                elif locate(path, row.name):
-                    self._add(named_path(path, row.name), row)
-                else:
+                if not locate(path, row.name):
                     self._add_by_name(path, path.parent, row)
+                elif row.span:
+                    self._add_timed(named_path(path, row.name), row)
+                else:
+                    self._add(named_path(path, row.name), row)
         elif path.suffix.lower() in SHEETS and not _LIBRITTS_TABLES.fullmatch(path.name):
             self._read_sheet(path)
         elif self._transcribed and not (path.parent / "wav.scp").exists():
@@ -136,22 +136,19 @@ class Listings:
             if is_unconfirmed:
                 self.unconfirmed.add(recording)
                 self._others.setdefault(recording, row._replace(text="", source=""))
+            elif not os.path.isfile(recording):  # noqa: PTH113  (Path's raises on a long name)
+                if not row.name.startswith("#"):
+                    self.missing[recording] = path
             elif row.span:
-                self._add_timed(path, row)
-            elif os.path.isfile(recording):  # noqa: PTH113  (Path.is_file raises on a long name)
+                self._add_timed(recording, row)
+            else:
                 self._others.setdefault(recording, row)
-            elif not row.name.startswith("#"):
-                self.missing[recording] = path
 
-    def _add_timed(self, listing: Path, row: Row) -> None:
-        recording = named_path(listing, row.name)
-        if not locate(listing, row.name):
-            self.missing[recording] = listing
-        elif (key := (recording, f"{row.speaker} {row.span}")) in self._rows:
-            self._add(key, row)  # another table repeats it
-        else:
-            self._rows[key] = row
+    def _add_timed(self, recording: Path, row: Row) -> None:
+        key = recording, f"{row.speaker} {row.span}"
+        if key not in self._rows:  # or else another table has listed it
             self._timed[recording].append(row)
+        self._add(key, row)
 
     def _add_by_name(self, listing: Path, folder: Path, row: Row) -> None:
         stem = stem_of(row.name)
