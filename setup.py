@@ -21,6 +21,7 @@ FLAGS = [
     "-fno-fast-math",
     "-fno-unsafe-math-optimizations",
     "-fno-trapping-math",
+    "-fno-math-errno",
     "-ffp-contract=off",
     "-fopenmp-simd",
 ]

@@ -3,6 +3,9 @@
 It is PyTorch's spare backend. Its tensors are ordinary ones whose memory belongs to a CPU storage,
 and each of its kernels checks the arguments, notes what would make a host wait for a GPU, and runs
 the CPU's kernel on that memory. It has no autocast, and cannot show a GPU's rounding or speed.
+
+With Triton switched on, each launch is counted and left out, and the operator's results come from
+its version for the CPU.
 """
 
 import contextlib
@@ -10,10 +13,13 @@ import sys
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.utils import backend_registration
+
+from vlbr_torch.ops import _registry, kernels
 
 aten = torch.ops.aten
 DEVICE = torch.device("privateuseone", 0)
@@ -32,11 +38,15 @@ _READ_VALUES = {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "histc", 
 
 @dataclass
 class Traffic:
-    """Each event as "operator at file:line". A copy is a wait too, unless it is non-blocking."""
+    """Each event as "operator at file:line". A copy is a wait too, unless it is non-blocking.
+
+    ``kernels`` counts all launches, those in ``triton`` included.
+    """
 
     uploads: list[str] = field(default_factory=list)
     downloads: list[str] = field(default_factory=list)
     waits: list[str] = field(default_factory=list)
+    triton: list[str] = field(default_factory=list)
     kernels: int = 0
 
 
@@ -105,6 +115,23 @@ class SimulatedGpu:
             if twin.shape != x.shape or twin.data_ptr() != x.data_ptr():  # resized, as an `out`
                 _point_at(twin, x)
         return _map(to_device, result) if arrives else result
+
+    def _launch_triton(self, kernel, programs, *arguments, **options):
+        if any(isinstance(x, Tensor) and x.is_cpu for x in arguments):
+            raise ValueError(f"{kernel.fn.__name__}: Triton cannot read a CPU tensor")
+        self._note(kernel.fn.__name__, "triton")
+        for traffic in self._watching:
+            traffic.kernels += 1
+
+    def _run_operator(self, function, *args):
+        """One of the package's own operators."""
+        with self.traffic() as traffic:
+            results = function(*args)
+        if not traffic.triton:
+            return results
+        with mock.patch.object(self, "_watching", []):
+            results = function(*_map(lambda x: x.to(_CPU), args))
+            return _map(lambda x: x.to(DEVICE), results)
 
     def _check(self, kernel, args, kwargs, strays):
         """Refuse what CUDA would, and note the traffic. Returns whether the result is here."""
@@ -215,7 +242,10 @@ def _install():
         library.impl(operator, kernel, "PrivateUse1")
     library.impl("_thnn_fused_lstm_cell", _lstm_cell, "AutogradPrivateUse1")
     library.impl("_thnn_fused_gru_cell", _gru_cell, "AutogradPrivateUse1")
-    return gpu, library
+    own_library = torch.library.Library("vlbr", "IMPL")
+    for name, function in _registry.IMPLEMENTATIONS.items():
+        own_library.impl(name, partial(gpu._run_operator, function), "PrivateUse1")
+    return gpu, (library, own_library)
 
 
 @contextlib.contextmanager
@@ -223,5 +253,6 @@ def simulated_gpu():
     """The `SimulatedGpu`, with gradients computed in the calling thread."""
     gpu, _ = _install()
     gpu.float64 = True
-    with torch.autograd.set_multithreading_enabled(False):
+    triton = mock.patch.multiple(kernels, TRITON_DEVICES={DEVICE.type}, launch=gpu._launch_triton)
+    with torch.autograd.set_multithreading_enabled(False), triton:
         yield gpu

@@ -18,9 +18,9 @@ from tests.tolerances import assert_same_speech
 from vlbr_torch import Codec, change_tempo, emphasize, ops, shift_pitch, vocode
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
+from vlbr_torch.ops.modes import eager_fp32, full_precision
 
 LENGTHS = torch.tensor([cases.FRAMES, cases.SHORT])
-WITHOUT_LOOPS = ("deltas", "excitation", "gaussian_log_likelihood", "mixture_log_likelihood")
 GMM = Path(__file__).parent / "release" / "models" / "gmm"
 GENERATIONS = ("general-2", "general-1")
 
@@ -196,7 +196,9 @@ def test_a_mode_changes_no_result_then_or_afterwards(name, mode, speech):
     elif mode == "inference_mode":
         assert_close(MODES[mode](function)(*inputs), expected[0])
     else:
-        options = {"fullgraph": name in WITHOUT_LOOPS} if mode == "compile" else {}
+        options = (
+            {"fullgraph": not name.startswith(("Analyzer", "Codec"))} if mode == "compile" else {}
+        )
         assert_close(with_gradients(MODES[mode](function, **options), inputs), expected)
     if any(x.requires_grad for x in inputs):
         assert_close(with_gradients(function, inputs), expected)
@@ -253,3 +255,21 @@ def test_the_default_dtype_comes_back_after_threads_and_errors(speech):
         with pytest.raises(ValueError):
             codec.decode(b"")
         assert torch.get_default_dtype() == torch.float64
+
+
+@pytest.mark.parametrize("shield", [eager_fp32, full_precision])
+def test_tf32_is_off_inside_and_every_setting_comes_back(shield):
+    settings = torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.mkldnn.matmul
+
+    def precisions():
+        return [setting.fp32_precision for setting in settings]
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert shield(precisions)() == ["ieee"] * 3
+        with pytest.raises(ZeroDivisionError):
+            shield(lambda: 1 / 0)()
+        assert precisions() == ["tf32", "tf32", "bf16"]
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -17,6 +17,17 @@ def loop(operation, method):
     return partial(operation, method=method), ["B T 3 2", "3 2", "3 2", "3 3"]
 
 
+def ergodic(operation, method):
+    return partial(operation, method=method), ["B T 3", "3 3", "B 3"]
+
+
+def hsmm(operation):
+    def run(emission, duration, skip, initial, final, lengths):
+        return operation(emission, duration, lengths, skip=skip, initial=initial, final=final)
+
+    return run, ["B T 4", "B 4 6", *["B 4"] * 3]
+
+
 def mlpg(method):
     return lambda m, v, lengths: ops.mlpg(m, v.abs() + 0.5, lengths, method=method), ["B T 6"] * 2
 
@@ -48,14 +59,15 @@ CASES = {
     "mixture_log_likelihood": (mixture, ["B T 3", "4 2", "4 2 3", "4 2 3"]),
     "mel_cepstrum": (lambda frames, lengths: ops.mel_cepstrum(frames, 3), ["B T 32"]),
     "mlsa": (mlsa, ["B T 4", "B T 3"]),
-    "hsmm_forward_backward": (ops.hsmm_forward_backward, ["B T 4", "B 4 6"]),
-    "hsmm_viterbi": (ops.hsmm_viterbi, ["B T 4", "B 4 6"]),
+    "hsmm_forward_backward": hsmm(ops.hsmm_forward_backward),
+    "hsmm_viterbi": hsmm(ops.hsmm_viterbi),
     **{f"mlpg/{method}": mlpg(method) for method in ("sequential", "cyclic", None)},
     **{
         f"{operation.__name__}/{method}": kind(operation, method)
         for kind, operations in (
             (chain, (ops.forward_backward, ops.viterbi)),
             (loop, (ops.loop_forward_backward, ops.loop_viterbi)),
+            (ergodic, (ops.ergodic_forward_backward, ops.ergodic_viterbi)),
         )
         for operation in operations
         for method in ("sequential", "chunked", None)

@@ -13,7 +13,9 @@ CHAIN = {"emission": (2, 7, 5), "stay": (5,), "advance": (5,), "states": (2,)}
 CHAIN |= dict.fromkeys(("skip", "initial", "final"), (2, 5))
 LOOP = {"emission": (2, 7, 3, 2), "stay": (3, 2), "advance": (3, 2), "bigram": (3, 3)}
 LOOP |= {"initial": (2, 3, 2)}
+ERGODIC = {"emission": (2, 7, 5), "transition": (5, 5), "initial": (5,)}
 HSMM = {"emission": (2, 7, 5), "duration": (5, 4), "states": (2,)}
+HSMM |= dict.fromkeys(("skip", "initial", "final"), (2, 5))
 #: The shapes of a right call. Each of these operations takes ``(2,)`` lengths too.
 SHAPES = {
     "deltas": {"x": (2, 7, 3)},
@@ -30,6 +32,7 @@ SHAPES = {
     "traceback": {"backpointers": (2, 7, 5), "last_state": (2,)},
     **dict.fromkeys(("forward_backward", "viterbi"), CHAIN),
     **dict.fromkeys(("loop_forward_backward", "loop_search", "loop_viterbi"), LOOP),
+    **dict.fromkeys(("ergodic_forward_backward", "ergodic_viterbi"), ERGODIC),
     **dict.fromkeys(("hsmm_forward_backward", "hsmm_viterbi"), HSMM),
 }
 TYPES = dict.fromkeys(("lengths", "states", "backpointers", "last_state"), torch.long)
@@ -57,8 +60,21 @@ def test_a_wrong_shape_is_a_value_error_that_names_the_argument(operation):
                 assert str(error).split()[0] in right
 
 
-@pytest.mark.parametrize("windows", [[(-1, 1)], [(-2, -1, 0, 1, 2)], (-0.5, 0, 0.5)], ids=str)
-def test_windows_have_three_taps(windows):
+@pytest.mark.parametrize("operation", ["viterbi", "hsmm_forward_backward"])
+@pytest.mark.parametrize(
+    ("name", "skip", "span"),
+    [("skip", torch.ones(shape), (2, 4)) for shape in ((), (5,), (3, 5), (2, 4), (2, 3, 5))]
+    + [("skip", [torch.ones(5)] * 2, (2, 4))]
+    + [("skip_span", torch.ones(2, 5), span) for span in (1, 2.5, (2, 2), (0, 3), "23")],
+)
+def test_skips_must_fit_their_spans(operation, name, skip, span):
+    model = [torch.ones(5)] * 2 if operation == "viterbi" else [torch.ones(5, 4)]
+    with pytest.raises(ValueError, match=rf"^{name} must"):
+        getattr(ops, operation)(torch.ones(2, 7, 5), *model, skip=skip, skip_span=span)
+
+
+@pytest.mark.parametrize("windows", [[(-1, 1)], [(1,)], [(-2, -1, 1, 2)], (-0.5, 0, 0.5)], ids=str)
+def test_windows_have_an_odd_number_of_taps(windows):
     with pytest.raises(ValueError, match="windows"):
         ops.deltas(torch.ones(1, 9, 2), windows=windows)
     with pytest.raises(ValueError, match="windows"):

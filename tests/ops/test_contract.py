@@ -56,6 +56,13 @@ def test_padded_states_change_nothing(operation, randn):
 
 
 @pytest.mark.parametrize("name", NAMED)
+def test_the_first_result_can_be_changed_in_place(name, randn):
+    run, inputs = prepare(name, randn)
+    doubled, once = run(*inputs, None)[0].mul_(2), run(*inputs, None)[0]
+    assert_close(*(torch.autograd.grad(x.sum(), inputs) for x in (doubled, 2 * once)))
+
+
+@pytest.mark.parametrize("name", NAMED)
 def test_float32_agrees_with_float64(name, randn):
     run, inputs = prepare(name, randn)
     for single, double in zip(
@@ -93,10 +100,12 @@ def test_a_gpu_gives_the_same_values_and_gradients_without_a_wait(name, gpu):
 
 
 @pytest.mark.parametrize("name", AUTOMATIC)
-def test_off_the_cpu_four_times_the_frames_cost_at_most_twice_the_calls(name, count_operators):
+def test_off_the_cpu_four_times_the_frames_cost_at_most_twice_the_calls(name, gpu):
     def calls(frames):
-        run, inputs = prepare(name, lambda *shape: torch.empty(shape, device="meta"), frames)
-        return count_operators(lambda: run(*inputs, None))
+        run, inputs = prepare(name, lambda *shape: torch.randn(shape).to(gpu.device), frames)
+        with gpu.traffic() as traffic:
+            run(*inputs, None)
+        return traffic.kernels
 
     assert calls(128) <= 2 * calls(32)
 

@@ -57,20 +57,46 @@ def test_a_compiler_with_fast_maths_builds_the_same_filter(tmp_path, monkeypatch
     torch.manual_seed(0)
     arguments = torch.randn(1, 800), torch.randn(1, 10, 25) / 5
     expected = ops.mlsa(*arguments)
-    kernel = kernels.compiled(folder / "mlsa.c", "add_filtered")
+    kernel = kernels.compiled(folder / "mlsa.c", "filter")
     assert kernel
     monkeypatch.setattr(kernels, "find", lambda *_: kernel)
     assert torch.equal(ops.mlsa(*arguments), expected)
     assert torch.tensor(1e-38) / 8 > 0  # loading it did not switch denormal numbers off
 
 
-@pytest.mark.parametrize("name", ["mlpg/None", "forward_backward/None", "viterbi/None"])
-def test_on_a_cpu_more_frames_cost_no_more_calls(name, count_operators):
-    def calls(frames):
-        run, inputs = prepare(name, torch.randn, frames)
-        return count_operators(lambda: run(*inputs, None))
+@pytest.mark.parametrize(
+    "name",
+    [f"{name}/None" for name in ("mlpg", "forward_backward", "viterbi", "loop_viterbi")]
+    + ["ergodic_viterbi/None", "mel_cepstrum", "mlsa", "excitation"],
+)
+def test_on_a_cpu_the_c_does_the_work(name, monkeypatch):
+    calls, call = [], kernels._call
+    monkeypatch.setattr(kernels, "_call", lambda *arguments: calls.append(call(*arguments)))
+    run, inputs = prepare(name, torch.randn)
+    with torch.no_grad():
+        in_c = run(*inputs, None)
+        assert calls
+        monkeypatch.setattr(kernels, "find", lambda *_: None)
+        assert_close(in_c, run(*inputs, None), rtol=1e-4, atol=1e-4)
 
-    assert calls(20) == calls(200)
+
+@pytest.mark.parametrize("name", ["mlpg", "mlsa"])
+def test_threads_change_no_bit(name, monkeypatch):
+    torch.manual_seed(0)
+    x, lengths = torch.randn(5, 20, 6), torch.tensor([20, 3, 0, 19, 11])
+    variance = torch.rand(5, 1, 6).add(0.5)
+
+    def results():
+        if name == "mlsa":
+            return ops.mlsa(x.flatten(1), x / 9, hop=6, lengths=lengths)
+        inputs = [y.clone().requires_grad_() for y in (x, variance)]
+        trajectory = ops.mlpg(*inputs, lengths, mask=x[..., 0] < 1)
+        return trajectory, torch.autograd.grad(trajectory.sin().sum(), inputs)
+
+    alone = results()
+    monkeypatch.setattr(kernels, "_THREAD_NANOSECONDS", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert_close(results(), alone, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("shape", [(), (6,), (9, 1), (3, 1, 6), (1, 9, 6), (3, 9, 6)], ids=str)

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from vlbr_torch import ops
 
 
+@pytest.mark.usefixtures("with_and_without_kernels")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("order", "alpha", "scale"), [(24, 0.42, 1), (39, 0.42, 32768), (12, 0, 1e-3), (30, 0.55, 1)]

@@ -14,6 +14,7 @@ WINDOWS = [
     (1, 1, np.array([1.0, -2, 1])),
 ]
 HTS = [(-0.5, 0, 0.5), (1, -2, 1)]
+FIVE_TAPS = [(-0.2, -0.1, 0, 0.1, 0.2), (2 / 7, -1 / 7, -2 / 7, -1 / 7, 2 / 7)]
 pytestmark = pytest.mark.usefixtures("with_and_without_kernels")
 methods = pytest.mark.parametrize("method", ["sequential", "cyclic"])
 
@@ -22,16 +23,24 @@ def dense_solve(mean, variance, windows):
     """One dimension, ``(T, 1 + len(windows))``, by weighted least squares."""
     count = len(mean)
     identity = torch.eye(count).to(mean)
-    rows = [identity] + [
-        a * identity[:-2] + b * identity[1:-1] + c * identity[2:] for a, b, c in windows
-    ]
-    target, spread = (torch.cat([x[:, 0], x[1:-1, 1:].T.flatten()]) for x in (mean, variance))
+    rows, counted = [identity], [slice(None)]
+    for window in windows:
+        reach = len(window) // 2
+        fitting = max(0, count - 2 * reach)
+        rows.append(sum(tap * identity[i : i + fitting] for i, tap in enumerate(window)))
+        counted.append(slice(reach, reach + fitting))
+    target, spread = (
+        torch.cat([x[frames, part] for part, frames in enumerate(counted)])
+        for x in (mean, variance)
+    )
     weighted = torch.cat(rows).T / spread
     return torch.linalg.solve(weighted @ torch.cat(rows), weighted @ target)
 
 
 @methods
-@pytest.mark.parametrize("windows", [HTS, [(-1, 1, 0)], []])
+@pytest.mark.parametrize(
+    "windows", [HTS, [(-1, 1, 0)], [], FIVE_TAPS, [*HTS, (-3, -2, -1, 0, 1, 2, 3)]], ids=len
+)
 def test_matches_a_dense_solve_at_every_length(randn, method, windows):
     for count in (*range(1, 14), 37, 64):
         mean, variance = randn(1, count, 1 + len(windows)), randn(1, count, 1 + len(windows)).exp()
@@ -92,6 +101,16 @@ def test_deltas_match_nnmnkwii_and_mlpg_undoes_them(randn):
     assert_close(ops.mlpg(ops.deltas(x), randn(1, 30, 12).exp()), x)
 
 
+def test_wide_deltas_match_nnmnkwii_and_mlpg_undoes_them(randn):
+    x, windows = randn(1, 30, 4), [HTS[0], FIVE_TAPS[1]]
+    extended = np.pad(x[0].cpu().numpy(), ((2, 2), (0, 0)), mode="edge")
+    theirs = [*WINDOWS[:2], (2, 2, np.array(windows[1]))]
+    dynamic = ops.deltas(x, windows=windows)
+    expected = preprocessing.delta_features(extended, theirs)[2:-2]
+    np.testing.assert_allclose(dynamic[0].cpu(), expected, atol=1e-12)
+    assert_close(ops.mlpg(dynamic, randn(1, 30, 12).exp(), windows=windows), x)
+
+
 def test_a_wide_batch_gives_what_its_utterances_give_alone(randn):
     mean, variance = randn(32, 220, 120).requires_grad_(), randn(32, 220, 120).exp()
     lengths = 220 - 5 * torch.arange(32)
@@ -102,14 +121,15 @@ def test_a_wide_batch_gives_what_its_utterances_give_alone(randn):
 
 
 @methods
-def test_the_runs_beside_a_masked_frame_have_a_dense_solve_s_gradients(randn, device, method):
+@pytest.mark.parametrize("windows", [HTS, [FIVE_TAPS[0], HTS[1]]], ids=["three", "five and three"])
+def test_runs_beside_a_masked_frame_have_a_dense_solve_s_gradients(randn, device, method, windows):
     for count in (8, 9, 10, 11, 16, 17, 27):
         mean, variance = randn(1, count, 3), randn(1, count, 3).exp()
         inputs = mean.requires_grad_(), variance.requires_grad_()
         mask = torch.arange(count, device=device)[None] != 7
-        found = ops.mlpg(*inputs, mask=mask, method=method)[0, :, 0][mask[0]]
+        found = ops.mlpg(*inputs, mask=mask, windows=windows, method=method)[0, :, 0][mask[0]]
         runs = [run for run in (slice(7), slice(8, count)) if run.stop != run.start]
-        expected = torch.cat([dense_solve(mean[0, run], variance[0, run], HTS) for run in runs])
+        expected = torch.cat([dense_solve(mean[0, run], variance[0, run], windows) for run in runs])
         assert_close(found, expected)
         assert_close(*(torch.autograd.grad(x.sin().sum(), inputs) for x in (found, expected)))
 

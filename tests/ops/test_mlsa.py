@@ -3,6 +3,7 @@ import pysptk
 import pytest
 import torch
 from pysptk.synthesis import MLSADF, Synthesizer
+from torch.linalg import vector_norm
 from torch.testing import assert_close
 
 from vlbr_torch import ops
@@ -17,7 +18,7 @@ def sptk_filter(excitation, mcep, hop):
 
 
 def snr(reference, result):
-    return 20 * (reference.norm() / (reference - result).norm()).log10().item()
+    return 20 * (vector_norm(reference) / vector_norm(reference - result)).log10().item()
 
 
 @pytest.mark.parametrize(("order", "hop"), [(24, 80), (39, 80), (39, 160)])
@@ -72,6 +73,15 @@ def test_single_precision_agrees_with_double_at_any_level_and_phase(spread):
     single = parallel_mlsa(branches, 0.42, 16).double()
     double = parallel_mlsa([(x.double(), c.double()) for x, c in branches], 0.42, 16)
     assert min(map(snr, double, single)) > 100
+
+
+@pytest.mark.parametrize(("hop", "size"), [(1, 8), (3, 16), (16, 32), (7, 128), (5, 24), (1, 4)])
+def test_single_precision_agrees_with_double_at_any_size_and_through_silence(hop, size, randn):
+    for frames in (1, 7, 8, 33):
+        excitation, mcep = randn(2, frames * hop), randn(2, frames, 3) / 4
+        excitation[0, 4 * hop : 30 * hop] = 0
+        single = ops.mlsa(excitation.float(), mcep.float(), hop=hop, fft_size=size)
+        assert_close(single, ops.mlsa(excitation, mcep, hop=hop, fft_size=size).float())
 
 
 @pytest.mark.usefixtures("with_and_without_kernels")

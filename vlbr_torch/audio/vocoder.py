@@ -9,13 +9,13 @@ from vlbr_torch.audio.warping import bands_to_mcep
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.excitation import is_voiced, pulse_phase, pulse_train, voicing_ramp
 from vlbr_torch.ops.mlsa import parallel_mlsa
-from vlbr_torch.ops.modes import eager, widened
+from vlbr_torch.ops.modes import compilable, eager, widened
 
 _NOISE_PERIOD = 1 << 17
 _RINGING = 1280  # samples for which a frame can still be heard
 
 
-@eager
+@compilable
 def vocode(features: Features, start: int = 0, phase: Tensor | None = None) -> Tensor:
     """Synthesise ``(T * hop,)`` samples, or ``(B, T * hop)`` for a batch; differentiable.
 

@@ -2,6 +2,7 @@
 
 from vlbr_torch.ops.chain import forward_backward, viterbi
 from vlbr_torch.ops.deltas import deltas
+from vlbr_torch.ops.ergodic import ergodic_forward_backward, ergodic_viterbi
 from vlbr_torch.ops.excitation import excitation
 from vlbr_torch.ops.gaussian import gaussian_log_likelihood, mixture_log_likelihood
 from vlbr_torch.ops.hsmm import hsmm_forward_backward, hsmm_viterbi
@@ -14,6 +15,8 @@ from vlbr_torch.ops.warp import log_spectrum_matrix
 
 __all__ = [
     "deltas",
+    "ergodic_forward_backward",
+    "ergodic_viterbi",
     "excitation",
     "fit_mel_cepstrum",
     "forward_backward",

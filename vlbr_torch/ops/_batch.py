@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from vlbr_torch.ops._registry import Tensors, register
 from vlbr_torch.ops.devices import upload
 
 
@@ -18,6 +20,13 @@ def check_axes(name: str, x: Tensor, axes: str) -> None:
     sizes = zip(reversed(names), reversed(x.shape), strict=False)
     if not fits or any(axis.endswith("> 0") and size == 0 for axis, size in sizes):
         raise ValueError(f"{name} must have the shape ({axes}), got {tuple(x.shape)}")
+
+
+def check_floats(name: str, x: Tensor, axes: str) -> None:
+    """As `check_axes`, for an argument whose floating-point type the result will have."""
+    check_axes(name, x, axes)
+    if not x.is_floating_point():
+        raise ValueError(f"{name} must be of a floating-point type, got {x.dtype}")
 
 
 def expanded(name: str, x: Tensor, shape: Sequence[int]) -> Tensor:
@@ -37,9 +46,22 @@ def as_number(name: str, value: float | Tensor) -> float:
     return float(value)
 
 
+def is_transformed() -> bool:
+    """Whether this runs under a transform of ``torch.func``, whose tensors hide their values."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_readable(x: Tensor) -> bool:
     """Whether Python can branch on the values, without stalling a device or spoiling a graph."""
-    return x.is_cpu and not torch.compiler.is_compiling() and not torch.jit.is_tracing()
+    in_graph = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return x.is_cpu and not in_graph and not is_transformed()
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether C may work on the tensors outside an operator: nothing records what they become."""
+    if not all(map(is_readable, tensors)) or needs_gradient(*tensors):
+        return False
+    return all(forward_ad.unpack_dual(x).tangent is None for x in tensors)
 
 
 def resolve_lengths(
@@ -53,13 +75,29 @@ def resolve_lengths(
         lengths = torch.as_tensor(lengths)
     if lengths.shape != (batch,):
         raise ValueError(f"{name} must have the shape ({batch},), got {tuple(lengths.shape)}")
-    whole = lengths.long()
-    if not is_readable(lengths):
-        valid = (whole.clamp(0, size) == lengths).all()
-        torch._assert_async(valid, f"{name} must be whole numbers from 0 to the padded size")
-    elif not all(0 <= n <= size and n % 1 == 0 for n in lengths.tolist()):
-        raise ValueError(f"{name} must be whole numbers between 0 and {size}")
+    if is_transformed():  # `vmap` has no rule for an assertion, so it goes inside an operator
+        (whole,) = _checked_lengths_operator(lengths, size, name)
+    else:
+        whole = _checked_lengths(lengths, size, name)
     return upload(whole, padded.device)
+
+
+def _checked_lengths(lengths: Tensor, size: int, name: str) -> Tensor:
+    whole = lengths.long().clamp(0, size)  # a device's assertion may come after a kernel's read
+    if not is_readable(lengths):
+        valid = (whole == lengths).all()
+        torch._assert_async(valid, f"{name} must be whole numbers from 0 to the padded size")
+    elif whole.tolist() != lengths.tolist():
+        raise ValueError(f"{name} must be whole numbers between 0 and {size}")
+    return whole
+
+
+@register(
+    "checked_lengths(Tensor lengths, SymInt size, str name) -> Tensor",
+    lambda lengths, *_: (lengths.new_empty(lengths.shape, dtype=torch.long),),
+)
+def _checked_lengths_operator(lengths: Tensor, size: int, name: str) -> Tensors:
+    return (_checked_lengths(lengths, size, name),)
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:
@@ -70,6 +108,11 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 def frames_at(x: Tensor, index: Tensor) -> Tensor:
     """Frames ``index (B, U)`` of ``x (B, T, D)``, as ``(B, U, D)``."""
     return x.gather(1, index[..., None].expand(-1, -1, x.shape[-1]))
+
+
+def blocks(x: Tensor, size: int, dim: int) -> Sequence[Tensor]:
+    """``x`` in runs of ``size`` along ``dim``. A graph takes it whole, so as to fit any length."""
+    return [x] if torch.compiler.is_compiling() else x.split(size, dim)
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

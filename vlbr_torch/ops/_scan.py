@@ -18,23 +18,6 @@ _CHUNKED_BUDGET = 2**27
 Method = Literal["sequential", "chunked"] | None
 
 
-class Chain(NamedTuple):
-    """A batch of chains, with harmless padding, and finite scores but for the emissions."""
-
-    emission: Tensor  # (B, T, S)
-    arcs: Tensor  # (A, B, S): entering each state from `spans[a]` states before it
-    initial: Tensor  # (B, S)
-    final: Tensor  # (B, S)
-    lengths: Tensor  # (B,)
-    spans: tuple[int, ...]  # 0, 1 and perhaps a skip's
-
-    def is_undefined(self) -> Tensor:
-        """``(B,)``: whether an utterance has a score of NaN or ``+inf``."""
-        peaks = [self.emission.amax((1, 2)), self.initial.amax(1), self.final.amax(1)]
-        peaks.append(self.arcs.amax((0, 2)))
-        return ~(torch.stack(peaks) < math.inf).all(0)
-
-
 class Semiring(NamedTuple):
     """How the scores of alternative paths combine: two tensors, or along an axis."""
 
@@ -50,7 +33,7 @@ def log_add(a: Tensor, b: Tensor) -> Tensor:
 def log_sum(scores: Tensor, dim: int) -> Tensor:
     """``torch.logsumexp`` for finite scores, avoiding the slow path of an underflowing ``exp``."""
     peak = scores.detach().amax(dim, keepdim=True)
-    return (scores - peak).clamp_(min=-80).exp_().sum(dim).log().add_(peak.squeeze(dim))
+    return (scores - peak).clamp_min_(-80).exp_().sum(dim).log().add_(peak.squeeze(dim))
 
 
 SUM = Semiring(log_add, log_sum)
@@ -72,10 +55,20 @@ def nan_where(undefined: Tensor, scores: Tensor) -> Tensor:
     return scores * torch.ones_like(scores).masked_fill_(undefined, math.nan)
 
 
-def is_chunked(method: Method, device: torch.device, values: int) -> bool:
-    """Whether to spend arithmetic on ``values`` numbers at once to save operator calls."""
+def gumbel_noise(like: Tensor, *shape: int) -> Tensor:
+    """Add this to log scores, and the best of them is a draw from their softmax."""
+    uniform = torch.rand(shape, dtype=like.dtype, device=like.device)
+    return -(-uniform.clamp(min=torch.finfo(like.dtype).tiny).log()).log()
+
+
+def check_method(method: Method) -> None:
+    """Refuse an unknown method."""
     if method not in (None, "sequential", "chunked"):
         raise ValueError(f"method must be 'sequential' or 'chunked', got {method!r}")
+
+
+def is_chunked(method: Method, device: torch.device, values: int) -> bool:
+    """Whether to spend arithmetic on ``values`` numbers at once to save operator calls."""
     if method is None:
         return device.type != "cpu" and values <= _CHUNKED_BUDGET
     return method == "chunked"

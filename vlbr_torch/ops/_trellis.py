@@ -1,162 +1,128 @@
-"""The recursions behind `chain`, in PyTorch or through `kernels`, and their gradient."""
+"""The one graph of states behind chains, phone loops and ergodic HMMs."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import is_readable, length_mask
-from vlbr_torch.ops._scan import (
-    IMPOSSIBLE,
-    MAX,
-    SUM,
-    Chain,
-    Method,
-    Semiring,
-    at_last_frame,
-    finite,
-    restore_infinity,
-    reverse_time,
-    scan,
-)
-from vlbr_torch.ops.traceback import traceback
+from vlbr_torch.ops._batch import length_mask
+from vlbr_torch.ops._scan import IMPOSSIBLE, finite
 
 
-def _shift(x: Tensor, span: int) -> Tensor:
-    """Move scores ``span`` states up."""
-    return pad(x, (span, 0), value=IMPOSSIBLE)[..., : x.shape[-1]]
+class Trellis(NamedTuple):
+    """A batch of HMMs with S states, and the scores of their frames.
+
+    There are two kinds of arc. Each of the A bands has an arc into every state, from the state
+    ``spans[a]`` before it. The bigram divides the states into P phones, and has an arc from each
+    phone's last state to each phone's first. No two arcs that are allowed join the same states.
+
+    A tensor ``(..., E)`` over the arcs holds the ``(A, S)`` bands, and then the ``(P, P)`` bigram.
+    What lies in padding, or on an arc from before the first state, is never read.
+    """
+
+    emission: Tensor  # (B, T, S)
+    arcs: Tensor  # (B, E)
+    initial: Tensor  # (B, S)
+    final: Tensor  # (B, S)
+    lengths: Tensor  # (B,) frames
+    states: Tensor  # (B,)
+    spans: Sequence[int]  # rising from 0
+    phones: int  # P, or 0 without a bigram
+
+    @property
+    def size(self) -> int:
+        """S."""
+        return self.emission.shape[2]
+
+    @property
+    def phone_size(self) -> int:
+        """The states in a phone, or 0 without a bigram."""
+        return self.size // self.phones if self.phones else 0
+
+    def split(self, arcs: Tensor) -> tuple[Tensor, Tensor]:
+        """``(..., E)`` as the ``(..., A, S)`` bands and the ``(..., P, P)`` bigram."""
+        count = len(self.spans) * self.size
+        bands = arcs[..., :count].unflatten(-1, (len(self.spans), self.size))
+        return bands, arcs[..., count:].unflatten(-1, (self.phones, self.phones))
+
+    def entries(self, x: Tensor) -> Tensor:
+        """``(..., S)`` at each phone's first state."""
+        return x[..., :: self.phone_size]
+
+    def exits(self, x: Tensor) -> Tensor:
+        """``(..., S)`` at each phone's last state."""
+        return x[..., self.phone_size - 1 :: self.phone_size]
+
+    def spread(self, x: Tensor, place: int, fill: float = 0.0) -> Tensor:
+        """``(..., P)`` as ``(..., S)``, with each value in the state at ``place`` in its phone."""
+        return pad(x[..., None], (place, self.phone_size - 1 - place), value=fill).flatten(-2)
+
+    def at_sources(self, x: Tensor, fill: float = 0.0) -> Tensor:
+        """``(..., S)`` to ``(..., E)``: the value at the state that each arc leaves."""
+        parts = [shifted(x, span, fill) for span in self.spans]
+        if self.phones:
+            parts.append(self.exits(x).repeat_interleave(self.phones, -1))
+        return torch.cat(parts, -1)
+
+    def at_targets(self, x: Tensor) -> Tensor:
+        """``(..., S)`` to ``(..., E)``: the value at the state that each arc enters."""
+        bigram = [self.entries(x).tile(self.phones)] if self.phones else []
+        return torch.cat([x] * len(self.spans) + bigram, -1)
+
+    def sum_into(self, arcs: Tensor) -> Tensor:
+        """``(..., E)`` to ``(..., S)``: the sum over the arcs that enter each state."""
+        bands, bigram = self.split(arcs)
+        return bands.sum(-2) + self.spread(bigram.sum(-2), 0) if self.phones else bands.sum(-2)
+
+    def sum_out_of(self, arcs: Tensor) -> Tensor:
+        """``(..., E)`` to ``(..., S)``: the sum over the arcs that leave each state."""
+        bands, bigram = self.split(arcs)
+        total, *moves = bands.unbind(-2)
+        for span, band in zip(self.spans[1:], moves, strict=True):
+            total = total + pad(band, (0, span))[..., span:]
+        return total + self.spread(bigram.sum(-1), self.phone_size - 1) if self.phones else total
+
+    def arcs_on(self, path: Tensor) -> Tensor:
+        """``(B, T - 1)``: the place among the E arcs of each step of a ``(B, T)`` path."""
+        source, target = path[:, :-1], path[:, 1:]
+        move, index = target - source, target
+        for span in self.spans[1:]:
+            index = index.add(move >= span, alpha=self.size)
+        if not self.phones:
+            return index
+        phone = path // self.phone_size
+        crossing = phone[:, 1:].add(phone[:, :-1], alpha=self.phones) + len(self.spans) * self.size
+        return crossing.where((move != 0) & (target % self.phone_size == 0), index)
+
+    def cells(self) -> Tensor:
+        """``(B, T, S)``, false in padding."""
+        inside = length_mask(self.lengths, self.emission.shape[1])
+        return inside[..., None] & length_mask(self.states, self.size)[:, None]
+
+    def with_finite_transitions(self) -> "Trellis":
+        """With ``IMPOSSIBLE`` for every arc, start and end that is forbidden or is padding."""
+        exists = length_mask(self.states.where(self.lengths > 0, 0), self.size)
+        allowed = self.at_sources(exists, False) & self.at_targets(exists)
+        return self._replace(
+            arcs=finite(self.arcs.where(allowed, IMPOSSIBLE)),
+            initial=finite(self.initial.where(exists, IMPOSSIBLE)),
+            final=finite(self.final.where(exists, IMPOSSIBLE)),
+        )
+
+    def with_finite_scores(self) -> "Trellis":
+        """As `with_finite_transitions`, and with emissions that are zero in padding."""
+        emission = finite(self.emission.where(self.cells(), 0))
+        return self.with_finite_transitions()._replace(emission=emission)
+
+    def is_undefined(self) -> Tensor:
+        """``(B,)``: whether an utterance has a score of NaN or ``+inf``, padding included."""
+        peaks = [scores.flatten(1).amax(1) for scores in self[:4]]  # type: ignore[attr-defined]
+        return ~(torch.stack(peaks) < math.inf).all(0)
 
 
-def _scan(chain: Chain, semiring: Semiring, chunked: bool) -> tuple[Tensor, Tensor]:
-    stay, *moves = chain.arcs
-
-    def step(scores: Tensor) -> Tensor:
-        total = scores + stay
-        for span, arc in zip(chain.spans[1:], moves, strict=True):
-            total = semiring.pair(total, _shift(scores, span) + arc)
-        return total
-
-    emission = finite(chain.emission)
-    return scan(step, chain.initial, emission, semiring, chunked=chunked, reach=chain.spans[-1])
-
-
-def _log_likelihood(chain: Chain, scores: Tensor, offsets: Tensor) -> Tensor:
-    ending = (at_last_frame(scores, chain.lengths) + chain.final).logsumexp(-1)
-    inside = length_mask(chain.lengths, scores.shape[1])
-    return restore_infinity(ending + offsets.where(inside, 0).sum(1))
-
-
-def _two_scans(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Log-likelihood, occupancy and forward scores. Backward is forward on the mirrored chain."""
-    emission, arcs, initial, final, lengths, spans = chain
-    mirrored = Chain(
-        reverse_time(emission, lengths).flip(-1),
-        torch.stack([_shift(arc.flip(-1), span) for span, arc in zip(spans, arcs, strict=True)]),
-        final.flip(-1),
-        initial.flip(-1),
-        lengths,
-        spans,
-    )
-    forward, offsets = _scan(chain, SUM, chunked)
-    backward = reverse_time(_scan(mirrored, SUM, chunked)[0], lengths).flip(-1)
-    total = _log_likelihood(chain, forward, offsets)
-    counted = length_mask(lengths, emission.shape[1]) & ~total.isneginf()[:, None]
-    occupancy = (forward + backward - finite(emission)).softmax(-1)
-    return total, occupancy.where(counted[..., None], 0), forward
-
-
-def _arguments(chain: Chain) -> list[Tensor | int]:
-    """What both kernels take first."""
-    emission, *scores, lengths, spans = chain
-    lengths = lengths.clamp(0, emission.shape[1])  # another device's assertion may come late
-    tensors = emission, *(each.to(emission) for each in scores), lengths
-    sizes = *emission.shape, len(spans), lengths.new_tensor(spans)
-    return [*sizes, *(each.contiguous() for each in tensors)]
-
-
-def _sum_paths(kernel: kernels.Kernel, chain: Chain, counted: bool) -> tuple[Tensor, ...]:
-    """``(B,)`` log-likelihood, ``(B, T, S)`` occupancy, and if ``counted`` each arc's uses."""
-    x, counts = chain.emission, chain.arcs.new_zeros(chain.arcs.shape)
-    (batch, count, size), margin = x.shape, chain.spans[-1]
-    rows, gains = (x.new_full((2, margin + size), value) for value in (IMPOSSIBLE, 1))
-    shares = x.new_empty(count, len(chain.spans), size)
-    results = x.new_empty(batch), x.new_empty(x.shape)
-    kernel(*_arguments(chain), rows, gains, shares, *results, counts if counted else None)
-    return *results, counts
-
-
-class ForwardBackward(torch.autograd.Function):
-    """Keeps no graph. The rare gradient through the occupancy runs the recursions again."""
-
-    @staticmethod
-    def forward(ctx: Any, chunked: bool, *fields: Any) -> tuple[Tensor, Tensor]:
-        chain = Chain(*fields)
-        kernel = None if chunked else kernels.find("chain", "sum_paths", chain.emission)
-        if kernel:
-            total, occupancy, counts = _sum_paths(kernel, chain, ctx.needs_input_grad[2])
-        else:
-            total, occupancy, scores = _two_scans(chain, chunked)
-            shares = _shares(chain, scores[:, :-1].transpose(0, 1))
-            counts = shares.mul_(occupancy[:, 1:].transpose(0, 1)).sum(1)
-        undefined = chain.is_undefined()
-        if not is_readable(undefined) or undefined.any():
-            inside = length_mask(chain.lengths, occupancy.shape[1])
-            total.masked_fill_(undefined, torch.nan)
-            occupancy.masked_fill_((undefined[:, None] & inside)[..., None], torch.nan)
-            counts.masked_fill_(undefined[:, None], torch.nan)
-        ctx.set_materialize_grads(False)
-        ctx.spans = chain.spans
-        ctx.save_for_backward(*chain[:-1], occupancy, counts)
-        return total, occupancy
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, by_total: Tensor | None, by_occupancy: Tensor | None) -> tuple:
-        *inputs, lengths, occupancy, counts = ctx.saved_tensors
-        ending = at_last_frame(occupancy, lengths)
-        weight = ending.new_zeros(()) if by_total is None else by_total[:, None]
-        gradients = [occupancy * weight[..., None]]
-        gradients += [x * weight for x in (counts, occupancy[:, 0], ending)]
-        if by_occupancy is not None:
-            with torch.enable_grad():
-                emission, arcs, initial, final = inputs = [
-                    x.detach().requires_grad_() for x in inputs
-                ]
-                chain = Chain(emission, arcs, initial, final, lengths, ctx.spans)
-                _, again, _ = _two_scans(chain, chunked=False)
-            more = torch.autograd.grad(again, inputs, by_occupancy, materialize_grads=True)
-            gradients = [a + b for a, b in zip(gradients, more, strict=True)]
-        return (None, *gradients, None, None)
-
-
-def _shares(chain: Chain, before: Tensor) -> Tensor:
-    """``(A, T, B, S)``: each arc's part in reaching a state from ``(T, B, S)`` forward scores."""
-    arcs = zip(chain.spans, chain.arcs, strict=True)
-    return torch.stack([_shift(before, span) + arc for span, arc in arcs]).softmax(0)
-
-
-def best_path(chain: Chain, chunked: bool, method: Method) -> Tensor:
-    """The ``(B, T)`` states. Of equally good arcs, the shortest wins."""
-    if chunked or not (kernel := kernels.find("chain", "best_path", chain.emission)):
-        return traceback(*_search(chain, chunked), chain.lengths, method=method)
-    batch, count, size = chain.emission.shape
-    rows = chain.emission.new_full((count, chain.spans[-1] + size), IMPOSSIBLE)
-    kernel(*_arguments(chain), rows, path := chain.lengths.new_empty(batch, count))
-    return path
-
-
-def _search(chain: Chain, chunked: bool) -> tuple[Tensor, Tensor]:
-    """The ``(B, T, S)`` backpointers and the ``(B,)`` last state of the best path."""
-    scores, _ = _scan(chain, MAX, chunked)
-    state = torch.arange(scores.shape[2], device=scores.device, dtype=torch.int32)
-    pointers = state.expand_as(scores).contiguous()
-    best = scores[:, :-1] + chain.arcs[0, :, None]
-    for span, arc in zip(chain.spans[1:], chain.arcs[1:], strict=True):
-        rival, held = scores[:, :-1, :-span] + arc[:, None, span:], best[..., span:]
-        chosen = pointers[:, 1:, span:]
-        torch.where(rival > held, state[:-span], chosen, out=chosen)
-        held.clamp_(min=rival)
-    return pointers, (at_last_frame(scores, chain.lengths) + chain.final).argmax(-1)
+def shifted(x: Tensor, span: int, fill: float = IMPOSSIBLE) -> Tensor:
+    """Move ``(..., S)`` values ``span`` states up."""
+    return pad(x, (span, 0), value=fill)[..., : x.shape[-1]] if span else x

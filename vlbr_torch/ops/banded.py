@@ -1,106 +1,103 @@
-"""Many symmetric positive-definite pentadiagonal systems at once.
+"""Many symmetric positive-definite banded systems at once.
 
-Time is the first axis throughout. The matrices come as ``(T, 3, ...)`` bands: ``bands[t, k]`` is
-the entry at row ``t`` and column ``t + k``, or zero where there is none. Both solvers factor once,
-which can overwrite the bands, and can then ``solve`` for any right-hand side.
+Time is the first axis throughout. The matrices come as ``(T, 1 + N, ...)`` bands: ``bands[t, k]``
+is the entry at row ``t`` and column ``t + k``, or zero where there is none. The right-hand sides
+are ``(T, ...)``, and the bands broadcast to them. Both solvers can overwrite their arguments.
 """
 
 import torch
 from torch import Tensor
 
 
-class SequentialSolver:
+def solve_sequentially(bands: Tensor, right: Tensor) -> Tensor:
     """LDLᵀ, a row at a time: the least arithmetic, but operator calls for each row."""
-
-    def __init__(self, bands: Tensor) -> None:
-        self.pivots, self.ratios = bands[:, 0], bands[:, 1:]
-        for t, row in enumerate(bands):
-            ratios = row[1:] / row[0]
-            for k, later in enumerate(bands[t + 1 : t + 3]):
-                later[: 2 - k].addcmul_(ratios[k], row[1 + k :], value=-1)
-            row[1:] = ratios
-
-    def solve(self, right: Tensor) -> Tensor:
-        """The ``(T, ...)`` solution."""
-        x = torch.cat([right, right.new_zeros(2, *right.shape[1:])])
-        for t, ratios in enumerate(self.ratios):
-            x[t + 1 : t + 3].addcmul_(ratios, x[t], value=-1)
-        x[:-2].div_(self.pivots)
-        for t in reversed(range(len(right))):
-            x[t].sub_((self.ratios[t] * x[t + 1 : t + 3]).sum(0))
-        return x[:-2]
+    count, width = len(bands), bands.shape[1] - 1
+    x = torch.cat([right, right.new_zeros(width, *right.shape[1:])])
+    for t, row in enumerate(bands):
+        ratios = row[1:] / row[0]
+        for k, later in enumerate(bands[t + 1 : t + 1 + width]):
+            later[: width - k].addcmul_(ratios[k], row[1 + k :], value=-1)
+        x[t + 1 : t + 1 + width].addcmul_(ratios, x[t], value=-1)
+        row[1:] = ratios
+    x[:count].div_(bands[:, 0])
+    for t in reversed(range(count)):
+        x[t].sub_((bands[t, 1:] * x[t + 1 : t + 1 + width]).sum(0))
+    return x[:count]
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """Products of blocks whose two matrix axes come first: ``(2, 2, ...)`` by ``(2, K, ...)``."""
-    return (a[:, :1] * b[:1]).addcmul_(a[:, 1:], b[1:])
+def solve_cyclically(bands: Tensor, right: Tensor) -> Tensor:
+    """Block cyclic reduction: more arithmetic, but operator calls in proportion to log T.
+
+    Groups of N rows make a block-tridiagonal system, and each level eliminates every other block.
+    That is Cholesky's method in another order, so it is as stable.
+    """
+    diagonal, upper = _blocks(bands)
+    solution = x = _groups(right, len(diagonal))[:, None]
+    levels = []
+    while diagonal.shape[2] > 1:
+        odd, diagonal = _factor(diagonal[:, :, 1::2]), diagonal[:, :, ::2]
+        into, out_of = upper[:, :, ::2], upper[:, :, 1::2]
+        outer, inner = odd.shape[2], out_of.shape[2]
+        before, after = _divide(odd, into.transpose(0, 1)), _divide(odd[:, :, :inner], out_of)
+        _subtract_product(diagonal[:, :, :outer], into, before)
+        _subtract_product(diagonal[:, :, 1:], out_of.transpose(0, 1), after)
+        upper = torch.zeros_like(after)
+        _subtract_product(upper, into[:, :, :inner], after)
+
+        x, odd_x = x[:, :, ::2], x[:, :, 1::2]
+        _subtract_product(x[:, :, :outer], before.transpose(0, 1), odd_x)
+        _subtract_product(x[:, :, 1:], after.transpose(0, 1), odd_x[:, :, :inner])
+        levels.append((odd, before, after, x, odd_x))
+
+    _divide(_factor(diagonal), x, out=x)
+    for odd, before, after, x, odd_x in reversed(levels):
+        _divide(odd, odd_x, out=odd_x)
+        _subtract_product(odd_x, before, x[:, :, : odd.shape[2]])
+        _subtract_product(odd_x[:, :, : after.shape[2]], after, x[:, :, 1:])
+    return solution[:, 0].transpose(0, 1).flatten(0, 1)[: len(right)]
+
+
+def _groups(x: Tensor, size: int, fill: float = 0.0) -> Tensor:
+    """``(T, ...)`` as ``(size, ceil(T / size), ...)``: each row's place, and then its group."""
+    if missing := -len(x) % size:
+        x = torch.cat([x, x.new_full((missing, *x.shape[1:]), fill)])
+    return x.unflatten(0, (-1, size)).transpose(0, 1)
+
+
+def _blocks(bands: Tensor) -> tuple[Tensor, Tensor]:
+    """The blocks on the diagonal and those above it, each ``(N, N, groups, ...)``."""
+    size = bands.shape[1] - 1
+    rows = [_groups(band, size, float(k == 0)) for k, band in enumerate(bands.unbind(1))]
+    zero = bands.new_zeros(()).expand_as(rows[0][0])
+    places = [(i, j) for i in range(size) for j in range(size)]
+    diagonal = torch.stack([rows[abs(i - j)][min(i, j)] for i, j in places])
+    upper = torch.stack([rows[size + j - i][i] if j <= i else zero for i, j in places])
+    return diagonal.unflatten(0, (size, size)), upper.unflatten(0, (size, size))[:, :, :-1]
 
 
 def _subtract_product(target: Tensor, a: Tensor, b: Tensor) -> None:
-    target.addcmul_(a[:, :1], b[:1], value=-1).addcmul_(a[:, 1:], b[1:], value=-1)
+    """For blocks whose two matrix axes come first: ``(N, N, ...)`` by ``(N, K, ...)``."""
+    for i in range(len(b)):
+        target.addcmul_(a[:, i : i + 1], b[i : i + 1], value=-1)
 
 
 def _factor(block: Tensor) -> Tensor:
-    """LDLᵀ of symmetric ``(2, 2, ...)`` blocks, in place: the pivots, and L below them."""
-    block[1, 0].div_(block[0, 0])
-    block[1, 1].addcmul_(block[1, 0], block[0, 1], value=-1)
+    """LDLᵀ of symmetric ``(N, N, ...)`` blocks, in place: the pivots, and L below them."""
+    for i in range(len(block) - 1):
+        column = block[i + 1 :, i : i + 1].div_(block[i, i])
+        block[i + 1 :, i + 1 :].addcmul_(column, block[i : i + 1, i + 1 :], value=-1)
     return block
 
 
 def _divide(factors: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
-    """Solve factored blocks for ``(2, K, ...)``. ``out`` may be ``right`` itself."""
+    """Solve factored blocks for ``(N, K, ...)``. ``out`` may be ``right`` itself."""
     out = right.new_empty(right.shape) if out is None else out
-    torch.addcmul(right[1], factors[1, 0], right[0], value=-1, out=out[1]).div_(factors[1, 1])
-    torch.div(right[0], factors[0, 0], out=out[0]).addcmul_(factors[1, 0], out[1], value=-1)
+    rest = right
+    for i in range(1, len(right)):
+        column = factors[i:, i - 1 : i]
+        rest = torch.addcmul(rest[1:], column, rest[:1], value=-1, out=out[i:])
+    for i in reversed(range(len(right))):
+        torch.div(out[i] if i else right[0], factors[i, i], out=out[i])
+        for j in range(i + 1, len(right)):
+            out[i].addcmul_(factors[j, i], out[j], value=-1)
     return out
-
-
-def _pairs(x: Tensor, fill: float = 0.0) -> Tensor:
-    """``(T, ...)`` as ``(2, ceil(T / 2), ...)``: the even rows and the odd rows."""
-    if len(x) % 2:
-        x = torch.cat([x, torch.full_like(x[:1], fill)])
-    return x.unflatten(0, (-1, 2)).transpose(0, 1)
-
-
-class CyclicSolver:
-    """Block cyclic reduction: more arithmetic, but operator calls in proportion to log T.
-
-    Rows are paired into a block-tridiagonal system, and each level eliminates every other block.
-    That is Cholesky's method in another order, so it is as stable.
-    """
-
-    def __init__(self, bands: Tensor) -> None:
-        main, first, second = _pairs(bands[:, 0], 1.0), _pairs(bands[:, 1]), _pairs(bands[:, 2])
-        diagonal = torch.stack([main[0], first[0], first[0], main[1]]).unflatten(0, (2, 2))
-        zero = bands.new_zeros(()).expand_as(second[0])
-        upper = torch.stack([second[0], zero, first[1], second[1]])
-        upper = upper.unflatten(0, (2, 2))[:, :, :-1]
-        self.levels = []
-        while diagonal.shape[2] > 1:
-            odd, diagonal = _factor(diagonal[:, :, 1::2]), diagonal[:, :, ::2]
-            into, out_of = upper[:, :, ::2], upper[:, :, 1::2]
-            inner = out_of.shape[2]
-            before = _divide(odd, into.transpose(0, 1))
-            after = _divide(odd[:, :, :inner], out_of)
-            _subtract_product(diagonal[:, :, : odd.shape[2]], into, before)
-            _subtract_product(diagonal[:, :, 1:], out_of.transpose(0, 1), after)
-            upper = _product(into[:, :, :inner], after).neg_()
-            self.levels.append((odd, before, after))
-        self.root = _factor(diagonal)
-
-    def solve(self, right: Tensor) -> Tensor:
-        """The ``(T, ...)`` solution."""
-        right = right.clone(memory_format=torch.contiguous_format)
-        solution = x = _pairs(right)[:, None]
-        halves = []
-        for _, before, after in self.levels:
-            x, odd = x[:, :, ::2], x[:, :, 1::2]
-            _subtract_product(x[:, :, : odd.shape[2]], before.transpose(0, 1), odd)
-            _subtract_product(x[:, :, 1:], after.transpose(0, 1), odd[:, :, : after.shape[2]])
-            halves.append((x, odd))
-        _divide(self.root, x, out=x)
-        for (block, before, after), (x, odd) in zip(self.levels[::-1], halves[::-1], strict=True):
-            _divide(block, odd, out=odd)
-            _subtract_product(odd, before, x[:, :, : odd.shape[2]])
-            _subtract_product(odd[:, :, : after.shape[2]], after, x[:, :, 1:])
-        return solution[:, 0].transpose(0, 1).flatten(0, 1)[: len(right)]

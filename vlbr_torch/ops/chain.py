@@ -1,23 +1,19 @@
 """Forward-backward and Viterbi for left-to-right HMMs."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import check_axes, expanded, length_mask, resolve_lengths
-from vlbr_torch.ops._scan import (
-    IMPOSSIBLE,
-    Chain,
-    Method,
-    finite,
-    is_chunked,
-    nan_where,
-    restore_infinity,
-)
-from vlbr_torch.ops._trellis import ForwardBackward, best_path
-from vlbr_torch.ops.modes import eager, full_precision
+from vlbr_torch.ops._batch import check_floats, expanded, resolve_lengths
+from vlbr_torch.ops._paths import find_path, sum_paths
+from vlbr_torch.ops._scan import Method
+from vlbr_torch.ops._topology import chain_ends, skips_by_span
+from vlbr_torch.ops._trellis import Trellis
+from vlbr_torch.ops.modes import compilable, full_precision
 
 
-@eager
+@compilable
 @full_precision
 def forward_backward(
     emission: Tensor,
@@ -27,7 +23,7 @@ def forward_backward(
     states: Tensor | None = None,
     *,
     skip: Tensor | None = None,
-    skip_span: int = 2,
+    skip_span: int | Sequence[int] = 2,
     initial: Tensor | None = None,
     final: Tensor | None = None,
     method: Method = None,
@@ -43,8 +39,9 @@ def forward_backward(
         advance: Likewise, from ``s`` to ``s + 1``. The last state's is not used.
         lengths: ``(B,)`` frames in each utterance.
         states: ``(B,)`` states in each chain.
-        skip: ``(B, S)``, into ``s`` from ``s - skip_span``.
-        skip_span: One more than the number of states that a skip passes over.
+        skip: Likewise, into ``s`` from ``s - skip_span``. With N spans, a stack of N such tensors.
+        skip_span: One more than the number of states that a skip passes over. Give several to have
+            skips of a state together with skips of a whole optional pause.
         initial: ``(B, S)`` score of starting in each state. By default only the first may start.
         final: ``(B, S)`` score of ending in each state. By default only the last may end.
         method: By default "sequential" on a CPU, and "chunked" elsewhere if memory allows.
@@ -58,10 +55,10 @@ def forward_backward(
     tensor([1.0000, 0.5000, 0.0000])
     """
     chain = _prepare(emission, stay, advance, lengths, states, skip, skip_span, initial, final)
-    return ForwardBackward.apply(_is_chunked(chain, method), *chain)
+    return sum_paths(chain, method)
 
 
-@eager
+@compilable
 @full_precision
 def viterbi(
     emission: Tensor,
@@ -71,33 +68,28 @@ def viterbi(
     states: Tensor | None = None,
     *,
     skip: Tensor | None = None,
-    skip_span: int = 2,
+    skip_span: int | Sequence[int] = 2,
     initial: Tensor | None = None,
     final: Tensor | None = None,
     method: Method = None,
+    sample: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The best path through a chain. The arguments are those of :func:`forward_backward`.
+    """The best path through a chain. The other arguments are those of :func:`forward_backward`.
+
+    Args:
+        sample: Draw the path from the posterior instead, with torch's generator. Its score, less
+            the log-likelihood, is the log of its probability.
 
     Returns:
         The ``(B,)`` differentiable score and the ``(B, T)`` states. Padding repeats the last
-        state. Where no path exists the score is ``-inf`` and the states mean nothing.
-        A score of NaN or ``+inf`` gives its utterance the score NaN, and state 0 throughout.
+        state. Where no path exists the score is ``-inf``, and a score of NaN or ``+inf`` makes it
+        NaN. The state is then 0 throughout.
 
     >>> viterbi(torch.tensor([[[0.0, 0], [0, 1], [0, 0]]]), torch.zeros(2), torch.zeros(2))
     (tensor([1.]), tensor([[0, 1, 1]]))
     """
     chain = _prepare(emission, stay, advance, lengths, states, skip, skip_span, initial, final)
-    with torch.no_grad():
-        undefined = chain.is_undefined()
-        path = best_path(chain, _is_chunked(chain, method), method)
-        path = path.masked_fill(undefined[:, None], 0)
-
-    inside, moves = length_mask(chain.lengths, path.shape[1]), path.diff()
-    score = finite(chain.emission.gather(2, path[..., None])[..., 0]).where(inside, 0).sum(1)
-    for span, arc in zip(chain.spans, chain.arcs, strict=True):
-        score = score + arc.gather(1, path[:, 1:]).where(inside[:, 1:] & (moves == span), 0).sum(1)
-    ends = chain.initial.gather(1, path[:, :1]) + chain.final.gather(1, path[:, -1:])
-    return nan_where(undefined, restore_infinity(score + ends[:, 0])), path
+    return find_path(chain, method, sample)
 
 
 def _prepare(
@@ -107,38 +99,18 @@ def _prepare(
     lengths: Tensor | None,
     states: Tensor | None,
     skip: Tensor | None,
-    skip_span: int,
+    skip_span: int | Sequence[int],
     initial: Tensor | None,
     final: Tensor | None,
-) -> Chain:
-    check_axes("emission", emission, "B, T > 0, S > 0")
-    if skip_span < 2:
-        raise ValueError(f"skip_span must be at least 2, got {skip_span}")
-    batch, count, size = emission.shape
-    padded = lengths is not None or states is not None
+) -> Trellis:
+    check_floats("emission", emission, "B, T > 0, S > 0")
+    shape = emission.shape[0], emission.shape[2]
     lengths = resolve_lengths(lengths, emission)
     states = resolve_lengths(states, emission, 2, "states")
-    exists = length_mask(states, size) & (lengths[:, None] > 0)
-    state = torch.arange(size, device=emission.device)
-
-    def full(name: str, scores: Tensor) -> Tensor:
-        return expanded(name, scores, (batch, size))
-
-    def only(scores: Tensor, allowed: Tensor) -> Tensor:
-        return finite(scores.where(allowed & exists, IMPOSSIBLE))
-
-    entries = {0: full("stay", stay), 1: full("advance", advance).roll(1, -1)}
-    if skip is not None:
-        entries[skip_span] = full("skip", skip)
-    arcs = torch.stack([only(scores, state >= span) for span, scores in entries.items()])
-    free, last = emission.new_zeros(()), states[:, None] - 1
-    initial = only(free, state == 0) if initial is None else only(full("initial", initial), exists)
-    final = only(free, state == last) if final is None else only(full("final", final), exists)
-    if padded:
-        inside = length_mask(lengths, count)[..., None] & exists[:, None]
-        emission = emission.where(inside, 0)
-    return Chain(emission, arcs, initial, final, lengths, tuple(entries))
-
-
-def _is_chunked(chain: Chain, method: Method) -> bool:
-    return is_chunked(method, chain.emission.device, chain.emission.numel() * chain.spans[-1])
+    skips = skips_by_span(skip, skip_span, shape)
+    bands = [expanded("stay", stay, shape), expanded("advance", advance, shape).roll(1, -1)]
+    arcs = torch.cat([*bands, *(scores for _, scores in skips)], 1).to(emission.dtype)
+    spans = [0, 1, *(span for span, _ in skips)]
+    return Trellis(
+        emission, arcs, *chain_ends(emission, states, initial, final), lengths, states, spans, 0
+    )

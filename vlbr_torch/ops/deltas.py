@@ -1,15 +1,14 @@
 """Dynamic features."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from vlbr_torch.ops._batch import as_number, check_axes, frames_at, length_mask, resolve_lengths
 
-#: Each window weighs the frame before, the frame itself and the frame after.
-Windows = Sequence[tuple[float, float, float]]
+#: Each window has an odd number of taps, from three up. The middle one weighs the frame itself.
+Windows = Sequence[Sequence[float]]
 
 #: The delta and delta-delta windows of HTS. The static window is implied.
 HTS_WINDOWS: Windows = ((-0.5, 0.0, 0.5), (1.0, -2.0, 1.0))
@@ -18,19 +17,21 @@ HTS_WINDOWS: Windows = ((-0.5, 0.0, 0.5), (1.0, -2.0, 1.0))
 def checked_windows(windows: Windows) -> Windows:
     """The windows as plain numbers, whatever sequence or tensor holds them."""
     try:
-        triples = [(before, at, after) for before, at, after in windows]
-    except (TypeError, ValueError):
-        raise ValueError("windows must be a sequence of windows with three taps each") from None
-    number = partial(as_number, "each tap of windows")
-    return [(number(before), number(at), number(after)) for before, at, after in triples]
+        taps = [list(window) for window in windows]
+    except TypeError:
+        raise ValueError("windows must be a sequence of windows, each a sequence of taps") from None
+    if any(len(window) < 3 or len(window) % 2 == 0 for window in taps):
+        raise ValueError(f"windows must have 3, 5 or another odd number of taps, got {windows}")
+    return [[as_number("each tap of windows", tap) for tap in window] for window in taps]
 
 
-def apply_window(window: tuple[float, float, float], neighbours: Sequence[Tensor]) -> Tensor:
-    """The weighted sum of three tensors: the frames before, at and after each time."""
-    total = neighbours[0] * window[0]
-    for weight, frames in zip(window[1:], neighbours[1:], strict=True):
+def apply_window(window: Sequence[float], x: Tensor, dim: int) -> Tensor:
+    """The weighted sums along ``dim``, wherever the whole window fits."""
+    count = x.shape[dim] - len(window) + 1
+    total = x.narrow(dim, 0, count) * window[0]
+    for offset, weight in enumerate(window[1:], 1):
         if weight:
-            total.add_(frames, alpha=weight)
+            total.add_(x.narrow(dim, offset, count), alpha=weight)
     return total
 
 
@@ -46,8 +47,12 @@ def deltas(x: Tensor, lengths: Tensor | None = None, *, windows: Windows = HTS_W
     count, lengths, windows = x.shape[1], resolve_lengths(lengths, x), checked_windows(windows)
     if count == 0:
         return x.repeat(1, 1, 1 + len(windows))
-    index = torch.arange(-1, count + 1, device=x.device).minimum(lengths[:, None] - 1).clamp(min=0)
-    extended = frames_at(x, index)
-    neighbours = [extended[:, i : i + count] for i in range(3)]
-    result = torch.cat([x, *(apply_window(window, neighbours) for window in windows)], -1)
-    return result.masked_fill_(~length_mask(lengths, count)[..., None], 0)
+    reach = max([0, *(len(window) // 2 for window in windows)])
+    index = torch.arange(-reach, count + reach, device=x.device)
+    extended = frames_at(x, index.minimum(lengths[:, None] - 1).clamp(min=0))
+    parts = [x]
+    for window in windows:
+        under = extended.narrow(1, reach - len(window) // 2, count + len(window) - 1)
+        parts.append(apply_window(window, under, 1))
+    result = torch.cat(parts, -1)
+    return result.where(length_mask(lengths, count)[..., None], 0)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import check_axes, expanded, resolve_lengths
+from vlbr_torch.ops import kernels
+from vlbr_torch.ops._batch import check_axes, expanded, is_plain, resolve_lengths
 from vlbr_torch.ops.modes import full_precision
 
 #: Hz. A lower F0, such as the exponential of a log F0 that stands for "none", is unvoiced.
@@ -46,6 +47,12 @@ def pulse_train(
     """
     start, slope = _frequency(f0, hop, sample_rate)
     edges = pulse_phase(f0, hop, sample_rate, phase)
+    is_single = f0.dtype == torch.float32 and is_plain(f0, edges)
+    if is_single and (kernel := kernels.find("excitation", "pulses", f0)):
+        frames = edges[:, :-1].float(), start, slope, torch.stack(_voicing_at_edges(f0), -1)
+        pulses = f0.new_empty(f0.shape[0], f0.shape[1] * hop)
+        kernel(f0.numel(), hop, *(x.contiguous() for x in frames), pulses)
+        return pulses
     time = torch.arange(hop, dtype=f0.dtype, device=f0.device)
     start, slope = start[..., None], slope[..., None]
     cycle = edges[:, :-1, None].to(f0.dtype) + (start + slope * time / 2) * time
@@ -93,10 +100,15 @@ def excitation(
 
 def voicing_ramp(f0: Tensor, hop: int) -> Tensor:
     """``(B, T * hop)``: 1 where ``f0`` is voiced, 0 where not, and linear between frames."""
-    here = is_voiced(f0).to(f0.dtype)[..., None]
-    there = torch.cat([here[:, 1:], here[:, -1:]], 1)
+    here, there = _voicing_at_edges(f0[..., None])
     ramp = torch.arange(hop, dtype=f0.dtype, device=f0.device) / hop
     return (here + (there - here) * ramp).flatten(1)
+
+
+def _voicing_at_edges(f0: Tensor) -> tuple[Tensor, Tensor]:
+    """1 or 0, at each frame's first sample and at the next frame's."""
+    here = is_voiced(f0).to(f0.dtype)
+    return here, torch.cat([here[:, 1:], here[:, -1:]], 1)
 
 
 def _frequency(f0: Tensor, hop: int, sample_rate: int) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import check_axes, expanded, is_readable, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import (
+    check_axes,
+    expanded,
+    is_readable,
+    is_transformed,
+    length_mask,
+    resolve_lengths,
+)
 from vlbr_torch.ops._scan import finite, log_sum
 from vlbr_torch.ops.devices import widest_float
 from vlbr_torch.ops.modes import full_precision
@@ -42,7 +49,8 @@ def _by_product(x: Tensor, mean: Tensor, variance: Tensor, constant: Tensor) -> 
     x, mean = x - centre, mean - centre
     weights = torch.cat([-0.5 * precision, mean * precision], -1)
     products = torch.cat([x.square(), x], -1) @ weights.mT
-    return products.add_((constant - 0.5 * (mean.square() * precision).sum(-1)).unsqueeze(-2))
+    offsets = (constant - 0.5 * (mean.square() * precision).sum(-1)).unsqueeze(-2)
+    return products + offsets if is_transformed() else products.add_(offsets)
 
 
 def _by_differences(x: Tensor, mean: Tensor, variance: Tensor, constant: Tensor) -> Tensor:
@@ -56,13 +64,10 @@ def _by_differences(x: Tensor, mean: Tensor, variance: Tensor, constant: Tensor)
 
 def _cancelling_size(mean: Tensor, variance: Tensor) -> float:
     """The size of the terms that cancel in `_by_product`, or NaN if it cannot be read."""
-    if not is_readable(mean):
+    if not is_readable(mean) or mean.numel() == 0:
         return math.nan
     squares = (mean.detach() - _centre(mean, variance)).square() / variance.detach()
-    try:
-        return float(squares.sum(-1).max())
-    except RuntimeError:  # there are no states, or this runs under `torch.vmap`
-        return math.nan
+    return float(squares.sum(-1).max())
 
 
 def _weighted_densities(

@@ -1,101 +1,19 @@
 """Viterbi and forward-backward for a loop of phones under a bigram."""
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from vlbr_torch.ops._batch import (
-    check_axes,
-    expanded,
-    length_mask,
-    needs_gradient,
-    resolve_lengths,
-)
-from vlbr_torch.ops._scan import (
-    IMPOSSIBLE,
-    MAX,
-    SUM,
-    Method,
-    Semiring,
-    at_last_frame,
-    chunk_size,
-    finite,
-    is_chunked,
-    nan_where,
-    restore_infinity,
-    reverse_time,
-    scan,
-)
-from vlbr_torch.ops.modes import eager, full_precision
-from vlbr_torch.ops.traceback import traceback
-
-#: Phone pairs compared at once when backpointers are recovered.
-_PAIRS = 2**22
+from vlbr_torch.ops._batch import check_floats, expanded, resolve_lengths
+from vlbr_torch.ops._paths import find_path, search, sum_paths
+from vlbr_torch.ops._scan import Method, finite
+from vlbr_torch.ops._trellis import Trellis
+from vlbr_torch.ops.modes import compilable, full_precision
 
 
-class _Loop(NamedTuple):
-    """Transitions, all finite. States are numbered ``p * K + k``."""
-
-    stay: Tensor  # (P, K)
-    within: Tensor  # (P, K - 1): from state k to k + 1
-    across: Tensor  # (P, P): from the last state of one phone to the first of another
-
-    def step(self, scores: Tensor, semiring: Semiring) -> Tensor:
-        """Take ``(..., P * K)`` scores through one transition."""
-        scores = scores.unflatten(-1, self.stay.shape)
-        entry = semiring.along(scores[..., -1:] + self.across, -2)
-        moved = torch.cat([entry.unsqueeze(-1), scores[..., :-1] + self.within], -1)
-        return semiring.pair(scores + self.stay, moved).flatten(-2)
-
-    def predecessors(self, scores: Tensor) -> Tensor:
-        """The best state to have come from, given ``(..., P * K)`` scores of the frame before."""
-        phones, size = self.stay.shape
-        scores = scores.unflatten(-1, (phones, size))
-        state = torch.arange(phones * size, device=scores.device).view(phones, size)
-        entry, phone = (scores[..., None, :, -1] + self.across.T.contiguous()).max(-1, keepdim=True)
-        moved = torch.cat([entry, scores[..., :-1] + self.within], -1)
-        source = torch.cat([phone * size + size - 1, state[:, :-1].expand_as(moved[..., 1:])], -1)
-        return source.where(moved > scores + self.stay, state).flatten(-2)
-
-    def carried(self, initial: Tensor, emission: Tensor) -> Tensor:
-        """``(B, P * K)`` scores in the frame before the first."""
-        return finite(expanded("initial", initial, (len(emission), *self.stay.shape))).flatten(1)
-
-    def arrival(self, initial: Tensor | None, emission: Tensor, semiring: Semiring) -> Tensor:
-        """``(B, P * K)`` scores of reaching frame 0."""
-        if initial is not None:
-            return self.step(self.carried(initial, emission), semiring)
-        first = torch.full_like(emission[:, 0], IMPOSSIBLE)
-        first[:, :: self.stay.shape[1]].fill_(0)
-        return first
-
-    def scan(
-        self, first: Tensor, emission: Tensor, semiring: Semiring, method: Method
-    ) -> tuple[Tensor, Tensor]:
-        """Scores and offsets of every frame."""
-        values = emission.numel() * self.across.numel()
-        if not needs_gradient(first, emission, *self):  # Then only one step is held at a time.
-            values //= chunk_size(emission.shape[1])
-        chunked = is_chunked(method, emission.device, values)
-        return scan(lambda x: self.step(x, semiring), first, emission, semiring, chunked=chunked)
-
-
-def _prepare(
-    emission: Tensor, stay: Tensor, advance: Tensor, bigram: Tensor, lengths: Tensor | None
-) -> tuple[_Loop, Tensor, Tensor]:
-    check_axes("emission", emission, "B, T > 0, P > 0, K > 0")
-    phones, size = emission.shape[2:]
-    stay = expanded("stay", stay, (phones, size))
-    advance = expanded("advance", advance, (phones, size))
-    bigram = expanded("bigram", bigram, (phones, phones))
-    lengths = resolve_lengths(lengths, emission)
-    inside = length_mask(lengths, emission.shape[1])
-    loop = _Loop(finite(stay), finite(advance[:, :-1]), finite(advance[:, -1:] + bigram))
-    return loop, finite(emission.flatten(2).where(inside[..., None], 0)), lengths
-
-
-@eager
+@compilable
 @full_precision
 def loop_forward_backward(
     emission: Tensor,
@@ -125,24 +43,13 @@ def loop_forward_backward(
         The ``(B,)`` log-likelihood and the ``(B, T, P, K)`` probability of each state in each
         frame, zero in padding. Both are differentiable.
     """
-    loop, emission, lengths = _prepare(emission, stay, advance, bigram, lengths)
-    inside = length_mask(lengths, emission.shape[1])
-    forward, offsets = loop.scan(loop.arrival(initial, emission, SUM), emission, SUM, method)
-    total = at_last_frame(forward, lengths).logsumexp(-1).where(lengths > 0, 0)
-    total = restore_infinity(total + offsets.where(inside, 0).sum(1))
-
-    # Backward is forward on the loop with time and the order of states reversed.
-    mirror = _Loop(loop.stay.flip(0, 1), loop.within.flip(0, 1), loop.across.T.flip(0, 1))
-    mirrored = reverse_time(emission, lengths).flip(-1)
-    backward, _ = mirror.scan(torch.zeros_like(emission[:, 0]), mirrored, SUM, method)
-    occupancy = (forward + reverse_time(backward, lengths).flip(-1) - emission).softmax(-1)
-    counted = inside & ~total.isneginf()[:, None]
-    return total, occupancy.where(counted[..., None], 0).unflatten(-1, loop.stay.shape)
+    loop, first = _prepare(emission, stay, advance, bigram, lengths, initial, summed=True)
+    total, occupancy = sum_paths(loop, method)
+    return total.masked_fill(loop.lengths == first, 0), occupancy[:, first:].reshape(emission.shape)
 
 
-@eager
+@compilable
 @full_precision
-@torch.no_grad()
 def loop_search(
     emission: Tensor,
     stay: Tensor,
@@ -162,18 +69,13 @@ def loop_search(
         The ``(B, P, K)`` scores in the last frame, less the best of them, and the ``(B, T, P * K)``
         backpointers. Those of frame 0 point into ``initial``.
     """
-    loop, emission, lengths = _prepare(emission, stay, advance, bigram, lengths)
-    first = loop.arrival(initial, emission, MAX)
-    scores, _ = loop.scan(first, emission, MAX, method)
-    before = first if initial is None else loop.carried(initial, emission)
-    previous = torch.cat([before[:, None], scores[:, :-1]], 1)
-    block = max(1, _PAIRS // max(1, len(scores) * loop.across.numel()))
-    pointers = torch.cat([loop.predecessors(x) for x in previous.split(block, 1)], 1)
-    last = at_last_frame(scores, lengths).where(lengths[:, None] > 0, before)
-    return restore_infinity(last).unflatten(-1, loop.stay.shape), pointers
+    loop, first = _prepare(emission, stay, advance, bigram, lengths, initial, summed=False)
+    last, pointers = search(loop, method)
+    last = last.where(loop.lengths[:, None] > 0, loop.initial.detach())
+    return last.unflatten(1, emission.shape[2:]), pointers[:, first:].contiguous()
 
 
-@eager
+@compilable
 @full_precision
 def loop_viterbi(
     emission: Tensor,
@@ -184,26 +86,55 @@ def loop_viterbi(
     initial: Tensor | None = None,
     *,
     method: Method = None,
+    sample: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The best path through a phone loop. The arguments are those of :func:`loop_forward_backward`.
+    """The best path through a phone loop, with the arguments of :func:`loop_forward_backward`.
+
+    Args:
+        sample: Draw the path from the posterior instead, with torch's generator.
 
     Returns:
         The ``(B,)`` differentiable score and the ``(B, T)`` states, numbered ``p * K + k``.
         Padding repeats the last state.
     """
-    last, pointers = loop_search(emission, stay, advance, bigram, lengths, initial, method=method)
-    path = traceback(pointers, last.flatten(1).argmax(1), lengths, method=method)
+    loop, first = _prepare(emission, stay, advance, bigram, lengths, initial, summed=sample)
+    score, path = find_path(loop, method, sample)
+    return score.masked_fill(loop.lengths == first, 0), path[:, first:].contiguous()
 
-    loop, emission, lengths = _prepare(emission, stay, advance, bigram, lengths)
-    size = loop.stay.shape[1]
-    source, target = path[:, :-1], path[:, 1:]
-    staying = loop.stay.flatten()[source].where(source == target, IMPOSSIBLE)
-    leaves = source % size == size - 1
-    crossing = loop.across[source // size, target // size]
-    moving = crossing.where(leaves, finite(advance.expand_as(loop.stay)).flatten()[source])
-    moving = moving.where(torch.where(leaves, target % size == 0, source != target), IMPOSSIBLE)
-    entry = loop.arrival(initial, emission, MAX).gather(1, path[:, :1])
-    steps = torch.cat([entry, staying.maximum(moving)], 1)
-    steps = steps + emission.gather(2, path[..., None])[..., 0]
-    score = restore_infinity(steps.where(length_mask(lengths, path.shape[1]), 0).sum(1))
-    return nan_where(last.isnan().flatten(1).any(1), score), path
+
+def _prepare(
+    emission: Tensor,
+    stay: Tensor,
+    advance: Tensor,
+    bigram: Tensor,
+    lengths: Tensor | None,
+    initial: Tensor | None,
+    summed: bool,
+) -> tuple[Trellis, int]:
+    """The trellis, and which of its frames is the caller's first: ``initial`` gets one before it.
+
+    A phone of one state can stay, or leave and follow itself. The two become one arc, whose score
+    is their sum if paths are ``summed``, and otherwise the better.
+    """
+    check_floats("emission", emission, "B, T > 0, P > 0, K > 0")
+    batch, _, phones, size = emission.shape
+    stay = expanded("stay", stay.to(emission.dtype), (phones, size))
+    advance = expanded("advance", advance.to(emission.dtype), (phones, size))
+    bigram = advance[:, -1:] + expanded("bigram", bigram, (phones, phones))
+    lengths = resolve_lengths(lengths, emission)
+    if size == 1:
+        either = torch.logaddexp if summed else torch.maximum
+        stay = either(finite(stay), finite(bigram.diagonal()[:, None]))
+        is_itself = torch.eye(phones, dtype=torch.bool, device=bigram.device)
+        bigram = bigram.masked_fill(is_itself, -math.inf)
+    within = pad(advance[:, :-1], (1, 0), value=-math.inf)
+    arcs = torch.cat([stay.flatten(), within.flatten(), bigram.flatten()]).expand(batch, -1)
+
+    emission, first = emission.flatten(2), 0 if initial is None else 1
+    if initial is None:
+        initial = pad(emission.new_zeros(phones, 1), (0, size - 1), value=-math.inf)
+    else:
+        emission, lengths = pad(emission, (0, 0, 1, 0)), lengths + 1
+    initial = expanded("initial", initial.to(emission.dtype), (batch, phones, size)).flatten(1)
+    final, states = torch.zeros_like(initial), torch.full_like(lengths, phones * size)
+    return Trellis(emission, arcs, initial, final, lengths, states, [0, 1], phones), first

@@ -2,17 +2,24 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from vlbr_torch.ops._batch import as_number, check_axes, needs_gradient
-from vlbr_torch.ops.modes import eager, full_precision, outside_inference_mode
+from vlbr_torch.ops import kernels
+from vlbr_torch.ops._batch import as_number, blocks, check_floats
+from vlbr_torch.ops._registry import Tensors, register
+from vlbr_torch.ops.modes import compilable, full_precision, outside_inference_mode
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Frames fitted at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
 _CPU_BLOCK, _DEVICE_BLOCK = 512, 2**15
+
+#: Frames that ``kernels/mel_cepstrum.c`` solves at once.
+_LANES = 16
 
 #: Power this far below a frame's peak is rounding noise.
 _RANGE = {torch.float32: 1e-14, torch.float64: 1e-28}
@@ -33,7 +40,7 @@ _RATIO_LIMIT = 20.0
 _SETTLED = {torch.float32: 1e-2, torch.float64: 1e-6}
 
 
-@eager
+@compilable
 @full_precision
 def mel_cepstrum(
     frames: Tensor, order: int = 24, alpha: float = 0.42, *, floor: float = 1e-20
@@ -57,47 +64,46 @@ def mel_cepstrum(
     >>> mel_cepstrum(math.e * impulse, order=2).abs().round(decimals=3)
     tensor([1., 0., 0.])
     """
-    if frames.dim() == 0 or frames.shape[-1] % 2 or not frames.is_floating_point():
-        raise ValueError(f"expected floating-point frames of even size, got {tuple(frames.shape)}")
-    fit = _fit_for(frames, frames.shape[-1] // 2 + 1, order, alpha, floor)
-    return _in_blocks(frames, fit, True)
+    check_floats("frames", frames, "..., N > 0")
+    if frames.shape[-1] % 2:
+        raise ValueError(f"frames must be of an even size, got {tuple(frames.shape)}")
+    return _in_blocks(frames, order, alpha, floor, transform=True)
 
 
-@eager
+@compilable
 @full_precision
 def fit_mel_cepstrum(
     power: Tensor, order: int = 24, alpha: float = 0.42, *, floor: float = 1e-20
 ) -> Tensor:
     """As :func:`mel_cepstrum`, for ``(..., bins)`` power spectra from 0 to half the sample rate."""
-    check_axes("power", power, "..., bins > 0")
-    if not power.is_floating_point():
-        raise ValueError(f"power must be of a floating-point type, got {power.dtype}")
-    return _in_blocks(power, _fit_for(power, power.shape[-1], order, alpha, floor), False)
+    check_floats("power", power, "..., bins > 0")
+    return _in_blocks(power, order, alpha, floor, transform=False)
 
 
-def _fit_for(x: Tensor, bins: int, order: int, alpha: float, floor: float) -> "_Fit":
-    alpha, floor = as_number("alpha", alpha), as_number("floor", floor)
-    return _fit(operator.index(order), alpha, bins, floor, x.dtype, x.device)
-
-
-@outside_inference_mode
-@lru_cache(maxsize=8)
-def _fit(
-    order: int, alpha: float, bins: int, floor: float, dtype: torch.dtype, device: torch.device
-) -> "_Fit":
-    return _Fit(order, alpha, bins, floor, torch.empty(0, dtype=dtype, device=device))
-
-
-def _in_blocks(x: Tensor, fit: "_Fit", transform: bool) -> Tensor:
+def _in_blocks(x: Tensor, order: int, alpha: float, floor: float, transform: bool) -> Tensor:
+    """Mel-cepstra of power spectra, or of frames if it is to ``transform`` them."""
+    order, alpha = operator.index(order), as_number("alpha", alpha)
+    floor, bins = as_number("floor", floor), x.shape[-1] // 2 + 1 if transform else x.shape[-1]
+    if not 0 <= order < bins - 1:
+        raise ValueError(f"order must be from 0 to {bins - 2} for {bins} bins, got {order}")
+    check_warping(order, alpha)
     if x.numel() == 0:
-        return x[..., : fit.size].clone()
+        return x[..., : order + 1].clone()
+    # Where warping makes the last cosine turn faster than the bins can follow, they leave some
+    # coefficients free to grow without bound. The fit then takes a finer grid.
+    turns = order * (1 + abs(alpha)) / (1 - abs(alpha)) / (bins - 1)
+
     results = []
-    for block in x.reshape(-1, x.shape[-1]).split(_CPU_BLOCK if x.is_cpu else _DEVICE_BLOCK):
+    for power in blocks(x.reshape(-1, x.shape[-1]), _CPU_BLOCK if x.is_cpu else _DEVICE_BLOCK, 0):
         if transform:
-            real, imaginary = torch.view_as_real(torch.fft.rfft(block)).unbind(-1)
-            block = torch.addcmul(real * real, imaginary, imaginary)
-        results.append(fit(block))
-    return torch.cat(results).reshape(*x.shape[:-1], fit.size)
+            real, imaginary = torch.view_as_real(torch.fft.rfft(power)).unbind(-1)
+            power = torch.addcmul(real * real, imaginary, imaginary)
+        noise = _RANGE[power.dtype] * power.amax(1, keepdim=True)
+        log_power = (power + (floor + noise)).log()
+        if turns > 1:
+            log_power = _interpolate(log_power, math.ceil(_OVERSAMPLING * turns))
+        results.append(_fit_log_power(log_power, order, alpha)[0])
+    return torch.cat(results).reshape(*x.shape[:-1], order + 1)
 
 
 def _interpolate(log_power: Tensor, factor: int) -> Tensor:
@@ -108,19 +114,68 @@ def _interpolate(log_power: Tensor, factor: int) -> Tensor:
     return torch.fft.hfft(cepstrum, 2 * factor * steps)[:, : factor * steps + 1]
 
 
+def _backward(
+    arguments: Sequence[Any], kept: Tensors, needed: Sequence[bool], gradient: Tensor
+) -> Tensors:
+    log_power, order, alpha = arguments
+    return _log_power_gradient(log_power, kept[0], gradient, order, alpha)
+
+
+@register(
+    "fit_log_power(Tensor log_power, SymInt order, float alpha) -> Tensor",
+    lambda log_power, order, _: (log_power.new_empty(log_power.shape[0], order + 1),),
+    _backward,
+    keep=lambda mcep: (mcep,),
+)
+@compilable
+def _fit_log_power(log_power: Tensor, order: int, alpha: float) -> Tensors:
+    """``(F, bins)`` log power spectra to ``(F, M + 1)`` mel-cepstra."""
+    return (_fit(order, alpha, log_power.shape[1], log_power.dtype, log_power.device)(log_power),)
+
+
+@register(
+    "log_power_gradient(Tensor log_power, Tensor mcep, Tensor gradient, SymInt order, float alpha)"
+    " -> Tensor",
+    lambda log_power, *_: (log_power.new_empty(log_power.shape),),
+)
+@compilable
+def _log_power_gradient(
+    log_power: Tensor, mcep: Tensor, gradient: Tensor, order: int, alpha: float
+) -> Tensors:
+    fit = _fit(order, alpha, log_power.shape[1], log_power.dtype, log_power.device)
+    return (fit.gradient(log_power, mcep, gradient),)
+
+
+@outside_inference_mode
+@lru_cache(maxsize=8)
+def _fit(order: int, alpha: float, bins: int, dtype: torch.dtype, device: torch.device) -> "_Fit":
+    return _Fit(order, alpha, bins, torch.empty(0, dtype=dtype, device=device))
+
+
+def _solve(moments: Tensor, right: Tensor) -> Tensor:
+    """Divide ``(F, M + 1)`` by the Hessian, or give zero where that is not positive definite.
+
+    It is a Toeplitz plus a Hankel matrix of the ``(F, 2M + 1)`` moments.
+    """
+    count, size = right.shape
+    if kernel := kernels.find("mel_cepstrum", "solve", right):
+        work, solution = right.new_empty(size + 4, size, _LANES), right.new_empty(count, size)
+        kernel(count, size, moments, right.contiguous(), work, solution)
+        return solution
+    mirrored = torch.cat([moments[:, 1:size].flip(1), moments[:, :size]], 1)
+    hessian = mirrored.unfold(1, size, 1).flip(2).add_(moments.unfold(1, size, 1))
+    hessian.diagonal(dim1=1, dim2=2).mul_(1 + 32 * torch.finfo(right.dtype).eps)
+    factor, failed = torch.linalg.cholesky_ex(hessian)
+    halfway = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
+    solution = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
+    return solution[..., 0].where(failed[:, None] == 0, 0)
+
+
 class _Fit:
     """Newton's method, with every change of frequency axis as a matrix product."""
 
-    def __init__(self, order: int, alpha: float, bins: int, floor: float, like: Tensor) -> None:
-        if not 0 <= order < bins - 1:
-            raise ValueError(f"order must be from 0 to {bins - 2} for {bins} bins, got {order}")
-        check_warping(order, alpha)
-        self.size, self.floor = order + 1, floor
-        # Where warping makes the last cosine turn faster than the bins can follow, they leave
-        # some coefficients free to grow without bound. The fit then takes a finer grid.
-        turns = order * (1 + abs(alpha)) / (1 - abs(alpha)) / (bins - 1)
-        self.finer = math.ceil(_OVERSAMPLING * turns) if turns > 1 else 1
-        bins = self.finer * (bins - 1) + 1
+    def __init__(self, order: int, alpha: float, bins: int, like: Tensor) -> None:
+        self.size = order + 1
         angles = warped_angles(max(1, 2 * order), alpha, bins)
         cosines = angles[: 2 * order + 1].cos()
         basis = cosines[: self.size]
@@ -141,19 +196,13 @@ class _Fit:
         descent = torch.linalg.solve_ex(expected, basis * weight)[0].T
         self.descent, self.rest = descent.contiguous().to(like), descent.sum(0).to(like)
 
-    def __call__(self, power: Tensor) -> Tensor:
-        """``(F, bins)`` power spectra to ``(F, M + 1)`` mel-cepstra."""
-        noise = _RANGE[power.dtype] * power.amax(1, keepdim=True)
-        log_power = (power + (self.floor + noise)).log_()
-        if self.finer > 1:
-            log_power = _interpolate(log_power, self.finer)
-        with torch.no_grad():
-            mcep = self._minimise(log_power, self._descend(log_power, self._guess(log_power)))
-        if not needs_gradient(power):
-            return mcep
-        # At the minimum a Newton step is zero, and its derivative is the minimum's.
-        step = self._step(log_power, mcep)
-        return mcep + (step - step.detach())
+    def __call__(self, log_power: Tensor) -> Tensor:
+        return self._minimise(log_power, self._descend(log_power, self._guess(log_power)))
+
+    def gradient(self, log_power: Tensor, mcep: Tensor, by_mcep: Tensor) -> Tensor:
+        """At the minimum a Newton step is zero, and its derivative is the minimum's."""
+        ratio = self._ratio(log_power, mcep)
+        return ratio.mul_(_solve(ratio @ self.moments, by_mcep) @ self.moments[:, : self.size].T)
 
     def _ratio(self, log_power: Tensor, mcep: Tensor) -> Tensor:
         """The periodogram over the model's spectrum."""
@@ -180,28 +229,16 @@ class _Fit:
             mcep += step.sub_(self.rest, alpha=_RATE)
         return mcep
 
-    def _step(self, log_power: Tensor, mcep: Tensor) -> Tensor:
-        """Newton's step. The Hessian is a Toeplitz plus a Hankel matrix of the ratio's moments."""
-        moments = self._ratio(log_power, mcep) @ self.moments
-        fixed = moments.detach()
-        mirrored = torch.cat([fixed[:, 1 : self.size].flip(1), fixed[:, : self.size]], 1)
-        hessian = mirrored.unfold(1, self.size, 1).flip(2).add_(fixed.unfold(1, self.size, 1))
-        hessian.diagonal(dim1=1, dim2=2).mul_(1 + 32 * torch.finfo(mcep.dtype).eps)
-        factor, failed = torch.linalg.cholesky_ex(hessian)
-        step = (moments[:, : self.size] - self.flat)[..., None]
-        step = torch.linalg.solve_triangular(factor, step, upper=False)
-        step = torch.linalg.solve_triangular(factor.mT, step, upper=True)
-        return step[..., 0].where(failed[:, None] == 0, 0)
-
     def _minimise(self, log_power: Tensor, mcep: Tensor) -> Tensor:
         active = torch.arange(len(mcep), device=mcep.device)
         for _ in range(_NEWTON_STEPS[mcep.dtype]):
-            step = self._step(log_power, mcep[active])
+            moments = self._ratio(log_power, mcep[active]) @ self.moments
+            step = _solve(moments, moments[:, : self.size] - self.flat)
             # The cost grows exponentially where the model falls, so limit how far it may.
             fall = (step @ self.basis).amin(1, keepdim=True)
             mcep.index_add_(0, active, step / (fall / -2).clamp(min=1))
             if mcep.is_cpu:  # Elsewhere, asking which frames have settled would stall the device.
-                moving = step.norm(dim=1) > _SETTLED[mcep.dtype]
+                moving = torch.linalg.vector_norm(step, dim=1) > _SETTLED[mcep.dtype]
                 active, log_power = active[moving], log_power[moving]
                 if len(active) == 0:
                     break

@@ -1,21 +1,28 @@
 """Maximum-likelihood parameter generation."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from vlbr_torch.ops import kernels
 from vlbr_torch.ops._batch import expanded, length_mask, resolve_lengths
-from vlbr_torch.ops.banded import CyclicSolver, SequentialSolver
-from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, checked_windows
+from vlbr_torch.ops._dynamics import Gaussians
+from vlbr_torch.ops._registry import Tensors, register
+from vlbr_torch.ops.banded import solve_cyclically, solve_sequentially
+from vlbr_torch.ops.deltas import HTS_WINDOWS, Windows, apply_window, checked_windows
 from vlbr_torch.ops.devices import widest_float
-from vlbr_torch.ops.modes import eager, full_precision
+from vlbr_torch.ops.modes import compilable, full_precision
+
+#: The arguments that both operators start with.
+_GAUSSIANS = (
+    "Tensor mean, Tensor variance, Tensor? lengths, Tensor? mask, float[] taps, int[] reaches, "
+    "str? method"
+)
 
 
-@eager
+@compilable
 @full_precision
 def mlpg(
     mean: Tensor,
@@ -37,8 +44,8 @@ def mlpg(
         variance: Positive, and the same shape or one that broadcasts to it.
         lengths: ``(B,)`` frames in each utterance.
         mask: ``(B, T)``, false where a frame has no value, as unvoiced frames have no F0.
-        windows: The dynamic windows, of three taps each.
-        method: The solver. By default, "sequential" where it runs in C, and otherwise "cyclic".
+        windows: The dynamic windows, each of three, five or another odd number of taps.
+        method: The solver. By default, "sequential" where it has a kernel, or else "cyclic".
 
     Returns:
         ``(B, T, D)``, zero in padding and in masked frames.
@@ -61,167 +68,169 @@ def mlpg(
             raise ValueError(f"mask must be boolean and on {mean.device}")
         mask = expanded("mask", mask, (batch, count))
     if lengths is not None:
-        inside = length_mask(resolve_lengths(lengths, mean), count)
-        mask = inside if mask is None else mask & inside
+        lengths = resolve_lengths(lengths, mean)
     if mean.numel() == 0:
         return mean[..., :size].clone()
-    if method != "cyclic" and variance.is_cpu and kernels.find("mlpg", "generate", mean):
-        return _GenerateInC.apply(mean, variance, mask, windows)
-    wide = widest_float(mean.device)
-    return _Generate.apply(mean.to(wide), variance.to(wide), mask, windows, method).to(mean.dtype)
+    taps = [tap for window in windows for tap in window]
+    reaches = [len(window) // 2 for window in windows]
+    return _generate(mean, variance, lengths, mask, taps, reaches, method)[0]
 
 
-class _GenerateInC(torch.autograd.Function):
-    """Both directions by ``kernels/mlpg.c``, which widens each value as it reads it."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows
-    ) -> Tensor:
-        result = mean.new_empty(*mean.shape[:2], mean.shape[2] // (1 + len(windows)))
-        _run_kernel("generate", mean, variance, mask, windows, result)
-        ctx.windows = windows
-        ctx.save_for_backward(mean, variance, mask)
-        return result
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        mean, variance, mask = ctx.saved_tensors
-        by_mean = mean.new_empty(mean.shape)
-        by_variance = mean.new_empty(mean.shape) if ctx.needs_input_grad[1] else None
-        gradients = gradient.contiguous(), by_mean, by_variance
-        _run_kernel("backward", mean, variance, mask, ctx.windows, *gradients)
-        return by_mean, by_variance, None, None
+def _empty_trajectory(*arguments: Any) -> Tensors:
+    gaussians = Gaussians(*arguments[:6])
+    return (gaussians.mean.new_empty(gaussians.shape),)
 
 
-def _run_kernel(
-    name: str,
-    mean: Tensor,
-    variance: Tensor,
-    mask: Tensor | None,
-    windows: Windows,
-    *others: Tensor | None,
-) -> None:
+def _empty_gradients(mean: Tensor, *others: Any) -> Tensors:
+    with_variance = others[-1]
+    shape = mean.shape if with_variance else (mean.shape[0], 0)
+    return mean.new_empty(mean.shape), mean.new_empty(shape)
+
+
+def _backward(
+    arguments: Sequence[Any], kept: Tensors, needed: Sequence[bool], gradient: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    by_mean, by_variance = _gradients(*arguments, gradient, needed[1])
+    return by_mean, by_variance if needed[1] else None
+
+
+@register(f"mlpg({_GAUSSIANS}) -> Tensor", _empty_trajectory, _backward)
+def _generate(*arguments: Any) -> Tensors:
+    gaussians, method = Gaussians(*arguments[:6]), arguments[6]
+    (trajectory,) = _empty_trajectory(*arguments)
+    has_kernel = method != "cyclic" and gaussians.fits_kernels()
+    if has_kernel and (triton := kernels.find_triton("mlpg", gaussians.mean)):
+        triton.fill_trajectory(gaussians, trajectory)
+    elif has_kernel and (kernel := kernels.find("mlpg", "generate", gaussians.mean)):
+        _run_in_c(kernel, gaussians, trajectory)
+    else:
+        _Equations(gaussians).fill_trajectory(method, trajectory)
+    return (trajectory,)
+
+
+@register(
+    f"mlpg_gradients({_GAUSSIANS}, Tensor gradient, bool with_variance) -> (Tensor, Tensor)",
+    _empty_gradients,
+)
+def _gradients(*arguments: Any) -> Tensors:
+    """Those of the mean and, if it is asked for, of the variance. This solves again."""
+    gaussians, (method, gradient, with_variance) = Gaussians(*arguments[:6]), arguments[6:]
+    by_mean, by_variance = _empty_gradients(*arguments)
+    results = by_mean, by_variance if with_variance else None
+    has_kernel = method != "cyclic" and gaussians.fits_kernels()
+    if has_kernel and (triton := kernels.find_triton("mlpg", gaussians.mean)):
+        triton.fill_gradients(gaussians, gradient, *results)
+    elif has_kernel and (kernel := kernels.find("mlpg", "backward", gaussians.mean)):
+        _run_in_c(kernel, gaussians, gradient.contiguous(), *results)
+    else:
+        _Equations(gaussians).fill_gradients(method, gradient, *results)
+    return by_mean, by_variance
+
+
+def _run_in_c(kernel: kernels.Kernel, gaussians: Gaussians, *others: Tensor | None) -> None:
     """Call a function of ``mlpg.c`` with the arguments that both take, and then the ``others``."""
-    kernel = kernels.find("mlpg", name, mean)
-    assert kernel
-    batch, count, size = mean.shape[0], mean.shape[1], mean.shape[2] // (1 + len(windows))
+    mean, variance, lengths, mask, _, reaches = gaussians
+    (batch, count, size), bands = gaussians.shape, 2 * gaussians.reach
     # Variances that utterances or frames share are not copied for each.
     shared = tuple(slice(None if step else 1) for step in variance.stride()[:2])
     variance = variance[shared].contiguous()
-    gaussians = mean.contiguous(), variance, *variance.expand_as(mean).stride()[:2]
-    taps = mean.new_tensor(windows, dtype=torch.float64)
-    work = mean.new_empty(5, count + 2, size, dtype=torch.float64)
-    mask = None if mask is None else mask.contiguous()
-    kernel(batch, count, size, len(windows), taps, *gaussians, mask, work, *others)
-
-
-def _by_window(x: Tensor, windows: Windows) -> Tensor:
-    """``(B, T, parts * D)`` as a view ``(parts, T, B, D)``."""
-    return x.unflatten(2, (1 + len(windows), -1)).permute(2, 1, 0, 3)
-
-
-def _neighbours(x: Tensor) -> list[Tensor]:
-    """The frames before, at and after each frame that has both neighbours."""
-    return [x[:-2], x[1:-1], x[2:]]
+    strides = variance.expand_as(mean).stride()[:2]
+    tensors = [None if x is None else x.contiguous() for x in (mean, lengths, mask)] + list(others)
+    calls: list[list[Any]] = []
+    for rows in kernels.rows_for_threads(batch, 5 * batch * count * size):
+        terms = mean.new_empty(bands + 1, 2, 2, size, dtype=torch.float64)
+        work = mean.new_empty(count + 2 * bands, bands + 3, size, dtype=torch.float64)
+        sizes = rows.stop - rows.start, count, size, len(reaches), gaussians.reach
+        variances = variance[rows] if len(variance) == batch else variance, *strides
+        own = [None if x is None else x[rows] for x in tensors]
+        calls.append([*sizes, *gaussians.tables(), terms, work, *variances, *own])
+    kernels.call_in_threads(kernel, calls)
 
 
 def _fill(x: Tensor, absent: Tensor | None, value: float) -> Tensor:
     return x if absent is None else x.masked_fill_(absent, value)
 
 
-def _equations(
-    mean: Tensor, variance: Tensor, windows: Windows, absent: Tensor | None, cut: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The ``(T, 3, B, D)`` bands and the ``(T, B, D)`` right-hand side of the normal equations.
+class _Window(NamedTuple):
+    """A dynamic window, wherever it fits between the first frame and the last."""
+
+    taps: Sequence[float]
+    frames: slice  # on which it is centred
+    ignored: Tensor | None  # (frames, B, 1): where it reaches into padding or a masked frame
+    lack: Tensor  # (frames, B, D): what the static means lack of its mean
+
+
+class _Equations:
+    """The normal equations in PyTorch, in the widest type and with time as the first axis.
 
     The unknown is the departure from the static mean, so rounding errors scale with that departure
     and not with the mean, which for log F0 is a hundred times larger.
     """
-    means, precisions = _by_window(mean, windows), _by_window(variance, windows).reciprocal()
-    count, *shape = means[0].shape
-    bands, right = mean.new_zeros(count, 3, *shape), mean.new_zeros(count, *shape)
-    bands[:, 0] = _fill(precisions[0], absent, 1)
-    for window, target, precision in zip(windows, means[1:], precisions[1:], strict=True):
-        # What the statics lack of a dynamic mean pulls on the trajectory.
-        lack = target[1:-1]
-        for tap, value in zip(window, _neighbours(means[0]), strict=True):
-            lack = lack.sub(value, alpha=tap) if tap else lack
-        pull, precision = _fill(lack * precision[1:-1], cut, 0), _fill(precision[1:-1], cut, 0)
-        for i, rows in enumerate(zip(_neighbours(bands), _neighbours(right), strict=True)):
-            rows[1].add_(pull, alpha=window[i])
-            for k, other in enumerate(window[i:]):
-                rows[0][:, k].add_(precision, alpha=window[i] * other)
-    return bands, right
 
+    def __init__(self, gaussians: Gaussians) -> None:
+        mean, variance, lengths, mask, _, _ = gaussians
+        _, count, self.size = gaussians.shape
+        wide, self.reach = widest_float(mean.device), gaussians.reach
+        self.means = self.by_window(mean.to(wide))
+        self.precisions = self.by_window(variance.to(wide)).reciprocal()
+        if lengths is not None:
+            inside = length_mask(lengths, count)
+            mask = inside if mask is None else mask & inside
+        self.absent = absent = None if mask is None else ~mask.T[..., None]
 
-def _weighted_sum(terms: Sequence[tuple[float, Tensor]], out: Tensor) -> None:
-    """``out = Σ weight · x`` in the fewest passes: a weight of 1 needs none of its own."""
-    terms = sorted((term for term in terms if term[0]), key=lambda term: term[0] != 1)
-    if not terms:
-        out.zero_()
-        return
-    (weight, total), *others = terms
-    if weight != 1 or not others:
-        total = torch.mul(total, weight, out=out)
-    for weight, x in others:
-        total = torch.add(total, x, alpha=weight, out=out)
+        self.windows: dict[int, _Window] = {}
+        for part, taps in enumerate(gaussians.windows(), 1):
+            if len(taps) <= count:
+                frames = slice(len(taps) // 2, count - len(taps) // 2)
+                lack = self.means[part, frames] - apply_window(taps, self.means[0], 0)
+                ignored = None if absent is None else absent.unfold(0, len(taps), 1).any(-1)
+                self.windows[part] = _Window(taps, frames, ignored, lack)
 
+    def by_window(self, x: Tensor) -> Tensor:
+        """``(B, T, (1 + W) * D)`` as a view ``(1 + W, T, B, D)``."""
+        return x.unflatten(2, (-1, self.size)).permute(2, 1, 0, 3)
 
-class _Generate(torch.autograd.Function):
-    """The solve in PyTorch, with a second solve by the same factors for its gradient."""
+    def solve(self, method: str | None, gradient: Tensor | None = None) -> Tensor:
+        """``(T, 1 or 2, B, D)``: the departures, and the adjoint of any ``(B, T, D)`` gradient."""
+        count, *shape = self.means[0].shape
+        bands = self.means.new_zeros(count, 2 * self.reach + 1, *shape)
+        right = self.means.new_zeros(count, 1 if gradient is None else 2, *shape)
+        _fill(bands[:, 0].copy_(self.precisions[0]), self.absent, 1)
+        if gradient is not None:
+            _fill(right[:, 1].copy_(gradient.transpose(0, 1)), self.absent, 0)
+        for part, (taps, frames, ignored, lack) in self.windows.items():
+            precision = _fill(self.precisions[part, frames], ignored, 0)
+            pull = _fill(lack * precision, ignored, 0)
+            for i, tap in enumerate(taps):
+                rows = slice(i, i + len(pull))
+                if tap:
+                    right[rows, 0].add_(pull, alpha=tap)
+                for k, other in enumerate(taps[i:]):
+                    if tap * other:
+                        bands[rows, k].add_(precision, alpha=tap * other)
+        solve = solve_sequentially if method == "sequential" else solve_cyclically
+        return solve(bands[:, :, None], right)
 
-    @staticmethod
-    def forward(
-        ctx: Any, mean: Tensor, variance: Tensor, mask: Tensor | None, windows: Windows, method: Any
-    ) -> Tensor:
-        absent = cut = None
-        if mask is not None:
-            absent = ~mask.T[..., None]
-            cut = absent[:-2] | absent[1:-1] | absent[2:]
+    def fill_trajectory(self, method: str | None, trajectory: Tensor) -> None:
+        """Write the ``(B, T, D)`` trajectory."""
+        solution = self.means[0] + self.solve(method)[:, 0]
+        trajectory.copy_(_fill(solution, self.absent, 0).transpose(0, 1))
 
-        bands, right = _equations(mean, variance, windows, absent, cut)
-        ctx.solve = (SequentialSolver if method == "sequential" else CyclicSolver)(bands).solve
-        static = mean.chunk(1 + len(windows), -1)[0]
-        result = mean.new_empty(static.shape)
-        torch.add(static, ctx.solve(right).transpose(0, 1), out=result)
-        _fill(result.transpose(0, 1), absent, 0)
-        ctx.windows, ctx.absent, ctx.cut = windows, absent, cut
-        ctx.save_for_backward(mean, variance, result.clone() if ctx.needs_input_grad[1] else None)
-        return result
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        mean, variance, trajectory = ctx.saved_tensors
-        right = gradient.transpose(0, 1)
-        adjoint = ctx.solve(right if ctx.absent is None else right.masked_fill(ctx.absent, 0))
-        batch, count, size = gradient.shape
-        windowed = mean.new_empty(1 + len(ctx.windows), batch, count, size).transpose(1, 2)
-
-        def through_windows(x: Tensor) -> Tensor:
-            """``W x``, from ``(T, B, D)`` to ``(parts, T, B, D)``, but for the two edges."""
-            values = _neighbours(windowed[0].copy_(x))
-            for window, part in zip(ctx.windows, windowed[1:, 1:-1], strict=True):
-                _weighted_sum(list(zip(window, values, strict=True)), part)
-            return windowed
-
-        def without_ignored(x: Tensor) -> Tensor:
-            parts = _by_window(x, ctx.windows)
-            _fill(parts[0], ctx.absent, 0)
-            _fill(parts[1:, 1:-1], ctx.cut, 0)
-            parts[1:, :: max(1, count - 1)].zero_()
-            return x
-
-        by_mean, by_variance = mean.new_empty(mean.shape), None
-        spread = _by_window(variance, ctx.windows)
-        torch.div(through_windows(adjoint), spread, out=_by_window(by_mean, ctx.windows))
-        if trajectory is not None:
-            by_variance = torch.empty_like(by_mean)
-            reached = through_windows(trajectory.transpose(0, 1))
-            torch.sub(
-                reached, _by_window(mean, ctx.windows), out=_by_window(by_variance, ctx.windows)
-            )
-            without_ignored(by_variance.mul_(by_mean).div_(variance))
-        return without_ignored(by_mean), by_variance, None, None, None
+    def fill_gradients(
+        self, method: str | None, gradient: Tensor, by_mean: Tensor, by_variance: Tensor | None
+    ) -> None:
+        """Write the gradients, which are shaped as the mean."""
+        solution = self.solve(method, gradient)
+        # Each part's excess over its mean, and then its adjoint.
+        windowed = solution.new_zeros(len(self.means), *solution.shape)
+        windowed[0] = solution
+        precisions = torch.zeros_like(self.precisions)  # zero wherever a part does not count
+        precisions[0] = _fill(self.precisions[0], self.absent, 0)
+        for part, (taps, frames, ignored, lack) in self.windows.items():
+            windowed[part, frames] = apply_window(taps, solution, 0)
+            _fill(windowed[part, frames, 0].sub_(lack), ignored, 0)
+            precisions[part, frames] = self.precisions[part, frames]
+        excess, adjoint = windowed.unbind(2)
+        self.by_window(by_mean).copy_(adjoint.mul_(precisions))
+        if by_variance is not None:
+            self.by_window(by_variance).copy_(excess.mul_(adjoint).mul_(precisions))

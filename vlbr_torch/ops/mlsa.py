@@ -1,20 +1,31 @@
 """The mel log spectrum approximation filter, applied exactly."""
 
 from collections.abc import Iterator, Sequence
-from itertools import starmap
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import as_number, check_axes, frames_at, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import (
+    as_number,
+    blocks,
+    check_axes,
+    frames_at,
+    is_plain,
+    length_mask,
+    resolve_lengths,
+)
 from vlbr_torch.ops.devices import constant
-from vlbr_torch.ops.modes import eager, full_precision
+from vlbr_torch.ops.modes import compilable, full_precision
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Samples transformed at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
 _CPU_BLOCK, _DEVICE_BLOCK = 2**17, 2**24
+
+#: Frames that ``kernels/mlsa.c`` filters at once.
+_LANES = 8
 
 #: The response is a power series in a chain of all-passes. This many terms are given room.
 _TERMS = 5.9
@@ -31,7 +42,7 @@ def mlsa_fft_size(order: int, alpha: float, hop: int) -> int:
     return 1 << (2 * hop + int(_TERMS * delay) - 1).bit_length()
 
 
-@eager
+@compilable
 @full_precision
 def mlsa(
     excitation: Tensor,
@@ -103,49 +114,71 @@ def parallel_mlsa(
     batch, order = mcep.shape[0], mcep.shape[2] - 1
     size = fft_size or mlsa_fft_size(order, alpha, hop)
     to_logs = constant(mcep, _log_response, order, alpha, size // 2 + 1)
-    fade = 1 - torch.arange(-hop, hop, device=mcep.device, dtype=mcep.dtype).abs() / hop
-    step = max(8, (_CPU_BLOCK if mcep.device.type == "cpu" else _DEVICE_BLOCK) // (batch * size))
+    fade = constant(mcep, _fade, hop)
+    tensors = [x for branch in branches for x in branch]
+    if is_plain(*tensors) and size >= 8 and size.bit_count() == 1:
+        is_single = all(x.dtype == torch.float32 for x in tensors)
+        if is_single and (kernel := kernels.find("mlsa", "filter", mcep)):
+            return _filter_in_c(kernel, branches, to_logs, fade)
+    step = max(8, (_CPU_BLOCK if mcep.is_cpu else _DEVICE_BLOCK) // (batch * size))
 
     def spectra(excitation: Tensor, mcep: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         segments = pad(excitation, (hop, hop)).unfold(1, 2 * hop, hop)
         held = torch.cat([mcep, mcep[:, -1:]], 1)
-        for segment, filters in zip(segments.split(step, 1), held.split(step, 1), strict=True):
-            yield torch.fft.rfft(segment * fade, size), filters.contiguous() @ to_logs
+        for segment, filters in zip(blocks(segments, step, 1), blocks(held, step, 1), strict=True):
+            yield torch.fft.rfft(segment * fade, size), filters.contiguous() @ to_logs.T
 
-    pieces, tail = [], None
-    for pairs in zip(*starmap(spectra, branches), strict=True):
-        filtered = _filtered(pairs)
+    outputs, tail = [], None
+    for pairs in zip(*[spectra(*branch) for branch in branches], strict=True):
+        first, *others = [spectrum * _response(*logs.chunk(2, 2)) for spectrum, logs in pairs]
+        filtered = sum(others, first)
         block = _OverlapAdd.apply(torch.fft.irfft(filtered, size), hop)
         if tail is not None:
             block = block + pad(tail, (0, block.shape[1] - tail.shape[1]))
         done = filtered.shape[1] * hop
-        pieces.append(block[:, :done])
+        outputs.append(block[:, :done])
         tail = block[:, done:]
-    return torch.cat(pieces, 1)[:, hop:].contiguous()
+    return torch.cat(outputs, 1)[:, hop:].contiguous()
+
+
+def _filter_in_c(
+    kernel: kernels.Kernel, branches: Sequence[tuple[Tensor, Tensor]], to_logs: Tensor, fade: Tensor
+) -> Tensor:
+    mceps = torch.stack([mcep for _, mcep in branches], 1).contiguous()
+    batch, _, count, coefficients = mceps.shape
+    excitations = torch.stack([x.expand(batch, -1) for x, _ in branches], 1).contiguous()
+    hop, half = len(fade) // 2, len(to_logs) // 2 - 1
+    order = constant(fade.new_empty(0, dtype=torch.long), _bit_reversal, half)
+    tables = to_logs, constant(fade, _twiddles, half), order, fade
+    output, calls = fade.new_zeros(batch, count * hop), []
+    for rows in kernels.rows_for_threads(batch, 6 * half * count * batch * len(branches)):
+        sizes = rows.stop - rows.start, len(branches), count, hop, coefficients, half
+        work = fade.new_empty(7 * half + 4 + coefficients + hop, _LANES)
+        calls.append([*sizes, *tables, excitations[rows], mceps[rows], work, output[rows]])
+    kernels.call_in_threads(kernel, calls)
+    return output
 
 
 def _log_response(order: int, alpha: float, bins: int) -> Tensor:
-    """``(order + 1, 2 * bins)``: from mel-cepstra to log amplitudes, and then phases."""
-    angles = warped_angles(order, alpha, bins)
-    return torch.cat([angles.cos(), -angles.sin()], 1)
+    """``(2 * bins, order + 1)``: from mel-cepstra to log amplitudes, and then phases."""
+    angles = warped_angles(order, alpha, bins).T
+    return torch.cat([angles.cos(), -angles.sin()]).contiguous()
 
 
-def _filtered(pairs: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """The sum of ``(B or 1, T, bins)`` spectra, each times its ``(B, T, 2 * bins)`` response."""
-    plain = all(
-        (spectra.dtype, logs.dtype) == (torch.complex64, torch.float32)
-        and not (spectra.requires_grad or logs.requires_grad)
-        for spectra, logs in pairs
-    )
-    spectra, logs = pairs[0]
-    if plain and (kernel := kernels.find("mlsa", "add_filtered", logs)):
-        (batch, count, _), bins = logs.shape, spectra.shape[2]
-        total = spectra.new_zeros(batch, count, bins)
-        for spectra, logs in pairs:
-            kernel(batch * count, len(spectra) * count, bins, logs, spectra.contiguous(), total)
-        return total
-    first, *others = (spectra * _response(*logs.chunk(2, 2)) for spectra, logs in pairs)
-    return sum(others, first)
+def _fade(hop: int) -> Tensor:
+    return 1 - torch.arange(-hop, hop, dtype=torch.float64, device="cpu").abs() / hop
+
+
+def _twiddles(half: int) -> Tensor:
+    angles = torch.linspace(0, -torch.pi, half + 1, dtype=torch.float64, device="cpu")
+    return torch.stack([angles.cos(), angles.sin()], 1)
+
+
+def _bit_reversal(half: int) -> Tensor:
+    """``(half + 1,)``: where a transform of ``half`` points leaves each bin, modulo ``half``."""
+    axes = half.bit_length() - 1
+    places = torch.arange(half, device="cpu").view([2] * axes).permute(*reversed(range(axes)))
+    return pad(places.flatten(), (0, 1))
 
 
 def _response(level: Tensor, phase: Tensor) -> Tensor:
@@ -156,10 +189,15 @@ def _response(level: Tensor, phase: Tensor) -> Tensor:
 class _OverlapAdd(torch.autograd.Function):
     """Sum ``(B, T, N)`` frames, ``hop`` apart, into a whole number of hops."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, frames: Tensor, hop: int) -> Tensor:
-        batch, count, size = frames.shape
-        ctx.framing = size, hop  # type: ignore[attr-defined]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        ctx.size, ctx.hop = inputs[0].shape[2], inputs[1]
+
+    @staticmethod
+    def forward(frames: Tensor, hop: int) -> Tensor:
+        batch, count, _ = frames.shape
         parts = frames.split(hop, -1)
         total = frames.new_zeros(batch, count + len(parts) - 1, hop)
         for i, part in enumerate(parts):
@@ -167,5 +205,5 @@ class _OverlapAdd(torch.autograd.Function):
         return total.flatten(1)
 
     @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient.unfold(1, *ctx.framing), None  # type: ignore[attr-defined]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient.unfold(1, ctx.size, ctx.hop), None

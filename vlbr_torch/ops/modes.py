@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
@@ -15,31 +16,60 @@ R = TypeVar("R")
 _CPU = torch.device("cpu")
 
 
-class _Float32(contextlib.ContextDecorator):
-    """The default dtype belongs to the whole process, so the last thread to leave restores it."""
+#: Where PyTorch may round float32 operands to TF32 or bfloat16. A later one can follow an earlier.
+_ROUNDING_SETTINGS = (
+    torch.backends,
+    *operator.attrgetter("cudnn", "cuda.matmul", "cudnn.conv", "cudnn.rnn")(torch.backends),
+    *operator.attrgetter("matmul", "conv", "rnn")(torch.backends.mkldnn),
+)
 
-    def __init__(self) -> None:
-        self._lock, self._inside, self._outside = threading.Lock(), 0, torch.float32
+
+class _ProcessWide(contextlib.ContextDecorator):
+    """A setting that belongs to the whole process, so the last thread to leave restores it."""
+
+    def __init__(self, setting: Callable[[], contextlib.AbstractContextManager]) -> None:
+        self._setting, self._exit_stack = setting, contextlib.ExitStack()
+        self._lock, self._inside = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._outside = torch.get_default_dtype()
-                torch.set_default_dtype(torch.float32)
+                self._exit_stack.enter_context(self._setting())
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
-            if not self._inside and self._outside != torch.float32:
-                torch.set_default_dtype(self._outside)
+            if not self._inside:
+                self._exit_stack.close()
 
 
-_FLOAT32 = _Float32()
+@_ProcessWide
+@contextlib.contextmanager
+def _float32_by_default() -> Iterator[None]:
+    outside = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    yield
+    if outside != torch.float32:
+        torch.set_default_dtype(outside)
+
+
+@_ProcessWide
+@contextlib.contextmanager
+def _without_tf32() -> Iterator[None]:
+    """A setting that only follows another is left alone, so that it goes on following."""
+    changed = []
+    for setting in _ROUNDING_SETTINGS:
+        if (outside := setting.fp32_precision) != "ieee":
+            changed.append((setting, outside))
+            setting.fp32_precision = "ieee"
+    yield
+    for setting, outside in reversed(changed):
+        setting.fp32_precision = outside
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run with autocast off, on tensors widened to one type of at least 32 bits."""
+    """Run with autocast and TF32 off, on tensors widened to one type of at least 32 bits."""
 
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         tensors = [a for a in (*args, *kwargs.values()) if isinstance(a, Tensor)]
@@ -50,25 +80,32 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
             floating = isinstance(value, Tensor) and value.is_floating_point()
             return value.to(dtype) if floating else value
 
-        with _without_autocast(tensors[0].device if tensors else None):
+        with _without_autocast(tensors[0].device if tensors else None), _with_exact_products():
             return function(*map(widen, args), **{k: widen(v) for k, v in kwargs.items()})
 
     return _wraps(function, wrapper)
 
 
-def eager(function: Callable[P, R]) -> Callable[P, R]:
-    """Run as written: with autocast off, and between the graphs of ``torch.compile``.
+def compilable(function: Callable[P, R]) -> Callable[P, R]:
+    """Run with autocast and TF32 off, in a graph of ``torch.compile`` or outside one.
 
-    The compiler would unroll a loop over frames, anew for each length. ``torch.jit.trace`` is
-    refused: it would keep one input's loops and branches, and take results from C for constants.
+    ``torch.jit.trace`` is refused: it would keep one input's loops and branches, and take results
+    from C for constants.
     """
 
-    def plain(*args: P.args, **kwargs: P.kwargs) -> R:
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if torch.jit.is_tracing():
             raise RuntimeError(f"{function.__name__} cannot be traced; use torch.compile")
         accelerator = torch.accelerator.current_accelerator()
-        with _without_autocast(_CPU), _without_autocast(accelerator):
+        with _without_autocast(_CPU), _without_autocast(accelerator), _with_exact_products():
             return function(*args, **kwargs)
+
+    return _wraps(function, wrapper)
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """As `compilable`, but between the graphs of ``torch.compile``, which would unroll loops."""
+    plain = compilable(function)
 
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         # `disable` imports the compiler, which takes seconds, so it cannot serve as a decorator.
@@ -80,7 +117,7 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
 
 def eager_fp32(function: Callable[P, R]) -> Callable[P, R]:
     """As `eager`, and with float32 as the default dtype, so that no mode changes a stream."""
-    return eager(_FLOAT32(function))
+    return eager(_float32_by_default(function))
 
 
 def outside_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
@@ -91,6 +128,11 @@ def outside_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
 def widened(x: Tensor) -> Tensor:
     """Half precision as float32, and float32 and float64 as they are."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def _with_exact_products() -> contextlib.AbstractContextManager:
+    # A graph cannot hold the setting: its products follow whatever is set when it runs.
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _without_tf32
 
 
 def _without_autocast(device: torch.device | None) -> contextlib.AbstractContextManager:

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from vlbr_torch.ops import kernels
 from vlbr_torch.ops._batch import check_axes, length_mask, resolve_lengths
-from vlbr_torch.ops._scan import Method, is_chunked
-from vlbr_torch.ops.modes import eager
+from vlbr_torch.ops._registry import Tensors, register
+from vlbr_torch.ops._scan import Method, check_method, is_chunked
+from vlbr_torch.ops.modes import compilable
 
 
-@eager
+@compilable
 def traceback(
     backpointers: Tensor,
     last_state: Tensor,
@@ -31,16 +33,36 @@ def traceback(
     tensor([[1, 0, 1]])
     """
     check_axes("backpointers", backpointers, "B, T, N > 0")
-    batch, count, size = backpointers.shape
+    check_method(method)
+    batch = backpointers.shape[0]
     if last_state.numel() != batch:
         raise ValueError(
             f"last_state must have the shape ({batch},), got {tuple(last_state.shape)}"
         )
-    if lengths is not None:
-        inside = length_mask(resolve_lengths(lengths, backpointers), count)
-        unmoved = torch.arange(size, device=inside.device, dtype=backpointers.dtype)
-        backpointers = backpointers.where(inside[..., None], unmoved)
-    last = last_state.reshape(batch, 1).long()
+    lengths = resolve_lengths(lengths, backpointers)
+    return _traceback(backpointers, last_state.reshape(batch).long(), lengths, method)[0]
+
+
+@register(
+    "traceback(Tensor backpointers, Tensor last_state, Tensor lengths, str? method) -> Tensor",
+    lambda backpointers, last_state, *_: (last_state.new_empty(backpointers.shape[:2]),),
+)
+def _traceback(
+    backpointers: Tensor, last_state: Tensor, lengths: Tensor, method: Method
+) -> Tensors:
+    if method != "chunked" and (triton := kernels.find_triton("trellis", backpointers)):
+        return (triton.traceback(backpointers, last_state, lengths),)
+    return (follow_backpointers(backpointers, last_state, lengths, method),)
+
+
+def follow_backpointers(
+    backpointers: Tensor, last_state: Tensor, lengths: Tensor, method: Method
+) -> Tensor:
+    """:func:`traceback` in PyTorch. Nothing is checked."""
+    count, size = backpointers.shape[1:]
+    unmoved = torch.arange(size, device=lengths.device, dtype=backpointers.dtype)
+    backpointers = backpointers.where(length_mask(lengths, count)[..., None], unmoved)
+    last = last_state[:, None].clone()
     if is_chunked(method, backpointers.device, backpointers.numel()):
         return _by_halves(backpointers[:, 1:].long(), last)[:, :count]
     path = [last]

@@ -1,15 +1,23 @@
-"""Inner loops in C, for a CPU, where an operator call or a pass over memory outweighs the work.
+"""Inner loops, for where an operator call or a pass over memory outweighs the work.
 
-``setup.py`` compiles each C file into a library beside it. Where that is missing, or was built from
-other source, `find` gives nothing and the operations run in PyTorch.
+A CPU's are in C. ``setup.py`` compiles each C file into a library beside it. Where that is missing,
+or was built from other source, `find` gives nothing and the operations run in PyTorch.
+
+A CUDA device's are in Triton, which is imported only once `use_triton` has switched them on.
 """
 
+import contextlib
 import ctypes
+import importlib
 import logging
+import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +30,39 @@ Kernel = Callable[..., None]
 
 _TYPES = {torch.float32: "float", torch.float64: "double"}
 _HEADER = Path(__file__).with_name("kernel.h")
+#: The least work that repays the start of a thread.
+_THREAD_NANOSECONDS = 1_000_000
+
+#: To make the Triton kernels the default, change the "0".
+_triton_is_on = os.environ.get("VLBR_TRITON", "0") not in ("0", "")
+TRITON_DEVICES = {"cuda"}
+
+
+@contextlib.contextmanager
+def use_triton(enabled: bool = True) -> Iterator[None]:
+    """Switch the Triton kernels on or off for a block, in all threads and in compiled graphs.
+
+    A backward pass follows the switch as it stands when that pass runs.
+    """
+    global _triton_is_on
+    outside, _triton_is_on = _triton_is_on, enabled
+    try:
+        yield
+    finally:
+        _triton_is_on = outside
+
+
+def find_triton(file: str, like: Tensor) -> ModuleType | None:
+    """The module ``file``_triton.py, if Triton is switched on and serves the device of ``like``."""
+    if _triton_is_on and like.device.type in TRITON_DEVICES and like.numel():
+        return importlib.import_module(f"{__name__}.{file}_triton")
+    return None
+
+
+def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
+    """Queue a Triton kernel on the device of its first argument."""
+    with torch.cuda.device_of(arguments[0]):
+        kernel[(programs,)](*arguments, **options)
 
 
 def find(file: str, function: str, like: Tensor) -> Kernel | None:
@@ -35,6 +76,23 @@ def compiled(source: Path, function: str, real: str = "float") -> Kernel | None:
     """A function of any of the package's C files, in which ``REAL`` is this type."""
     library = _library(source, real)
     return partial(_call, library[function]) if library else None
+
+
+def rows_for_threads(batch: int, nanoseconds: int) -> list[slice]:
+    """A batch in parts, one for each of torch's threads that work of about this length can use."""
+    count = max(1, min(batch, torch.get_num_threads(), nanoseconds // _THREAD_NANOSECONDS))
+    return [slice(batch * i // count, batch * (i + 1) // count) for i in range(count)]
+
+
+def call_in_threads(kernel: Kernel, calls: Sequence[Sequence[Tensor | int | None]]) -> None:
+    """Call a kernel with each list of arguments, all at once."""
+    if len(calls) == 1:
+        return kernel(*calls[0])
+    with ThreadPoolExecutor(len(calls) - 1) as pool:
+        others = [pool.submit(kernel, *arguments) for arguments in calls[1:]]
+        kernel(*calls[0])
+    for other in others:
+        other.result()
 
 
 def _call(function: Callable[..., object], *arguments: Tensor | int | None) -> None:

@@ -3,174 +3,221 @@
  * Inputs and results are of type REAL, but the work is in double precision: in single precision
  * the statics' weight would be rounded away beside that of dynamics which are far surer.
  *
- * An utterance's bands are (T, 3, D): the matrix's entries at (t, t), (t, t + 1) and (t, t + 2).
- * Factored, they hold each pivot's reciprocal and the two ratios below it.
+ * No window reaches more than R frames to either side, 1 or 2, so the matrix has N = 2R bands above
+ * its diagonal. Each row is built and eliminated in one pass, and kept as (N + 2, D): the pivot's
+ * reciprocal, the N entries to its right, and the right-hand side, which becomes the solution.
  */
 
 #include "kernel.h"
 
 typedef REAL real;
 
+#define MOST_WINDOWS 2
+#define MOST_TAPS 5
+
+static const double HTS_TAPS[] = {-0.5, 0, 0.5, 1, -2, 1};
+
 typedef struct {
-    int64_t T, D, windows;
-    const double *taps;   /* (windows, 3) */
-    const real *mean;     /* (T, (1 + windows) * D) */
-    const real *variance; /* the same, but with frames `by_frame` apart, which can be 0 */
+    int64_t T, D, W, R;
+    const double *taps;     /* (2, 2R + 1): each window in the middle of its row, or zeros */
+    const int64_t *reaches; /* (W,) */
+    const real *mean;       /* (T, (1 + W) * D) */
+    const real *variance;   /* the same, but with frames `by_frame` apart, which can be 0 */
     int64_t by_frame;
     const bool *mask; /* (T,), or null */
+    double *terms;    /* (2R + 1, 2, 2, D): the latest frames' precisions and pulls, in a ring */
+    double *rows;     /* (T, N + 2, D), with room for N more before them and after them */
+    bool is_hts;      /* the taps are `HTS_TAPS`, whose zero the compiler can leave out */
 } Utterance;
+
+/* terms: as in `Utterance`. work: room for (T + 2N, N + 3, D). The variances' utterances lie
+ * `by_utterance` apart. lengths and masks may be null. */
+#define BATCH_ARGUMENTS                                                                           \
+    int64_t B, int64_t T, int64_t D, int64_t W, int64_t R, const double *taps,                    \
+        const int64_t *reaches, double *terms, double *work, const real *variances,               \
+        int64_t by_utterance, int64_t by_frame, const real *means, const int64_t *lengths,        \
+        const bool *masks
+#define UTTERANCE(b)                                                                              \
+    {lengths ? lengths[b] : T, D, W, R, taps, reaches, means + b * T * (1 + W) * D,               \
+     variances + b * by_utterance, by_frame, masks ? masks + b * T : 0, terms,                    \
+     work + 2 * R * (2 * R + 2) * D, false}
 
 static bool present(Utterance u, int64_t t) { return t >= 0 && t < u.T && (!u.mask || u.mask[t]); }
 
-/* Whether the dynamic windows that are centred on frame t count. */
-static bool has_dynamics(Utterance u, int64_t t) {
-    return present(u, t - 1) && present(u, t) && present(u, t + 1);
+/* Whether window w counts where it is centred on frame t. */
+static bool counts(Utterance u, int64_t t, int64_t w) {
+    if (w >= u.W) return false;
+    if (!u.mask) return t >= u.reaches[w] && t + u.reaches[w] < u.T;
+    for (int64_t i = -u.reaches[w]; i <= u.reaches[w]; i++)
+        if (!present(u, t + i)) return false;
+    return true;
 }
 
-/* Add dynamic window w, centred on frame t, to the equations of the three frames under it. */
-static void add_window(Utterance u, int64_t t, int64_t w, double *bands, double *right) {
-    const int64_t D = u.D, width = (1 + u.windows) * D;
-    const double a = u.taps[3 * w], b = u.taps[3 * w + 1], c = u.taps[3 * w + 2];
-    const real *statics = u.mean + (t - 1) * width, *mean = statics + width + (1 + w) * D;
-    const real *variance = u.variance + t * u.by_frame + (1 + w) * D;
-    bands += (t - 1) * 3 * D, right += (t - 1) * D;
-    EACH(d, D) {
-        double precision = 1 / variance[d];
-        double reached = a * statics[d] + b * statics[width + d] + c * statics[2 * width + d];
-        double pull = (mean[d] - reached) * precision;
-        right[d] += a * pull;
-        right[D + d] += b * pull;
-        right[2 * D + d] += c * pull;
-        bands[d] += a * a * precision;
-        bands[D + d] += a * b * precision;
-        bands[2 * D + d] += a * c * precision;
-        bands[3 * D + d] += b * b * precision;
-        bands[4 * D + d] += b * c * precision;
-        bands[6 * D + d] += c * c * precision;
+/* Find each window's precision at frame t, and its pull: what the static means lack of its mean,
+ * times that precision. */
+static void weigh(Utterance u, int64_t t, double *terms) {
+    const int64_t D = u.D, R = u.R, width = (1 + u.W) * D;
+    UNROLLED for (int64_t w = 0; w < MOST_WINDOWS; w++) {
+        const double *taps = u.taps + w * (2 * R + 1);
+        double *precision = terms + 2 * w * D, *pull = precision + D;
+        if (!counts(u, t, w)) {
+            memset(precision, 0, 2 * D * sizeof *precision);
+            continue;
+        }
+        const real *mean = u.mean + t * width + (1 + w) * D, *statics[MOST_TAPS];
+        const real *variance = u.variance + t * u.by_frame + (1 + w) * D;
+        for (int64_t i = 0; i <= 2 * R; i++)
+            statics[i] = u.mean + (llabs(i - R) <= u.reaches[w] ? t + i - R : t) * width;
+        EACH(d, D) {
+            double lack = mean[d], inverse = 1 / variance[d];
+            UNROLLED for (int64_t i = 0; i <= 2 * R; i++) lack -= taps[i] * statics[i][d];
+            precision[d] = inverse, pull[d] = lack * inverse;
+        }
     }
 }
 
-/* Eliminate frame t from the next two frames' equations. */
-static void eliminate(int64_t t, int64_t D, double *bands, double *right) {
-    double *row = bands + 3 * D * t, *x = right + D * t;
-    EACH(d, D) {
-        double inverse = 1 / row[d], near = row[D + d] * inverse, far = row[2 * D + d] * inverse;
-        row[3 * D + d] -= near * row[D + d];
-        row[4 * D + d] -= far * row[D + d];
-        row[6 * D + d] -= far * row[2 * D + d];
-        row[d] = inverse, row[D + d] = near, row[2 * D + d] = far;
-        x[D + d] -= near * x[d];
-        x[2 * D + d] -= far * x[d];
+/* Build row t, and eliminate the N rows before it. terms[i] is of the frame whose windows weigh
+ * frame t with their tap i. */
+static void eliminate(Utterance u, int64_t t, double *const *terms) {
+    const int64_t D = u.D, N = 2 * u.R, step = (N + 2) * D;
+    double *row = u.rows + t * step;
+    if (!present(u, t)) {
+        memset(row, 0, step * sizeof *row);
+        return;
+    }
+    const real *variance = u.variance + t * u.by_frame;
+    INDEPENDENT for (int64_t d = 0; d < D; d++) {
+        double entries[MOST_TAPS] = {1 / variance[d]}, right = 0;
+        UNROLLED for (int64_t w = 0; w < MOST_WINDOWS; w++) {
+            const double *window = u.taps + w * (N + 1);
+            UNROLLED for (int64_t i = 0; i <= N; i++) {
+                if (u.is_hts && window[i] == 0) continue;
+                const double precision = terms[i][2 * w * D + d];
+                right += window[i] * terms[i][(2 * w + 1) * D + d];
+                UNROLLED for (int64_t k = 0; k <= N; k++)
+                    if (i + k <= N && !(u.is_hts && window[i + k] == 0))
+                        entries[k] += window[i] * window[i + k] * precision;
+            }
+        }
+        UNROLLED for (int64_t j = N; j > 0; j--) {
+            const double *above = row - j * step + d, ratio = above[j * D] * above[0];
+            right -= ratio * above[(N + 1) * D];
+            UNROLLED for (int64_t k = 0; k <= N; k++)
+                if (j + k <= N) entries[k] -= ratio * above[(j + k) * D];
+        }
+        row[d] = 1 / entries[0], row[(N + 1) * D + d] = right;
+        UNROLLED for (int64_t k = 1; k <= N; k++) row[k * D + d] = entries[k];
     }
 }
 
-/* Turn `x`, a right-hand side that has been through the elimination, into the solution. */
-static void substitute(int64_t T, int64_t D, const double *factors, double *x) {
-    for (int64_t t = T - 1; t >= 0; t--) {
-        const double *row = factors + 3 * D * t;
-        double *own = x + D * t, *next = own + D, *after = next + D;
-        EACH(d, D) own[d] = row[d] * own[d] - row[D + d] * next[d] - row[2 * D + d] * after[d];
+/* Turn `x`, a right-hand side that has been through the elimination, into the solution. Its frames
+ * lie `by_frame` apart, and there is room for N more. */
+static void substitute(Utterance u, double *x, int64_t by_frame) {
+    const int64_t D = u.D, N = 2 * u.R;
+    for (int64_t k = 0; k < N; k++) memset(x + (u.T + k) * by_frame, 0, D * sizeof *x);
+    for (int64_t t = u.T - 1; t >= 0; t--) {
+        const double *row = u.rows + t * (N + 2) * D;
+        double *own = x + t * by_frame;
+        EACH(d, D) {
+            double rest = own[d];
+            for (int64_t k = N; k > 0; k--) rest -= row[k * D + d] * own[k * by_frame + d];
+            own[d] = rest * row[d];
+        }
     }
 }
 
-/* Fill the (T + 2, 3, D) factors, and `x`, (T + 2, D), with the departures from the static means.
- * The two frames beyond the end spare the loops a special case. */
-static void solve(Utterance u, double *factors, double *x) {
-    const int64_t D = u.D;
-    for (int64_t t = 0; t < u.T + 2; t++) {
-        double *row = factors + 3 * D * t;
-        EACH(d, D) row[D + d] = row[2 * D + d] = x[t * D + d] = 0;
-        if (present(u, t)) EACH(d, D) row[d] = 1 / u.variance[t * u.by_frame + d];
-        else EACH(d, D) row[d] = 1;
-        if (has_dynamics(u, t - 1))
-            for (int64_t w = 0; w < u.windows; w++) add_window(u, t - 1, w, factors, x);
-        if (t >= 2) eliminate(t - 2, D, factors, x);
+static void solve_any(Utterance u) {
+    const int64_t N = 2 * u.R;
+    double *ring[MOST_TAPS];
+    memset(u.rows - N * (N + 2) * u.D, 0, N * (N + 2) * u.D * sizeof *u.rows);
+    for (int64_t i = 0; i <= N; i++) ring[i] = u.terms + i * MOST_WINDOWS * 2 * u.D;
+    for (int64_t t = -N; t < u.T; t++) {
+        double *oldest = ring[N];
+        for (int64_t i = N; i > 0; i--) ring[i] = ring[i - 1];
+        weigh(u, t + u.R, ring[0] = oldest);
+        if (t >= 0) eliminate(u, t, ring);
     }
-    substitute(u.T, D, factors, x);
+    substitute(u, u.rows + (N + 1) * u.D, (N + 2) * u.D);
 }
 
-/* The arguments up to `masks` are those of `Utterance`, for a batch of B. The variances' utterances
- * lie `by_utterance` apart. work: room for (4, T + 2, D). results: (B, T, D). */
-KERNEL void generate(int64_t B, int64_t T, int64_t D, int64_t windows, const double *taps,
-                     const real *means, const real *variances, int64_t by_utterance,
-                     int64_t by_frame, const bool *masks, double *work, real *results) {
-    const int64_t width = (1 + windows) * D;
-    double *factors = work, *x = work + 3 * (T + 2) * D;
+/* Fill the rows. Their solution is the departure from the static means. Each case is compiled by
+ * itself: a loop is vectorised only if those inside it unroll, and known taps halve the products. */
+CLONED static void solve(Utterance u) {
+    u.is_hts = false;
+    if (u.R == 2) u.R = 2, solve_any(u);
+    else if (memcmp(u.taps, HTS_TAPS, sizeof HTS_TAPS)) u.R = 1, solve_any(u);
+    else u.R = 1, u.taps = HTS_TAPS, u.is_hts = true, solve_any(u);
+}
+
+/* results: (B, T, D). */
+KERNEL void generate(BATCH_ARGUMENTS, real *results) {
     for (int64_t b = 0; b < B; b++) {
-        const Utterance u = {T, D, windows, taps, means + b * T * width,
-                             variances + b * by_utterance, by_frame, masks ? masks + b * T : 0};
-        solve(u, factors, x);
+        const Utterance u = UTTERANCE(b);
+        solve(u);
         for (int64_t t = 0; t < T; t++) {
+            const double *x = u.rows + (t * (2 * R + 2) + 2 * R + 1) * D;
             real *result = results + (b * T + t) * D;
-            if (present(u, t)) EACH(d, D) result[d] = u.mean[t * width + d] + x[t * D + d];
+            if (present(u, t)) EACH(d, D) result[d] = u.mean[t * (1 + W) * D + d] + x[d];
             else EACH(d, D) result[d] = 0;
         }
     }
 }
 
-/* Fill `adjoint`, (T + 2, D), with the solution for the (T, D) gradient as the right-hand side. */
-static void solve_adjoint(Utterance u, const double *factors, const real *gradient,
-                          double *adjoint) {
-    const int64_t D = u.D;
-    memset(adjoint, 0, (u.T + 2) * D * sizeof *adjoint);
+/* Fill `adjoint`, (T + N, D), with the solution for the (T, D) gradient as the right-hand side. */
+static void solve_adjoint(Utterance u, const real *gradient, double *adjoint) {
+    const int64_t D = u.D, N = 2 * u.R;
     for (int64_t t = 0; t < u.T; t++) {
-        const double *row = factors + 3 * D * t;
-        double *own = adjoint + D * t;
-        if (present(u, t)) EACH(d, D) {
-            own[d] += gradient[t * D + d];
-            own[D + d] -= row[D + d] * own[d];
-            own[2 * D + d] -= row[2 * D + d] * own[d];
+        double *own = adjoint + t * D;
+        if (present(u, t)) EACH(d, D) own[d] = gradient[t * D + d];
+        else EACH(d, D) own[d] = 0;
+        for (int64_t j = 1; j <= N && j <= t; j++) {
+            const double *above = u.rows + (t - j) * (N + 2) * D;
+            EACH(d, D) own[d] -= above[j * D + d] * above[d] * own[d - j * D];
         }
     }
-    substitute(u.T, D, factors, adjoint);
+    substitute(u, adjoint, D);
 }
 
-/* Fill frame t's gradients, which have the layout of its means. `by_variance` may be null. */
-static void frame_gradients(Utterance u, int64_t t, const double *departures,
-                            const double *adjoints, real *by_mean, real *by_variance) {
-    const int64_t D = u.D, width = (1 + u.windows) * D;
-    const real *mean = u.mean + t * width, *variance = u.variance + t * u.by_frame;
-    const double *x = departures + t * D, *adjoint = adjoints + t * D;
-    if (!has_dynamics(u, t)) {
-        EACH(d, width) by_mean[d] = 0;
-        if (by_variance) EACH(d, width) by_variance[d] = 0;
+/* Fill the gradients of frame t's statics, if w is -1, or of its window w. `by_variance` may be
+ * null. */
+static void gradients(Utterance u, int64_t t, int64_t w, const double *adjoints, real *by_mean,
+                      real *by_variance) {
+    const int64_t D = u.D, width = (1 + u.W) * D, step = (2 * u.R + 2) * D;
+    if (w < 0 ? !present(u, t) : !counts(u, t, w)) {
+        memset(by_mean, 0, D * sizeof *by_mean);
+        if (by_variance) memset(by_variance, 0, D * sizeof *by_variance);
+        return;
     }
-    if (!present(u, t)) return;
-    EACH(d, D) by_mean[d] = (real)adjoint[d] / variance[d];
-    if (by_variance) EACH(d, D) by_variance[d] = (real)x[d] * by_mean[d] / variance[d];
-    for (int64_t w = 0; w < u.windows && has_dynamics(u, t); w++) {
-        const double a = u.taps[3 * w], b = u.taps[3 * w + 1], c = u.taps[3 * w + 2];
-        const int64_t at = (1 + w) * D;
-        EACH(d, D) {
-            real windowed = a * adjoint[d - D] + b * adjoint[d] + c * adjoint[d + D];
-            by_mean[at + d] = windowed / variance[at + d];
+    const real *statics = u.mean + t * width, *variance = u.variance + t * u.by_frame + (1 + w) * D;
+    const double *x = u.rows + (t + 1) * step - D, *adjoint = adjoints + t * D;
+    const double *windowed = adjoint, *excess = x;
+    if (w >= 0) {
+        double *sum = u.terms, *reached = sum + D;
+        EACH(d, D) sum[d] = 0, reached[d] = -statics[(1 + w) * D + d];
+        for (int64_t i = -u.reaches[w]; i <= u.reaches[w]; i++) {
+            const double tap = u.taps[w * (2 * u.R + 1) + u.R + i];
+            EACH(d, D) sum[d] += tap * adjoint[i * D + d];
+            if (by_variance)
+                EACH(d, D) reached[d] += tap * (statics[i * width + d] + x[i * step + d]);
         }
-        if (by_variance) EACH(d, D) {
-            double reached = a * (mean[d - width] + x[d - D]) + b * (mean[d] + x[d]) +
-                             c * (mean[d + width] + x[d + D]);
-            real excess = reached - mean[at + d];
-            by_variance[at + d] = excess * by_mean[at + d] / variance[at + d];
-        }
+        windowed = sum, excess = reached;
     }
+    EACH(d, D) by_mean[d] = (real)windowed[d] / variance[d];
+    if (by_variance) EACH(d, D) by_variance[d] = (real)excess[d] * by_mean[d] / variance[d];
 }
 
 /* The way back through `generate`, which solves again, since that is cheaper than to store it all.
- * work: room for (5, T + 2, D). gradients: (B, T, D). by_means, by_variances: shaped as the means;
- * the second may be null. */
-KERNEL void backward(int64_t B, int64_t T, int64_t D, int64_t windows, const double *taps,
-                     const real *means, const real *variances, int64_t by_utterance,
-                     int64_t by_frame, const bool *masks, double *work, const real *gradients,
-                     real *by_means, real *by_variances) {
-    const int64_t width = (1 + windows) * D;
-    double *factors = work, *x = work + 3 * (T + 2) * D, *adjoint = x + (T + 2) * D;
+ * by_results: (B, T, D). by_means, by_variances: shaped as the means; the second may be null. */
+KERNEL void backward(BATCH_ARGUMENTS, const real *by_results, real *by_means, real *by_variances) {
+    double *adjoint = work + (T + 4 * R) * (2 * R + 2) * D;
     for (int64_t b = 0; b < B; b++) {
-        const Utterance u = {T, D, windows, taps, means + b * T * width,
-                             variances + b * by_utterance, by_frame, masks ? masks + b * T : 0};
-        solve(u, factors, x);
-        solve_adjoint(u, factors, gradients + b * T * D, adjoint);
-        for (int64_t t = 0; t < T; t++) {
-            const int64_t at = (b * T + t) * width;
-            frame_gradients(u, t, x, adjoint, by_means + at, by_variances ? by_variances + at : 0);
-        }
+        const Utterance u = UTTERANCE(b);
+        solve(u);
+        solve_adjoint(u, by_results + b * T * D, adjoint);
+        for (int64_t t = 0; t < T; t++)
+            for (int64_t w = -1; w < W; w++) {
+                const int64_t at = ((b * T + t) * (1 + W) + 1 + w) * D;
+                gradients(u, t, w, adjoint, by_means + at, by_variances ? by_variances + at : 0);
+            }
     }
 }
