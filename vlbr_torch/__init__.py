@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from vlbr_torch.errors import VlbrError
     from vlbr_torch.message import Message
     from vlbr_torch.neural_codec.module import NeuralCodec
-    from vlbr_torch.prosody.edit import change_tempo, shift_pitch
+    from vlbr_torch.prosody.edit import change_tempo, shift_pitch, take_voice
     from vlbr_torch.prosody.emphasis.changes import emphasize
     from vlbr_torch.tokens import Tokens
 
@@ -27,6 +27,7 @@ __all__ = [
     "emphasize",
     "ops",
     "shift_pitch",
+    "take_voice",
     "vocode",
 ]
 
@@ -39,6 +40,7 @@ _HOMES = {
     "change_tempo": "prosody.edit",
     "emphasize": "prosody.emphasis.changes",
     "shift_pitch": "prosody.edit",
+    "take_voice": "prosody.edit",
     "vocode": "audio.vocoder",
 }
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vlbr_torch.aligning.aligner import Aligner, Segmentation
 from vlbr_torch.audio.analysis import Analyzer, RecordingAnalyzer
 from vlbr_torch.audio.convert import to_mono_16k
 from vlbr_torch.bitstream.coder import Coder
@@ -43,6 +44,9 @@ from vlbr_torch.neural_codec.relaxation import relax
 from vlbr_torch.neural_codec.streaming import start_streaming
 from vlbr_torch.ops.modes import eager_fp32, outside_inference_mode
 from vlbr_torch.parts import TRAINED, Parts, usable_device
+from vlbr_torch.phonetics.lexicon import load_lexicon
+from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.prosody.edit import F0_HOP, set_pitch
 from vlbr_torch.prosody.pitch.contour import with_sizes
 
 Waveform = Tensor | np.ndarray
@@ -303,6 +307,42 @@ class Codec:
         from vlbr_torch.tts.compose import compose
 
         return replace(compose(text, self.model, **options), model=self._parts.fingerprint)
+
+    def pitch(self, message: Message) -> Tensor:
+        """The F0 that a message decodes with: Hz for every 10 ms, and 0 where it is unvoiced."""
+        owner, message = self._route(message)
+        owner.coder.validate(message)
+        return owner._receiver.f0(message, F0_HOP)
+
+    def set_pitch(self, message: Message, f0: float | Sequence[float] | Waveform) -> Message:
+        """The message with another `pitch`: one value in Hz, or one for every 10 ms."""
+        owner, message = self._route(message)
+        return set_pitch(message, f0, owner.pitch, owner.synthesizer.pitch_codes)
+
+    def align(
+        self,
+        waveform: Waveform,
+        sample_rate: int,
+        text: str,
+        lexicon: str | os.PathLike[str] | None = None,
+    ) -> Segmentation:
+        """When each word and phone of ``text`` is said. A ``lexicon`` goes before the model's."""
+        recording = to_mono_16k(waveform, sample_rate)
+        return self.aligner.align([recording], text, load_lexicon(lexicon))[0]
+
+    def posteriors(self, waveform: Waveform, sample_rate: int) -> Tensor:
+        """``(frames, phones)`` probabilities every 20 ms. `phones` names the columns."""
+        return self.aligner.posteriors([to_mono_16k(waveform, sample_rate)])
+
+    @property
+    def phones(self) -> tuple[str, ...]:
+        """The names of the model's phones, by their indexes. The first is the pause."""
+        return PHONES
+
+    @property
+    def aligner(self) -> Aligner:
+        """`align` and `posteriors` for a recording that comes in chunks."""
+        return Aligner(self._parts["features"], self.recognizer, self.device)
 
     def owner_of(self, data: bytes) -> "Codec":
         """The codec of the earlier generation that made this stream, or else this one."""

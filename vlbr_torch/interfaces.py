@@ -14,6 +14,9 @@ from vlbr_torch.phonetics.phones import PHONES
 
 __all__ = ["PHONES", "Alignment", "Backbone", "Features", "Recognizer", "Synthesizer"]
 
+#: Samples in a frame of phone posteriors.
+POSTERIOR_HOP = 320
+
 
 class Backbone(Protocol):
     """The trunk of a network: any ``nn.Module`` whose constructor takes ``inputs``."""
@@ -35,6 +38,13 @@ class AcousticScores(NamedTuple):
 
     log_posterior: Tensor
     hidden: Tensor
+
+
+class StatePosteriors(NamedTuple):
+    """``(B, T, phones, states)`` log probabilities, and the samples in one of their frames."""
+
+    log_posterior: Tensor
+    hop: int
 
 
 class Recognition(NamedTuple):
@@ -66,7 +76,11 @@ class Recognizer(nn.Module):
 
     def posteriors(self, features: Features) -> Tensor:
         """``(B, T, phones)`` probabilities every 20 ms for a batch, with gradients."""
-        raise VlbrError("the recogniser gives no posteriors, which `relax` needs")
+        raise VlbrError("the recogniser gives no posteriors, which `relax` and `align` need")
+
+    def state_posteriors(self, speech: Speech) -> StatePosteriors:
+        """What forced alignment searches. By default, `posteriors` with one state to a phone."""
+        return StatePosteriors(self.posteriors(speech.features).log()[..., None], POSTERIOR_HOP)
 
 
 class PieceSynthesizer:
@@ -97,6 +111,11 @@ class Synthesizer(nn.Module):
     look_ahead: float = math.inf  # samples; live decoding needs it finite
     #: If false, the F0 generated only tells which frames are voiced, and the message's replaces it.
     follows_pitch = False
+
+    @property
+    def pitch_codes(self) -> tuple[int, ...]:
+        """The places, in a row of the detail, of the codes that carry more pitch than spectrum."""
+        return ()
 
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """For each message, ``ceil(samples / hop)`` frames. Its pitch is given as knots."""

@@ -24,6 +24,7 @@ SURFACE = {
     "info": "STREAM --model --trust --json",
     "demo": "OUT_DIR --model --trust --device --force",
     "compare": "RUN --csv --plot --asr --set --trust --device --force",
+    "align": "RECORDINGS OUT --model --trust --lexicon --device --force",
     "prepare": "CORPUS DIR --mirror",
     "train": "OVERRIDE",
     "adapt": "RECORDINGS OUT_DIR --model --trust --device --force",

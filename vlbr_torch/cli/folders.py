@@ -32,7 +32,7 @@ def code_folder(prepare: Prepare, args: argparse.Namespace) -> int:
     own = args if args.jobs == 1 else argparse.Namespace(**vars(args) | {"device": "cpu"})
     work, tally = prepare(own), Tally(args.skip_existing)
     jobs = _jobs(work, args, tally)
-    with _progress(len(jobs)) as tally.done:
+    with progress(len(jobs)) as tally.done:
         if args.jobs > 1 and jobs:
             from vlbr_torch.cli.workers import work_in_processes
 
@@ -111,7 +111,7 @@ def _is_transcript(path: Path, stems: set[Path]) -> bool:
 
 
 @contextmanager
-def _progress(total: int) -> Iterator[Callable[..., object]]:
+def progress(total: int) -> Iterator[Callable[..., object]]:
     """A function to call for each file, which moves a bar if there is a terminal."""
     if not sys.stderr.isatty():
         yield lambda count=1: None

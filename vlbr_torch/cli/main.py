@@ -18,7 +18,7 @@ from vlbr_torch.errors import VlbrError, describe
 
 COMMANDS = (
     "encode", "decode", "info", "demo", "train", "adapt", "speak", "stress", "export", "evaluate",
-    "listening", "compare", "prepare",
+    "listening", "compare", "prepare", "align",
 )  # fmt: skip
 
 log = logging.getLogger("vlbr_torch")

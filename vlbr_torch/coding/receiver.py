@@ -64,14 +64,26 @@ class Receiver:
 
     def render_blocks(self, message: Message) -> Iterator[Tensor]:
         """Synthesise a message of any length, in flat memory."""
-        message, vocoder, done = replace(message, pitch=as_knots(message)), Vocoder(), 0
+        vocoder, done = Vocoder(), 0
+        for number, features in enumerate(self.feature_blocks(message), 1):
+            samples = vocoder.push(features, last=number * BLOCK >= message.samples)
+            yield samples[: message.samples - done].clamp(-1, 1)
+            done += len(samples)
+
+    def feature_blocks(self, message: Message) -> Iterator[Features]:
+        """The `features` of a message of any length, for one `BLOCK` of samples at a time."""
+        message = replace(message, pitch=as_knots(message))
         for start in range(0, message.samples, BLOCK):
             first, end = max(0, start - _MARGIN), min(start + BLOCK, message.samples)
             features = self.features(crop(message, first, start + BLOCK + _MARGIN))
-            block = slice((start - first) // features.hop, frame_count(end - first, features.hop))
-            samples = vocoder.push(features.select(block), last=end == message.samples)
-            yield samples[: message.samples - done].clamp(-1, 1)
-            done += len(samples)
+            hop = features.hop
+            yield features.select(slice((start - first) // hop, frame_count(end - first, hop)))
+
+    def f0(self, message: Message, hop: int) -> Tensor:
+        """``(frame_count(samples, hop),)``: the F0 that the vocoder is given, 0 if unvoiced."""
+        blocks = [(features.f0, features.hop) for features in self.feature_blocks(message)]
+        frames = torch.arange(0, message.samples, hop) // blocks[0][1]
+        return torch.cat([f0 for f0, _ in blocks])[frames]
 
     def features(self, message: Message) -> Features:
         """One message's vocoder parameters, with the pitch and voicing that it sends."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from importlib import resources
+from os import PathLike
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
@@ -127,9 +128,9 @@ def pronounce(word: str) -> Pronunciation:
     return load_lexicon().pronounce(word)
 
 
-def load_lexicon(path: str | Path | None = None) -> Lexicon:
+def load_lexicon(path: str | PathLike[str] | None = None) -> Lexicon:
     """CMUdict, with the entries of the user's lexicon at ``path`` in place of its own."""
-    return Lexicon(cmu_dictionary(), read_lexicon(path)) if path else _english()
+    return Lexicon(cmu_dictionary(), read_lexicon(Path(path))) if path else _english()
 
 
 @cache

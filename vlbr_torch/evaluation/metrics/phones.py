@@ -15,7 +15,7 @@ from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics.distances import phone_error
 from vlbr_torch.evaluation.scorer import read_set
 from vlbr_torch.phonetics.lexicon import load_lexicon
-from vlbr_torch.training.hmm.align.transcripts import Transcript
+from vlbr_torch.phonetics.transcript import Transcript
 
 
 def set_phone_error(codec: Codec, rows: Sequence[tuple[Path, str]]) -> float:

@@ -132,6 +132,11 @@ class TransformGenerator(GeneratorNetwork):
             cents=cents + 100 * (pitch_change[..., 0] + transformed[..., BANDS]),
         )
 
+    @property
+    def pitch_codes(self) -> tuple[int, ...]:
+        energy = self.synthesis.weight.detach().square().unflatten(0, (-1, BANDS + 1)).sum(0)
+        return tuple((energy[BANDS] > energy[:BANDS].sum(0)).nonzero()[:, 0].tolist())
+
     def follow(self, length: int) -> StreamingGenerator | None:
         return None if self.trunk.backbone else StreamingGenerator(self)
 

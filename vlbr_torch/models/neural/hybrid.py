@@ -12,7 +12,7 @@ from vlbr_torch.audio.activity import detect_activity
 from vlbr_torch.audio.bands import to_bands
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.interfaces import AcousticScores, Recognition, Recognizer
+from vlbr_torch.interfaces import AcousticScores, Recognition, Recognizer, StatePosteriors
 from vlbr_torch.models.neural.framing import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.ops.modes import eager_fp32
@@ -95,6 +95,9 @@ class Hybrid(StoredNetwork, Recognizer):
         lengths = speech.frame_counts(PHONE_HOP).to(bands.device)
         log_posterior, layers = self(bands, lengths)
         return AcousticScores(log_posterior, layers[-1])
+
+    def state_posteriors(self, speech: Speech) -> StatePosteriors:
+        return StatePosteriors(self.acoustic_scores(speech).log_posterior, PHONE_HOP)
 
     def recognize_batch(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
         scores = self.acoustic_scores(speech)

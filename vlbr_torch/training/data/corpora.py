@@ -92,10 +92,12 @@ def read_corpus(
 
 
 def take_inventory(folder: str | Path, transcribed: bool) -> Inventory:
-    """Find what a folder or a table lists."""
+    """Find what a folder or a table lists, or what lies beside one recording."""
     root = Path(os.path.abspath(folder))  # noqa: PTH100  (which leaves links as they are)
     if not root.exists():
         raise VlbrError(f"{folder}: no such folder")
+    if root.is_file() and root.suffix.lower() not in TABLE_SUFFIXES and is_audio(root):
+        return Inventory(root, [], list(_in_folder(root.parent, [root], transcribed)))
     if root.is_file():
         return Inventory(root, [], list(_in_table(root, transcribed)))
     files = list(walk(root, without_outputs=True))

@@ -17,8 +17,9 @@ from vlbr_torch.io.json_lines import JSON_SUFFIXES
 from vlbr_torch.io.tables import Row, has_audio_suffix, locate, read_table
 from vlbr_torch.io.text import read_text
 from vlbr_torch.io.times import Span
+from vlbr_torch.phonetics.textgrid import Interval
 from vlbr_torch.training.data.kaldi import filled_lines
-from vlbr_torch.training.data.timed import Interval, are_phrases, read_textgrid, utterances_of_words
+from vlbr_torch.training.data.timed import are_phrases, read_textgrid, utterances_of_words
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import soundfile
 
@@ -16,6 +15,7 @@ from vlbr_torch.io.tables import Row
 from vlbr_torch.io.text import read_text
 from vlbr_torch.io.times import Span
 from vlbr_torch.io.transcripts import without_marks
+from vlbr_torch.phonetics.textgrid import Interval
 
 #: Both of Praat's text formats are strings, numbers and flags. All else is a label or a comment.
 _TOKEN = re.compile(
@@ -36,14 +36,6 @@ _PAUSE = re.compile(r"sil|sp|spn|pau|[\W_]*", re.IGNORECASE)
 _LONG_PAUSE, _LONG_UTTERANCE, _LONGEST_UTTERANCE = 0.5, 15.0, 30.0
 #: Seconds by which rounded times may miss a recording's length, and by which they may outlast it.
 _ROUNDING, _OVERRUN = 0.05, 0.5
-
-
-class Interval(NamedTuple):
-    """A stretch of a recording, in seconds, and what is said in it."""
-
-    start: float
-    end: float
-    text: str
 
 
 def read_textgrid(path: Path, recording: Path) -> list[Row]:

@@ -7,11 +7,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch import ops
-from vlbr_torch.audio.features import Features
+from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.interfaces import Recognizer
+from vlbr_torch.interfaces import Recognizer, StatePosteriors
 from vlbr_torch.io.storage import Part
 from vlbr_torch.models.hmm.gmm.chains import Chain
 from vlbr_torch.models.hmm.gmm.search import TriphoneLoop
@@ -24,6 +25,8 @@ from vlbr_torch.phonetics.trees import Forest
 
 #: Utterances are searched together until frames × models reaches this; each takes 7 bytes.
 _BATCH_CELLS = 40_000_000
+#: The scale of log likelihoods in posteriors. Deltas make neighbouring frames far from independent.
+_ACOUSTIC_SCALE = 0.25
 _SMOOTH = ((0.25, 0.5, 0.25),)
 
 
@@ -113,6 +116,18 @@ class GmmRecognizer(Recognizer):
             Alignment(self.hop, tuple(phones), tuple(map(sum, states)), tuple(states))
             for phones, states in (found[index] for index in range(len(features)))
         ]
+
+    def state_posteriors(self, speech: Speech) -> StatePosteriors:
+        """Each state of a phone scores as well as the best of its triphones does there."""
+        observed = [self.settings.observe(features) for features in speech.utterances()]
+        tied_scores = self.states(pad_sequence(observed, batch_first=True).to(self.states.mean))
+        leaves, centre = self.loop.states, self.loop.centre
+        owners = STATES * centre + torch.arange(STATES, device=centre.device)[:, None]
+        leaves, owners = torch.stack([leaves.flatten(), owners.flatten()]).unique(dim=1)
+        candidates = _ACOUSTIC_SCALE * tied_scores[..., leaves]
+        scores = candidates.new_full((*candidates.shape[:2], len(self.forest.roots)), -math.inf)
+        scores = scores.scatter_reduce(2, owners.expand_as(candidates), candidates, "amax")
+        return StatePosteriors(scores.log_softmax(2).unflatten(2, (-1, STATES)), self.hop)
 
     def to_part(self) -> Part:
         """The stored form, in half precision."""

@@ -26,13 +26,13 @@ from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
 from vlbr_torch.phonetics.alignment import Alignment, read_alignments, write_alignments
 from vlbr_torch.phonetics.lexicon import load_lexicon
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.transcript import Transcript
 from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.lazy import Mapped, chunks
 from vlbr_torch.training.data.skips import check_skipped
 from vlbr_torch.training.hmm.align.baum_welch import BaumWelch
 from vlbr_torch.training.hmm.align.checks import check_guesses, order_trials
-from vlbr_torch.training.hmm.align.transcripts import Transcript
 from vlbr_torch.training.run import Run
 
 log = logging.getLogger(__name__)
@@ -232,7 +232,9 @@ class _Corpus:
         deviation = (second / count - mean.square()).clamp(min=1e-8).sqrt()
         observations = self._observe(self.run.features(item.utterance).mcep)
         normalised = (observations - mean.float()) / deviation.float()
-        return self.transcript(item.utterance).chain(normalised.clamp_(-_LIMIT, _LIMIT))
+        phones = torch.tensor(self.transcript(item.utterance).phones)
+        states = phones[:, None] * STATES + torch.arange(STATES)
+        return Chain(normalised.clamp_(-_LIMIT, _LIMIT), states, phones == PAUSE)
 
     def transcript(self, utterance: Utterance) -> Transcript:
         return Transcript.from_text(utterance.text, self._lexicon)
@@ -252,7 +254,7 @@ class _Corpus:
                 transcript = self.transcript(utterance)
                 item = _Item(utterance, len(mcep), len(transcript.phones))
                 frames, states = self.size(item)
-                if frames < transcript.shortest:
+                if frames < STATES * sum(phone != PAUSE for phone in transcript.phones):
                     raise VlbrError("the recording is too short for its transcript")
                 if frames * states > _MAX_CELLS:
                     raise VlbrError("too long to align; cut it into sentences")

@@ -4,12 +4,9 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.models.hmm.gmm.chains import Chain
-from vlbr_torch.models.hmm.gmm.states import STATES
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.lexicon import Lexicon
 from vlbr_torch.phonetics.own_words import is_own
@@ -46,18 +43,8 @@ class Transcript:
         own_words = {word for word, _, _ in spans if is_own(word, lexicon.own_words)}
         return cls(tuple(phones), tuple(spans), tuple(stress), tuple(sorted(own_words)))
 
-    @property
-    def shortest(self) -> int:
-        """The fewest frames in which the words can be said."""
-        return STATES * sum(end - first for _, first, end in self.words)
-
-    def chain(self, observations: Tensor) -> Chain:
-        """The monophone chain, in which phone ``p`` has the states from ``p * STATES`` on."""
-        phones = torch.tensor(self.phones)
-        return Chain(observations, phones[:, None] * STATES + torch.arange(STATES), phones == PAUSE)
-
     def alignment(self, durations: Tensor, hop: int) -> Alignment:
-        """Attach state ``durations (N, STATES)``, and drop the pauses that have none."""
+        """Attach state ``durations (N, states)``, and drop the pauses that have none."""
         rows = durations.tolist()
         kept = [index for index, row in enumerate(rows) if any(row)]
         place = list(accumulate(map(any, rows), initial=0))

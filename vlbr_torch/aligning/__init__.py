@@ -1,0 +1,1 @@
+"""Forced alignment with a trained model's recogniser: `Codec.align` and ``vlbr align``."""
