@@ -31,7 +31,8 @@ def kernel_libraries():
     """A library for each C file, or one for each precision if it is written for a type `REAL`."""
     for source in sorted(Path("vlbr_torch").rglob("*.c")):
         code = source.read_bytes()
-        checksum = zlib.crc32(HEADER.read_bytes() + code)
+        headers = [HEADER, *sorted(source.parent.glob("*.h"))]
+        checksum = zlib.crc32(b"".join(map(Path.read_bytes, headers)) + code)
         for real in ("float", "double") if b"REAL" in code else ("float",):
             yield Extension(
                 ".".join([*source.parent.parts, f"_{source.stem}_{real}"]),

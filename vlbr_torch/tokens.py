@@ -12,13 +12,15 @@ from torch import Tensor
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Accent, Knots, Message, Sizes, Voice
-from vlbr_torch.ops.devices import upload
+from vlbr_torch.ops.devices import move_together
 from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 #: Marks what a message does not have, in the fields in which 0 is a value.
 ABSENT = -1
+_PADDED_WITH_ABSENT = ("states", "syllables", "voicing", "accents", "voice_starts")
+_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +85,80 @@ class Tokens:
 
     def to(self, device: torch.device | str) -> Self:
         """The same tokens on another device."""
-        target = torch.device(device)
-        moved: dict[str, Any] = {name: upload(x, target) for name, x in self.tensors().items()}
-        return replace(self, **moved)
+        tensors = self.tensors()
+        moved = move_together([*tensors.values()], torch.device(device))
+        return self._with(dict(zip(tensors, moved, strict=True)))
 
     def rounded(self) -> Self:
         """The tokens as a stream would hold them: on the CPU, with floats rounded to integers."""
-        whole: dict[str, Any] = {}
-        for name, tensor in self.tensors().items():
-            tensor = tensor.detach().cpu()
-            if tensor.is_floating_point() and not tensor.isfinite().all():
-                raise VlbrError(f"tokens.{name} holds NaN or infinite values")
-            whole[name] = tensor.round().long() if tensor.is_floating_point() else tensor
-        return replace(self, **whole)
+        detached = self._with({name: x.detach() for name, x in self.tensors().items()})
+        tensors = detached.to(_CPU).tensors()
+        for name, tensor in tensors.items():
+            if tensor.is_floating_point():
+                if not tensor.isfinite().all():
+                    raise VlbrError(f"tokens.{name} holds NaN or infinite values")
+                tensors[name] = tensor.round().long()
+        return self._with(tensors)
+
+    def select(self, recordings: slice | list[int]) -> Self:
+        """Some of the recordings, with the padding that they have here."""
+        return self._with({name: x[recordings] for name, x in self.tensors().items()})
+
+    def trimmed(self) -> Self:
+        """Without the phones, knots, voices and frames that are padding in every recording."""
+        spacings = torch.tensor(self.sizes.pitch_resolutions)[self.pitch_resolutions.cpu(), 0]
+        lengths = self.lengths.cpu()
+        phones = int((self.durations > 0).sum(1).max())
+        voices = int((self.voice_starts != ABSENT).sum(1).max())
+        frames = frame_count(int(lengths.max()), self.sizes.detail_hop)
+        widths = {
+            **dict.fromkeys(("phones", "durations", "states", "syllables"), phones),
+            "knots": 2 + int(((lengths - 1) // spacings).max()),
+            **dict.fromkeys(
+                ("voice_starts", "voice_levels", "voice_vectors", "voice_sizes"), voices
+            ),
+            **dict.fromkeys(("codes", "rate_levels"), frames),
+        }
+        return self._with(
+            {n: getattr(self, n)[:, :size].contiguous() for n, size in widths.items()}
+        )
+
+    def _with(self, tensors: dict[str, Any]) -> Self:
+        return replace(self, **tensors)
+
+    @classmethod
+    def padding(
+        cls, batch: int, phones: int, knots: int, voices: int, frames: int, sizes: Sizes
+    ) -> Self:
+        """Tokens with room for so many of each, which hold nothing yet."""
+        shapes = {
+            **dict.fromkeys(("lengths", "hops", "pitch_resolutions"), ()),
+            **dict.fromkeys(("phones", "durations"), (phones,)),
+            "states": (phones, 0),
+            "syllables": (phones, 2),
+            "voicing": (0,),
+            "knots": (knots,),
+            "accents": (0, len(Accent._fields)),
+            **dict.fromkeys(("voice_starts", "voice_levels", "voice_sizes"), (voices,)),
+            "voice_vectors": (voices, sizes.voice_size),
+            "codes": (frames, sizes.detail_depth),
+            "rate_levels": (frames,),
+        }
+        tensors: dict[str, Any] = {n: _blank(n, (batch, *shape)) for n, shape in shapes.items()}
+        has_accents = torch.zeros(batch, dtype=torch.bool)
+        return cls(**tensors, has_accents=has_accents, samples=0, sizes=sizes)
+
+    @classmethod
+    def concatenate(cls, batches: Sequence[Self]) -> Self:
+        """The recordings of several batches of one model, which are rounded, as one batch."""
+        tensors = {}
+        for name in batches[0].tensors():
+            parts = [getattr(batch, name) for batch in batches]
+            shape = [max(sizes) for sizes in zip(*(x.shape[1:] for x in parts), strict=True)]
+            tensors[name] = _blank(name, (sum(map(len, parts)), *shape)).to(parts[0].dtype)
+            for rows, part in zip(tensors[name].split([*map(len, parts)]), parts, strict=True):
+                rows[tuple(map(slice, part.shape))] = part
+        return replace(batches[0]._with(tensors), samples=max(one.samples for one in batches))
 
     @classmethod
     def from_messages(cls, messages: Sequence[Message]) -> Self:
@@ -145,6 +208,12 @@ class Tokens:
             {name: array[index] for name, array in arrays.items()} for index in range(len(self))
         )
         return [_message(row, self.sizes, self.model) for row in rows]
+
+
+def _blank(name: str, shape: Sequence[int]) -> Tensor:
+    """All padding, for the field of this name. NumPy's zeros take no memory until they are used."""
+    zeros = torch.from_numpy(np.zeros(shape, np.int64))
+    return zeros.fill_(ABSENT) if name in _PADDED_WITH_ABSENT else zeros
 
 
 def _padded(lists: Sequence[Sequence[int]], fill: int, length: int = 0) -> Tensor:

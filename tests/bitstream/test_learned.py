@@ -73,14 +73,17 @@ def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
         depths = np.array([lots.randint(0, coder.detail.max_level) for _ in range(message.rows)])
         data = lots.choice([b"", b"\xff" * 6]) + lots.randbytes(lots.choice([9, 2000]))
         ours, theirs = RangeDecoder(data), RangeDecoder(data)
+        members = coder.detail.c_members, coder.detail.max_level
         layer = coder.detail.model, Timeline.of(message), depths
         try:
             with monkeypatch.context() as patch:
-                patch.setattr(compiled.kernels, "compiled", lambda *_: None)
+                patch.setattr(compiled.kernels, "find", lambda *_: None)
                 wanted = learned.read_rows(Reader(coder.tables, theirs), *layer)
         except VlbrError:
             wanted, theirs = None, RangeDecoder(data)
-        assert compiled.read_rows(ours, coder.detail.bounds, *layer, 7) == wanted
+        if wanted and np.abs(rows_to_array(wanted, coder.detail.max_level)[0]).max() > 127:
+            wanted, theirs = None, RangeDecoder(data)  # the Python refuses these a step later
+        assert compiled.read_rows(ours, *members, *layer[1:]) == wanted
         assert ours.state == theirs.state
         outcomes.add(wanted is None)
     assert outcomes == {False, True}
@@ -88,7 +91,7 @@ def test_c_and_numpy_read_any_bytes_alike(codec, shipped, monkeypatch):
 
 def test_rows_come_back_without_a_compiler(codec, monkeypatch):
     streams = {each: codec.pack(each) for each in map(random_message, range(10))}
-    monkeypatch.setattr(compiled.kernels, "compiled", lambda *_: None)
+    monkeypatch.setattr(compiled.kernels, "find", lambda *_: None)
     for message, data in streams.items():
         assert codec.pack(message) == data and codec.unpack(data) == message
 

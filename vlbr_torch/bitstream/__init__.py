@@ -2,5 +2,5 @@
 
 Start at `coder.Coder`. It passes the common layers (``layers/``) and then the detail codes
 (``detail/``) to a range coder (``entropy/``), and puts a header in front (``container.py``).
-``live/`` sends the same layers in packets.
+``live/`` sends the same layers in packets. ``batches.py`` codes many files at once, mostly in C.
 """

@@ -1,6 +1,7 @@
 """Messages to bytes and back, under one model's tables. ``docs/format.md`` gives the format."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from vlbr_torch.bitstream.entropy.tables import Table
 from vlbr_torch.bitstream.layers import duration_codebook
 from vlbr_torch.bitstream.layers.segments import MAX_ORDER
 from vlbr_torch.bitstream.layers.validation import validate_common_layers
-from vlbr_torch.bitstream.payload import code_message
+from vlbr_torch.bitstream.payload import code_message, code_timeline
 from vlbr_torch.bitstream.priors import Priors
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
@@ -126,8 +127,11 @@ class Coder:
         """Return the stream for a message. It names the model with this identity."""
         writer = Writer(self.tables)
         self._write(writer, message)
-        min_payload = container.min_bytes(message.samples) - container.HEADER_BYTES
-        payload = rangecoder.encode(writer.intervals).ljust(min_payload, b"\0")
+        return self.seal(rangecoder.encode(writer.intervals), message.samples, identity)
+
+    def seal(self, payload: bytes, samples: int, identity: bytes) -> bytes:
+        """Return the stream for the payload of so many samples."""
+        payload = payload.ljust(container.min_bytes(samples) - container.HEADER_BYTES, b"\0")
         stream = container.seal(payload, identity, self.detail.file_mark)
         if len(stream) > container.MAX_BYTES:
             raise VlbrError(f"the message needs over the {container.MAX_BYTES >> 20} MiB allowed")
@@ -137,21 +141,31 @@ class Coder:
         """Return the number of bytes in the stream for a message."""
         return len(self.pack(message, bytes(4)))
 
+    def unseal(self, data: bytes, identity: bytes) -> bytes:
+        """Return the payload of a stream, which must be whole and of the model of this identity."""
+        return container.unseal(bytes(data), identity, self.detail.file_mark)
+
     def unpack(self, data: bytes, identity: bytes) -> Message:
         """Read a stream, which must be whole and of the model with this identity."""
-        payload = container.unseal(bytes(data), identity, self.detail.file_mark)
-        decoder = rangecoder.RangeDecoder(payload)
-        reader = Reader(self.tables, decoder)
-        max_samples = min(MAX_SAMPLES, len(data) * container.SAMPLES_PER_BYTE)
-        try:
+        payload = self.unseal(data, identity)
+        reader = Reader(self.tables, rangecoder.RangeDecoder(payload))
+        with _as_damage():
+            max_samples = container.max_samples(payload)
             message = code_message(reader, self.priors, self.detail, None, max_samples)
             self.validate(message)
-            padded = len(data) <= container.min_bytes(message.samples)
-            if len(payload) > decoder.max_bytes and not padded:
+            if container.has_excess(payload, reader.decoder.max_bytes, message.samples):
                 raise VlbrError("it goes on after its end")
-        except VlbrError as error:
-            raise VlbrError(f"the stream is damaged: {error}") from error
         return message
+
+    def length(self, data: bytes, identity: bytes) -> int:
+        """Return the samples in a stream. Only its first layers are read."""
+        payload = self.unseal(data, identity)
+        reader = Reader(self.tables, rangecoder.RangeDecoder(payload))
+        with _as_damage():
+            _, timeline, _ = code_timeline(
+                reader, self.priors, None, container.max_samples(payload)
+            )
+        return timeline.samples
 
     def bits_by_layer(self, message: Message, huffman: bool = False) -> dict[str, float]:
         """Return the bits of each layer present, and of ``framing``: header, layout and length.
@@ -194,6 +208,14 @@ class Coder:
     def _write(self, channel: Channel, message: Message) -> None:
         self.validate(message)
         code_message(channel, self.priors, self.detail, message, MAX_SAMPLES)
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    try:
+        yield
+    except VlbrError as error:
+        raise VlbrError(f"the stream is damaged: {error}") from error
 
 
 def _quantize_durations(message: Message, priors: Priors) -> Message:

@@ -4,7 +4,7 @@ from binascii import crc_hqx
 from collections.abc import Mapping
 from itertools import product
 
-from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
+from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE, frame_count
 from vlbr_torch.errors import VlbrError
 
 #: The first four bits of a file in format 1, of one in format 2, and of a live pipe. No UTF-8
@@ -35,6 +35,16 @@ def check(data: bytes, identity: bytes) -> bytes:
 def min_bytes(samples: int) -> int:
     """Return the size of the smallest stream that may stand for this many samples."""
     return max(HEADER_BYTES + 1, frame_count(samples, SAMPLES_PER_BYTE))
+
+
+def max_samples(payload: bytes) -> int:
+    """Return the most samples that a stream with this payload may stand for."""
+    return min(MAX_SAMPLES, (HEADER_BYTES + len(payload)) * SAMPLES_PER_BYTE)
+
+
+def has_excess(payload: bytes, used_bytes: int, samples: int) -> bool:
+    """Return whether a payload goes on beyond both its symbols and any padding that it needs."""
+    return len(payload) > max(used_bytes, min_bytes(samples) - HEADER_BYTES)
 
 
 def seal(payload: bytes, identity: bytes, mark: int = FORMAT_1_MARK) -> bytes:

@@ -23,6 +23,28 @@ def code_message(
 ) -> Message:
     """Pass a message through a channel, or with None read one of at most ``max_samples``."""
     source = message or BLANK
+    layout, timeline, states = code_timeline(channel, priors, message, max_samples)
+    channel.begin("syllables")
+    syllables = code_syllables(channel, timeline, source.syllables) if layout.syllables else ()
+    channel.begin("voicing")
+    voicing = code_voicing(channel, timeline, source.voicing) if layout.voicing else ()
+    channel.begin("pitch")
+    kind = channel.symbol("pitch_kind", (), pitch_kind(source.pitch))
+    syllable_cents = [priors.label_cents[pitch_label] for pitch_label, _ in syllables]
+    pitch = code_pitch(channel, timeline, kind, syllable_cents, source.pitch, "knot")
+    channel.begin("speaker")
+    voices = code_voices(channel, timeline.rows, source.voices) if layout.voices else ()
+    rows = detail.code_file(channel, timeline, source.detail)
+    phones, durations = tuple(timeline.phones.tolist()), tuple(timeline.durations.tolist())
+    layers = pitch, states, syllables, voicing, voices, rows
+    return Message(timeline.samples, layout.hop, phones, durations, *layers)
+
+
+def code_timeline(
+    channel: Channel, priors: Priors, message: Message | None, max_samples: int
+) -> tuple[Layout, Timeline, tuple[tuple[int, ...], ...]]:
+    """Pass the first layers, which tell the length. Any state durations are returned last."""
+    source = message or BLANK
     channel.begin("framing")
     layout = code_layout(channel, priors.layout, Layout.of(source))
     hop = layout.hop
@@ -41,17 +63,4 @@ def code_message(
     samples = sum(durations) * hop - unused_samples
     if samples > max_samples or min(durations) < 1:
         raise VlbrError("its durations are impossible for its size")
-    timeline = Timeline(phones, durations, hop, samples)
-
-    channel.begin("syllables")
-    syllables = code_syllables(channel, timeline, source.syllables) if layout.syllables else ()
-    channel.begin("voicing")
-    voicing = code_voicing(channel, timeline, source.voicing) if layout.voicing else ()
-    channel.begin("pitch")
-    kind = channel.symbol("pitch_kind", (), pitch_kind(source.pitch))
-    syllable_cents = [priors.label_cents[pitch_label] for pitch_label, _ in syllables]
-    pitch = code_pitch(channel, timeline, kind, syllable_cents, source.pitch, "knot")
-    channel.begin("speaker")
-    voices = code_voices(channel, timeline.rows, source.voices) if layout.voices else ()
-    rows = detail.code_file(channel, timeline, source.detail)
-    return Message(samples, hop, phones, durations, pitch, states, syllables, voicing, voices, rows)
+    return layout, Timeline(phones, durations, hop, samples), states

@@ -16,6 +16,7 @@ class Timeline:
 
     Attributes:
         phones: ``(P,)`` indexes.
+        durations: ``(P,)`` frames.
         starts, ends: ``(P,)`` each, in samples. The last end is a whole number of frames.
     """
 
@@ -24,7 +25,8 @@ class Timeline:
     ) -> None:
         self.hop, self.samples = hop, samples
         self.phones: Integers = np.array(phones, dtype=np.int64)
-        lengths = np.array(durations, dtype=np.int64) * hop
+        self.durations: Integers = np.array(durations, dtype=np.int64)
+        lengths = self.durations * hop
         self.ends: Integers = np.cumsum(lengths)
         self.starts: Integers = self.ends - lengths
 

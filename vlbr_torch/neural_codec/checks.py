@@ -94,6 +94,13 @@ def check_tokens(
         )
 
 
+def check_streams(streams: object) -> None:
+    """Refuse anything but a list of streams."""
+    kinds = bytes, bytearray, memoryview
+    if not (isinstance(streams, list | tuple) and all(isinstance(one, kinds) for one in streams)):
+        raise VlbrError("expected a list of streams, each as bytes")
+
+
 def _whole_numbers(values: Tensor, count: int, name: str) -> list[int]:
     values = torch.as_tensor(values)
     if values.shape != (count,) or values.is_floating_point():

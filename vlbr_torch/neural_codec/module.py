@@ -224,6 +224,7 @@ class NeuralCodec(nn.Module):
     @eager_fp32
     def unpack(self, streams: Sequence[bytes]) -> Tokens:
         """The tokens in this model's streams. A damaged stream is refused."""
+        checks.check_streams(streams)
         return self._stored.unpack(streams).to(self.device)
 
     # The sender's steps. `Codec`, live coding and training use them too.

@@ -81,8 +81,8 @@ class Origin:
 
     def unpack(self, streams: Sequence[bytes]) -> Tokens:
         """The tokens in the stored model's streams, on the CPU."""
-        coder, sizes = self.parts["coder"], self.parts.sizes
-        return unpack_tokens(coder, streams, self.identity, sizes, self.parts.fingerprint)
+        coder, sizes, model = self.parts["coder"], self.parts.sizes, self.parts.fingerprint
+        return unpack_tokens(coder, streams, self.identity, sizes, model, list_name="streams")
 
     def save(self, folder: str | os.PathLike[str], networks: Mapping[str, nn.Module]) -> "Origin":
         """Write the model with these networks, and give what was written.

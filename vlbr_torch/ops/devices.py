@@ -1,6 +1,6 @@
 """Putting tensors on a device without making the host wait for it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 
 import torch
@@ -13,6 +13,36 @@ from vlbr_torch.ops.modes import outside_inference_mode
 def upload(x: Tensor, device: torch.device) -> Tensor:
     """``x`` on ``device``. A plain ``to`` would wait for all the work that is queued there."""
     return x.to(device, non_blocking=x.is_cpu and device.type != "mps")  # mps may read it too late
+
+
+def move_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """The tensors on ``device``, in one copy for each type. A host waits once for all it fetches.
+
+    Those that need gradients keep them.
+    """
+    moved, groups = list(tensors), dict[tuple[torch.device, torch.dtype, bool], list[int]]()
+    for index, x in enumerate(tensors):
+        if x.device != device:
+            groups.setdefault((x.device, x.dtype, x.requires_grad), []).append(index)
+    # The largest group goes last. It is the one that is waited for, so it must not be empty.
+    ordered = sorted(groups.values(), key=lambda group: sum(tensors[i].numel() for i in group))
+    for group in ordered:
+        joined = torch.cat([tensors[index].flatten() for index in group])
+        is_followed = group is not ordered[-1] and joined.device == tensors[ordered[-1][0]].device
+        if is_followed and device.type == "cpu":
+            joined = joined.to(device, non_blocking=True)
+        parts = upload(joined, device).split([tensors[index].numel() for index in group])
+        for index, part in zip(group, parts, strict=True):
+            moved[index] = part.view(tensors[index].shape)
+    return moved
+
+
+def pad_together(sequences: Sequence[Tensor], length: int = 0) -> Tensor:
+    """``(B, T, ...)`` with zeros up to the longest or to ``length``, in two launches for any B."""
+    length = max(length, *map(len, sequences))
+    zeros = sequences[0].new_zeros(length - min(map(len, sequences)), *sequences[0].shape[1:])
+    parts = [part for x in sequences for part in (x, zeros[: length - len(x)])]
+    return torch.cat(parts).unflatten(0, (len(sequences), length))
 
 
 def constant(like: Tensor, make: Callable[..., Tensor], *arguments: Hashable) -> Tensor:

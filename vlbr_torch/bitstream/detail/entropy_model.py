@@ -6,18 +6,17 @@ gets the same numbers on any processor.
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from vlbr_torch.bitstream import kernels
 from vlbr_torch.bitstream.limits import LEARNED_MAX_CODE, LEARNED_MAX_LEVEL
 from vlbr_torch.bitstream.timeline import Integers, Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import DETAIL_HOP
-from vlbr_torch.ops import kernels
 from vlbr_torch.phonetics.phones import PHONES
 
 #: The fractional bits of weights that multiply, and of all other fixed-point numbers.
@@ -31,9 +30,6 @@ OFFSETS = 16
 #: A code within this distance of that integer has a symbol of its own. Any other is escaped.
 REACH = 15
 ESCAPE = 2 * REACH + 1
-
-#: The inner loops, in C.
-SOURCE = Path(__file__).with_name("compiled.c")
 
 #: Bounds on the layers' width, the weights and the activations, within which no sum can overflow.
 _MAX_WIDTH, _MAX_WEIGHT, _MAX_ACTIVATION = 1024, 1 << 20, 1 << 16
@@ -89,6 +85,21 @@ class IntegerEntropyModel:
         )
         if not (0 < max_level <= LEARNED_MAX_LEVEL and 0 < width <= _MAX_WIDTH and all(intact)):
             raise VlbrError("the model's coder has a damaged entropy model")
+        self._matrices = {
+            name: (*shapes[name], int(abs(self.weights[name]).max()), self.arrays[name])
+            for name in ("past", "hidden", "output")
+        }
+
+    @property
+    def c_members(self) -> kernels.Member:
+        """The members of the C's struct ``EntropyModel``."""
+        others = (array for name, array in self.arrays.items() if name not in self._matrices)
+        return (
+            self.max_level,
+            len(self.arrays["phones"]) // len(_PROBES),
+            *self._matrices.values(),
+            *others,
+        )
 
     def conditioning(self, timeline: Timeline, rate_levels: Integers, first_row: int) -> Integers:
         """Return the ``(R, width)`` input of the first layer that does not depend on any code.
@@ -119,12 +130,12 @@ class IntegerEntropyModel:
             conditioning: ``(R, width)``, from the method of that name.
             rate_levels: ``(R,)``.
         """
-        weights, matrices, previous = self.weights, self.arrays, history[..., -1]
+        weights, previous = self.weights, history[..., -1]
         average, magnitude = history.sum(2) // MEMORY, abs(history).sum(2) // MEMORY
         features = np.concatenate([previous, history[..., -2], average, magnitude], 1)
-        hidden = _rectify(_multiply(features, matrices["past"]) + conditioning)
-        hidden = _rectify(_multiply(hidden, matrices["hidden"]) + weights["hidden_bias"])
-        output = _multiply(hidden, matrices["output"]) + weights["output_bias"]
+        hidden = _rectify(self._multiply(features, "past") + conditioning)
+        hidden = _rectify(self._multiply(hidden, "hidden") + weights["hidden_bias"])
+        output = self._multiply(hidden, "output") + weights["output_bias"]
 
         # The network predicts dequantised values. The rate level's gains turn those into codes.
         mean = output[:, : self.max_level] + ((previous * weights["carry"]) >> FACTOR_BITS)
@@ -138,16 +149,15 @@ class IntegerEntropyModel:
             offset=((mean * OFFSETS) >> VALUE_BITS) % OFFSETS,
         )
 
-
-def _multiply(inputs: Integers, matrix: NDArray[np.int32]) -> Integers:
-    """Return the fixed-point product of ``(R, I)`` inputs and an ``(I, O)`` matrix."""
-    kernel = kernels.compiled(SOURCE, "multiply")
-    if not kernel:
-        return np.einsum("ri,io->ro", inputs, matrix) >> FACTOR_BITS
-    outputs = np.empty((len(inputs), matrix.shape[1]), np.int64)
-    arrays = np.ascontiguousarray(inputs), matrix, outputs
-    kernel(len(inputs), *matrix.shape, *map(torch.from_numpy, arrays))
-    return outputs
+    def _multiply(self, inputs: Integers, name: str) -> Integers:
+        """Return the fixed-point product of ``(R, I)`` inputs and the named ``(I, O)`` matrix."""
+        kernel = kernels.find("multiply")
+        if not kernel:
+            return np.einsum("ri,io->ro", inputs, self.arrays[name]) >> FACTOR_BITS
+        outputs = np.empty((len(inputs), self.arrays[name].shape[1]), np.int64)
+        arrays = np.ascontiguousarray(inputs, np.int32), outputs
+        kernel(kernels.struct(self._matrices[name]), len(inputs), *map(torch.from_numpy, arrays))
+        return outputs
 
 
 def _rectify(values: Integers) -> Integers:

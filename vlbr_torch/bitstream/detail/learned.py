@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream import container, kernels
 from vlbr_torch.bitstream.detail import compiled
 from vlbr_torch.bitstream.detail.codec import DetailCodec, Rows, rows_to_array, sent_mask
 from vlbr_torch.bitstream.detail.entropy_model import (
@@ -100,10 +100,18 @@ class LearnedDetail(DetailCodec):
         return {_STORED_PREFIX + name: array for name, array in self.model.arrays.items()}
 
     @cached_property
-    def bounds(self) -> Integers:
+    def bounds(self) -> NDArray[np.int32]:
         """The cumulative frequencies of the table ``code``: ``(SCALES, OFFSETS, symbols + 1)``."""
-        bounds = [self._tables["code"][context] for context in np.ndindex(SCALES, OFFSETS)]
-        return np.array(bounds, np.int64).reshape(SCALES, OFFSETS, -1)
+        table = self._tables["code"]
+        rows = [table.row_of(context) for context in np.ndindex(SCALES, OFFSETS)]
+        bounds = np.pad(table.frequencies[rows], ((0, 0), (1, 0))).cumsum(1, np.int32)
+        return bounds.reshape(SCALES, OFFSETS, -1)
+
+    @cached_property
+    def c_members(self) -> kernels.Member:
+        """The members of the C's struct ``Detail``."""
+        names = "has_detail", "depth_falls", "depth_changes"
+        return self.model.c_members, self.bounds, *(self._tables[n].search_arrays for n in names)
 
     @cached_property
     def _symbol_bits(self) -> NDArray[np.float64]:
@@ -121,7 +129,7 @@ class LearnedDetail(DetailCodec):
             _write_rows(channel, self.model, timeline, rows)
             return tuple(rows)
         decoded = compiled.read_rows(
-            channel.decoder, self.bounds, self.model, timeline, rate_levels, BLOCK_ROWS
+            channel.decoder, self.c_members, self.max_level, timeline, rate_levels
         )
         return decoded or read_rows(channel, self.model, timeline, rate_levels)
 

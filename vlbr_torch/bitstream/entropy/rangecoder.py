@@ -57,17 +57,17 @@ def _carry(output: bytearray) -> None:
 class RangeDecoder:
     """Reads what `encode` wrote. It refuses to read further than an encoder could have meant."""
 
-    __slots__ = ("_code", "_position", "_width", "data")
+    __slots__ = ("_code", "_data", "_position", "_width", "payload")
 
-    def __init__(self, data: bytes) -> None:
-        self.data = data + bytes(_WINDOW_BYTES)
-        self._code = int.from_bytes(self.data[:_WINDOW_BYTES])
+    def __init__(self, payload: bytes) -> None:
+        self.payload, self._data = payload, payload + bytes(_WINDOW_BYTES)
+        self._code = int.from_bytes(self._data[:_WINDOW_BYTES])
         self._position = _WINDOW_BYTES
         self._width = _TOP
 
     @property
     def state(self) -> tuple[int, ...]:
-        """The code, the width, and the position in ``data``, for a reader that takes over."""
+        """The code, the width, and the position in the payload, for a reader that takes over."""
         return self._code, self._width, self._position
 
     @state.setter
@@ -104,8 +104,8 @@ class RangeDecoder:
 
     def _refill(self) -> None:
         while self._width < _BOTTOM:
-            if self._position == len(self.data):
+            if self._position == len(self._data):
                 raise VlbrError("it ends too early")
-            self._code = self._code << 8 | self.data[self._position]
+            self._code = self._code << 8 | self._data[self._position]
             self._position += 1
             self._width <<= 8

@@ -16,6 +16,8 @@ Context = tuple[int, ...]
 _CACHE_LIMIT = 50_000
 #: Each value of a context takes this many bits of the number that stands for it in a search.
 _KEY_BITS = 16
+#: The most values in a context that the C looks up.
+_MAX_CONTEXT = 6
 
 
 class Table(dict[Context, list[int]]):
@@ -42,17 +44,10 @@ class Table(dict[Context, list[int]]):
         ):
             raise VlbrError("the model's coder has a damaged table")
         self.contexts, self.frequencies = contexts, frequencies
-        self._rows: dict[Context, int] = {}
         self._bounds: dict[int, list[int]] = {}
 
     def __missing__(self, context: Context) -> list[int]:
-        if not self._rows:
-            listed = enumerate(self.contexts.tolist())
-            self._rows = {tuple(key[1 : 1 + key[0]]): row for row, key in listed}
-        known = context
-        while known not in self._rows:
-            known = known[:-1]
-        row = self._rows[known]
+        row = self.row_of(context)
         bounds = self._bounds.get(row)
         if bounds is None:
             bounds = self._bounds[row] = [0, *accumulate(self.frequencies[row].tolist())]
@@ -60,6 +55,12 @@ class Table(dict[Context, list[int]]):
             self.clear()
         self[context] = bounds
         return bounds
+
+    def row_of(self, context: Context) -> int:
+        """Return the row of the longest beginning of the context that has one."""
+        while context not in self._rows:
+            context = context[:-1]
+        return self._rows[context]
 
     def bits(
         self, context: Sequence[np.ndarray], symbols: NDArray[np.int64]
@@ -78,6 +79,21 @@ class Table(dict[Context, list[int]]):
                 nearest = np.searchsorted(stored_keys[:-1], keys)
                 rows = np.where(stored_keys[nearest] == keys, stored_rows[nearest], rows)
         return np.log2(TOTAL / self.frequencies[rows, symbols].astype(np.float64))
+
+    @cached_property
+    def search_arrays(self) -> tuple[int, int, NDArray[np.int32], NDArray[np.int32]]:
+        """The members of the C's struct ``Table``: two sizes, the sorted keys and the bounds."""
+        keys = sorted(
+            (len(context), *context, *[0] * (_MAX_CONTEXT - len(context)), row)
+            for context, row in self._rows.items()
+            if len(context) <= _MAX_CONTEXT
+        )
+        bounds = np.pad(self.frequencies, ((0, 0), (1, 0))).cumsum(1, np.int32)
+        return len(keys), self.frequencies.shape[1], np.array(keys, np.int32), bounds.copy("C")
+
+    @cached_property
+    def _rows(self) -> dict[Context, int]:
+        return {tuple(key[1 : 1 + key[0]]): row for row, key in enumerate(self.contexts.tolist())}
 
     @cached_property
     def _sorted_keys(self) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:

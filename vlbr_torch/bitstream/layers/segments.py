@@ -16,7 +16,7 @@ UNKNOWN = EDGE + 1
 MAX_ORDER = 5
 
 #: The broad class of each phone. ``EDGE`` and ``UNKNOWN`` have classes of their own.
-_CLASS = (*BROAD_CLASS, 5, 6)
+PHONE_CLASS = (*BROAD_CLASS, 5, 6)
 
 
 def code_phones(channel: Channel, source: Sequence[int], max_phones: int) -> tuple[int, ...]:
@@ -47,7 +47,7 @@ def code_cut_phones(
     lengths: list[int] = []
     for frame in range(frames):
         if sent:
-            context = (int(len(sent) > 1), min(lengths[-1], 12), sent[-1], _CLASS[history[1]])
+            context = (int(len(sent) > 1), min(lengths[-1], 12), sent[-1], PHONE_CLASS[history[1]])
             if not channel.symbol("packet_boundary", context, int(frame in starts)):
                 lengths[-1] += 1
                 continue
@@ -70,7 +70,13 @@ def code_durations(
     durations, duration = [], 0
     padded = (EDGE, *phones, EDGE)
     for i, (before, phone, after) in enumerate(zip(padded, phones, padded[2:], strict=False)):
-        context = (phone, _CLASS[after], _CLASS[before], min(duration.bit_length(), 6), after)
+        context = (
+            phone,
+            PHONE_CLASS[after],
+            PHONE_CLASS[before],
+            min(duration.bit_length(), 6),
+            after,
+        )
         duration = 1 + channel.number("duration", context, source[i] - 1 if source else 0)
         durations.append(duration)
     return tuple(durations)
@@ -100,7 +106,7 @@ def code_states(
             continue
         states, frames = [], 0
         for state, value in enumerate(source_states):
-            state_context = (state, phone, _CLASS[after], min(frames.bit_length(), 6))
+            state_context = (state, phone, PHONE_CLASS[after], min(frames.bit_length(), 6))
             frames = channel.number("state", state_context, value)
             states.append(frames)
         coded.append(tuple(states))

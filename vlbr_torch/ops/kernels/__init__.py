@@ -113,7 +113,8 @@ def _library(source: Path, real: str) -> ctypes.CDLL | None:
         log.info("%s is not built, so Python does its work: %s", source, error)
         return None
     library.source_checksum.restype = ctypes.c_int64
-    if library.source_checksum() != zlib.crc32(_HEADER.read_bytes() + source.read_bytes()):
+    files = [_HEADER, *sorted(source.parent.glob("*.h")), source]
+    if library.source_checksum() != zlib.crc32(b"".join(map(Path.read_bytes, files))):
         log.info("%s has changed since it was built, so Python does its work", source)
         return None
     return library
