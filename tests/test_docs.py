@@ -50,7 +50,7 @@ def test_the_examples_in_docstrings_hold(path):
 
 def run_example(name, monkeypatch, *arguments):
     monkeypatch.setattr(sys, "argv", [name, pysptk.util.example_audio_file(), *arguments])
-    runpy.run_path(str(ROOT / "examples" / name))
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
 @pytest.mark.parametrize(
@@ -67,6 +67,16 @@ def test_the_batch_example_spends_more_bits_at_higher_levels(monkeypatch, capsys
     *levels, _, streams = capsys.readouterr().out.splitlines()
     low, middle, high = (int(line.split()[-1]) for line in levels)
     assert low < middle < high and 190 < int(streams.split()[-1]) <= 200
+
+
+def test_the_fine_tuning_example_lowers_its_own_loss(tmp_path, monkeypatch, capsys, second_model):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    faster = ["synthesizer.steps=8", "synthesizer.learning_rate=0.02", "data.workers=0"]
+    faster += ["synthesizer.recipe={batch_size:2,frames:64,weights:{listener:0,adversarial:0}}"]
+    run_example("finetune_own_loss.py", monkeypatch, f"base.model={second_model}", *faster)
+    before, after = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-2:])
+    assert after < 0.9 * before
 
 
 def test_the_editing_example_slows_the_speech(tmp_path, monkeypatch):

@@ -16,7 +16,8 @@ from vlbr_torch.models.neural.generator import TransformGenerator
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.neural_codec.origin import integer_entropy_model
 from vlbr_torch.parts import Parts
-from vlbr_torch.training.coder import every_pitch_sender, logistic_rows, sent_choices
+from vlbr_torch.training.coder import every_pitch_sender, sent_choices
+from vlbr_torch.training.neural.coder import logistic_prior
 
 FIRST = Sizes()
 
@@ -86,7 +87,7 @@ def second_parts(speech, seed=0, backbone=None):
     choices = sent_choices(every_pitch_sender(Parts(parts)), speech, rate_level=0)
     plain = Coder.fit(choices)
     model = integer_entropy_model(entropy, generator)
-    return parts | {"coder": plain.with_learned_detail(model, logistic_rows(), [], 6).to_part()}
+    return parts | {"coder": plain.with_learned_detail(model, logistic_prior(), [], 6).to_part()}
 
 
 def fused(recognizer, seed=0):

@@ -8,7 +8,7 @@ defaults:
   - override /context: baseline
   - override /recognizer: small
   - override /synthesizer: small
-  - override /coder: phone
+  - override /coder: learned
 
 name: small
 stages: [align, recognizer, synthesizer, coder]
@@ -19,5 +19,4 @@ align:
   mixtures: [1, 2, 2, 4]
 
 coder:
-  bitrate: 400
   hours: 0.08

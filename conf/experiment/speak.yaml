@@ -1,17 +1,13 @@
 # @package _global_
-# The parts that `vlbr speak` needs, on the alignments of a `general` run and the voice of
+# The parts that `vlbr speak` needs, with the voice of
 # `experiment=voice speaker=slt context=conventional`.
 defaults:
+  - /align: monophone
   - override /data: many
   - override /features: neural
 
 name: speak
-stages: [alignments, intonation, voice, emphasis]
-
-alignments:
-  _target_: vlbr_torch.training.hmm.hsmm.stages.borrow
-  source: runs/general
-  part: features
+stages: [align, intonation, voice, emphasis]
 
 intonation:
   _target_: vlbr_torch.training.prosody.intonation.train_intonation

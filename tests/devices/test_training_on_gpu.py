@@ -3,8 +3,7 @@
 import pytest
 import soundfile
 
-from tests.training.test_networks import overrides
-from tests.training.test_second_generation import run_of
+from tests.training.tiny_recipe import BRIEFLY, WITH_MOONSHINE, overrides, places
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.training.adaptation import adapt
 from vlbr_torch.training.main import open_run
@@ -23,7 +22,7 @@ def root(tmp_path_factory, speech):
 
 
 def train(gpu, root, experiment, *others):
-    words = [f"experiment={experiment}", *overrides(root, experiment)[1:5], "data.validation=[]"]
+    words = [f"experiment={experiment}", *places(root, experiment), "data.validation=[]"]
     words += [f"trainer.accelerator={gpu.device.type}", "align.flat_start=1", "align.mixtures=[2]"]
     return open_run([*words, *others]).execute()
 
@@ -38,30 +37,21 @@ def assert_few_waits(steps, most):
 
 
 def test_the_networks(gpu, steps, root, speech):
-    sizes = [each for each in overrides(root, "") if each.startswith(("recognizer", "synthesizer"))]
     short = [f"{stage}.steps=2" for stage in ("recognizer", "synthesizer")]
-    stages = "stages=[align,recognizer,synthesizer,coder]", "data.workers=0"
-    validation = "data.validation=[15200]", "synthesizer.validations=1", "recognizer.validations=1"
-    model = train(gpu, root, "general", *sizes, *short, *stages, *validation)
-    assert_few_waits(steps, {"BaumWelch": 0, "HybridTraining": 0, "GeneratorTraining": 1})
+    starts = [f"synthesizer.losses.{name}.start=0" for name in ("listener", "recognizer")]
+    through_ops = "recognizer.sequence_weight=0.1", "synthesizer.recipe.weights.waveform=0.1"
+    on_device = f"trainer.accelerator={gpu.device.type}"
+    words = [*overrides(root, "networks"), *WITH_MOONSHINE, *short, *starts, *through_ops]
+    model = open_run([*words, on_device, "logger=none"]).execute()
+    # The one wait counts the calls in a batch, for the fused recogniser.
+    assert_few_waits(steps, {"BaumWelch": 0, "RecognizerTraining": 1, "CodecTraining": 1})
     assert Codec.load(model).analyze(speech[:8000], 16000).samples == 8000
 
 
-def test_the_second_generation(gpu, steps, root):
-    (root / "noises").mkdir(exist_ok=True)
-    soundfile.write(root / "noises/one.wav", [0.1, -0.1] * 800, 16000)
-    run_of(root, "second", f"trainer.accelerator={gpu.device.type}").execute()
-    for stage in (later := ("finish", "listen", "joint", "final")):
-        steps[stage] = [steps["CodecTraining"].pop(2) for _ in range(2)]
-    stages = "BaumWelch", "RecognizerTraining", "CodecTraining", *later
-    counting_calls = {"FusionTraining": 1, "final": 1}
-    assert_few_waits(steps, dict.fromkeys(stages, 0) | counting_calls)
-
-
-def test_adapting(gpu, steps, root, tiny_model, tmp_path):
-    adapt(root / "speech", tmp_path / "mine", str(tiny_model), str(gpu.device), steps=2)
-    assert_few_waits(steps, {"GeneratorTraining": 1})
-    assert Codec.load(tmp_path / "mine").model.identity != Codec.load(tiny_model).model.identity
+def test_adapting(gpu, steps, root, second_model, tmp_path):
+    adapt(root / "speech", tmp_path / "mine", str(second_model), str(gpu.device), settings=BRIEFLY)
+    assert_few_waits(steps, {"CodecTraining": 0})
+    assert Codec.load(tmp_path / "mine").model.identity != Codec.load(second_model).model.identity
 
 
 def test_the_triphones(gpu, steps, root, speech):

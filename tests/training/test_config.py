@@ -24,11 +24,11 @@ from vlbr_torch.training.config.stage import Stage
 from vlbr_torch.training.main import open_run
 
 MINE = """# @package _global_
-defaults: [general]
+defaults: [/synthesizer@synthesizer_2: transform, general_2, _self_]
 stages: [recognizer, synthesizer_2, note]
-recognizer: {perturbation: 0.25}
+recognizer: {live: 0.25}
 synthesizer_2:
-  {encoder: {width: 48, dilations: [0]}, recipe: {perturbation: 0.5}, precision: 32-true}
+  {encoder: {width: 48, lags: [0]}, recipe: {live: 0.5}, precision: 32-true}
 note: {_target_: tests.training.toy.note, shape: {width: "${synthesizer_2.encoder.width}"}}
 """
 
@@ -47,23 +47,21 @@ def mine(tmp_path):
 
 def test_keys_work_in_files_and_overrides_and_the_later_one_wins(mine):
     overrides = [
-        "synthesizer_2.encoder.dilations=[1]",
-        "synthesizer_2.recipe={perturbation:0.125}",
-        "synthesizer_2.encoder.personal=true",
+        "synthesizer_2.encoder.lags=[1]",
+        "synthesizer_2.recipe={live:0.125}",
+        "synthesizer_2.encoder.change=100",
         "synthesizer_2.steps=${synthesizer_2.encoder.width}",
         "recognizer.frames=256",
         "trainer.precision=bf16",
     ]
     config = open_run([*mine(MINE), *overrides]).config
     own = config["synthesizer_2"]
-    assert (own["encoder"]["width"], own["encoder"]["dilations"]) == (48, [1])
-    assert own["encoder"]["personal"]
-    assert (config["recognizer"]["perturbation"], own["recipe"]["perturbation"]) == (0.25, 0.125)
+    assert (own["encoder"]["width"], own["encoder"]["lags"]) == (48, [1])
+    assert own["encoder"]["change"] == 100
+    assert (config["recognizer"]["live"], own["recipe"]["live"]) == (0.25, 0.125)
     assert config["note"]["shape"]["width"] == own["steps"] == 48
-    assert [key for key in config["chosen"] if key.startswith("recognizer.")] == [
-        "recognizer.perturbation"
-    ]
-    assert {"synthesizer_2.encoder.width", "synthesizer_2.encoder.personal"} < {*config["chosen"]}
+    assert "recognizer.live" in config["chosen"] and "recognizer.frames" not in config["chosen"]
+    assert {"synthesizer_2.encoder.width", "synthesizer_2.encoder.change"} < {*config["chosen"]}
     # The command line goes before the experiment's file.
     assert Stage(config, "synthesizer_2").options["precision"] == "bf16-mixed"
 
@@ -81,8 +79,8 @@ REFUSED = {
     "tokuda align.mixtures.x=1": "x: no such key; the entries of a list have numbers",
     "tokuda coder.codebook_size=8": "it needs coder.durations=codebook",
     "hearer trainer=ddp": "trainer=ddp would have no effect",
-    "general +trainer.precision=32 recognizer.precision=bf16-mixed": "differ; give only one",
-    "general logger=both +trainer.logger=false": "trainer.logger takes its place",
+    "general_2 +trainer.precision=32 recognizer.precision=bf16-mixed": "differ; give only one",
+    "general_2 logger=both +trainer.logger=false": "trainer.logger takes its place",
     "tokuda recogniser.steps=3": "recogniser: no such key; did you mean recognizer?",
     "tokuda logger=false": "logger=false: no such option; there are both, csv",
     "tokuda trainer={devices:2,precision:32}": "trainer.precision would have no effect",

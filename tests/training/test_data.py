@@ -1,4 +1,4 @@
-"""Shards, the corpus, the dataset that draws from them, and augmentation."""
+"""Shards, the corpus, and the sampler that draws from them."""
 
 import pickle
 import shutil
@@ -10,10 +10,11 @@ import torch
 from vlbr_torch import VlbrError
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.training.data import augment, distortion, shards
+from vlbr_torch.training.data import shards
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
-from vlbr_torch.training.data.dataset import UNKNOWN, SpeechDataset, at_speed, frames_at_speed
 from vlbr_torch.training.data.lazy import Spool
+from vlbr_torch.training.data.module import loader_workers
+from vlbr_torch.training.data.sampler import UNKNOWN, Sampler
 
 ANALYZER = Analyzer(160, 39, "adaptive", 21)
 
@@ -80,9 +81,9 @@ def test_a_share_is_held_out_unless_patterns_name_some(root):
 def test_corpora_are_drawn_by_their_length_and_weight(root):
     corpus = corpus_of(root, ["read", {"path": "calls", "transcribed": False, "weight": 6}])
     said = Alignment(160, (5,), (20,))
-    dataset = SpeechDataset(corpus, corpus.utterances("train"), lambda each: each.text and said)
+    sampler = Sampler(corpus, corpus.utterances("train"), lambda each: each.text and said)
     torch.manual_seed(0)
-    untranscribed = [bool(dataset.draw(1).states == UNKNOWN) for _ in range(400)]
+    untranscribed = [bool(sampler.draw(1).states == UNKNOWN) for _ in range(400)]
     assert sum(untranscribed) / 400 == pytest.approx(2 * 6 / (2 * 6 + 4), abs=0.06)
 
 
@@ -95,25 +96,30 @@ def test_a_bad_list_of_corpora_is_refused(corpora):
         DataSettings(".", corpora)
 
 
-def test_a_stretch_is_a_run_of_the_recordings_end_to_end_read_from_disk(root):
+def test_a_stretch_is_a_run_of_one_recording_read_from_disk_and_starts_again_at_its_end(root):
     corpus = corpus_of(root)
     utterances = corpus.utterances("train")
-    whole = torch.cat([corpus.features(each).mcep for each in utterances] * 3)
-    dataset = SpeechDataset(corpus, utterances)
-    assert len(pickle.dumps(dataset)) < 500 * len(utterances)
+    sampler = Sampler(corpus, utterances)
+    assert len(pickle.dumps(sampler)) < 800 * len(utterances)
     torch.manual_seed(0)
-    for frames in (1, 20, 33, 130):
-        stretch = dataset.draw(frames)
-        assert any(whole[start : start + frames].equal(stretch.mcep) for start in range(80))
-        assert stretch.waveform.shape == (frames, 160)
+    for frames, spare in ((1, 0), (12, 0), (12, 30), (130, 4)):
+        stretch = sampler.draw(frames, spare)
+        assert stretch.waveform.shape == (frames + spare, 160)
+        assert any(
+            corpus.features(utterance)
+            .mcep[(first + torch.arange(frames + spare)) % 20]
+            .equal(stretch.mcep)
+            for utterance in utterances
+            for first in range(max(0, 20 - frames) + 1)
+        )
 
 
-@pytest.mark.parametrize("speed", [0.85, 1.0, 1.15])
-def test_a_change_of_speed_keeps_spectra_and_states_together(speed):
-    states = torch.arange(frames_at_speed(50, speed))
-    mcep, states = at_speed(states[:, None].float(), states, 50, speed)
-    torch.testing.assert_close(mcep[:, 0], torch.arange(50) * speed)
-    assert states.equal(mcep[:, 0].long())
+def test_each_slurm_task_gets_workers_for_its_own_cores(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    assert [loader_workers(torch.device("cuda"), ranks) for ranks in (1, 2, 4, 8)] == [3, 1, 0, 0]
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
+    assert [loader_workers(torch.device("cuda"), ranks) for ranks in (1, 2, 4, 8)] == [3] * 4
 
 
 def test_a_spool_gives_back_its_rows(tmp_path):
@@ -121,26 +127,3 @@ def test_a_spool_gives_back_its_rows(tmp_path):
     for piece in rows.split([2, 0, 5]):
         spool.append(piece)
     assert spool.close().equal(rows) and not list(tmp_path.iterdir())
-
-
-def test_distortions_do_what_they_say(speech):
-    def decibels(x, low=0, high=8000):
-        return 10 * torch.fft.rfft(x)[4 * low : 4 * high].abs().square().sum().log10()
-
-    torch.manual_seed(0)
-    for _ in range(5):
-        assert 4.9 < decibels(speech) - decibels(distortion.noise(speech) - speech) < 35.1
-        hum = distortion.hum(speech) - speech
-        assert decibels(hum, 45, 490) > decibels(hum) - 0.1
-        assert decibels(distortion.band_limit(speech), 7700) < decibels(speech, 7700) - 19
-        assert distortion.clip(speech).abs().max() < 0.71 * speech.abs().max()
-        echo = distortion.room(torch.eye(1, 16000)[0])
-        assert echo.argmax() == 0 and echo.norm() == pytest.approx(1, abs=1e-3) and echo[0] < 0.99
-
-
-def test_augmentation_is_finite_even_on_digital_silence():
-    torch.manual_seed(0)
-    mcep = torch.zeros(32, 50, 40).index_fill(2, torch.tensor(0), -13.8)
-    bands, f0 = augment.new_voice(mcep, torch.zeros(32, 50), 1.0)
-    assert augment.mask(augment.degrade(bands)).isfinite().all() and not f0.any()
-    assert not any(distortion.distort(torch.zeros(800)).any() for _ in range(30))

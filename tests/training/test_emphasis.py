@@ -128,7 +128,7 @@ def test_a_runs_recordings_are_marked_from_a_table(voice, speech, tmp_path):
     paths = f"data.root={tmp_path}", f"cache={tmp_path}/cache", f"output={tmp_path}/run"
     data = "data.corpora=[speech]", "data.validation=[]", "data.validation_share=0"
     align = "stages=[align]", "align.flat_start=1", "align.mixtures=[1]", "data.workers=0"
-    run = open_run(["experiment=general", *paths, *data, *align])
+    run = open_run(["experiment=speak", *paths, *data, *align])
     run.execute()
     found = emphasis_corpus(run, voice, ["labels.xz"], None)
     wanted = categorize(Script.from_words(words("And you *always*")))

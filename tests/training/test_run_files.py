@@ -18,7 +18,6 @@ from vlbr_torch.io.outputs import own_folder
 from vlbr_torch.io.storage import Part, load_model
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.main import open_run
-from vlbr_torch.training.neural.gen2.teacher import TeacherFeatures
 from vlbr_torch.training.run import Run
 from vlbr_torch.training.runtime.stops import Stopped
 
@@ -124,17 +123,13 @@ def test_no_output_of_a_run_passes_for_a_part_of_its_corpus(tmp_path, output):
     assert inputs == [tmp_path / "samples/mine.wav"]
 
 
-def test_a_teacher_s_cache_follows_the_files_that_it_names(tmp_path, monkeypatch):
+def test_a_stage_follows_the_folder_that_it_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("hubert").mkdir()
-    settings = {"_target_": "tests.training.toy.TimeTeller", "layers": [{"from": "hubert"}]}
-    folders = []
-    for weights in ("old", "new", "old"):
+    for weights, runs in (("old", True), ("new", True), ("old", False)):
         Path("hubert/weights").write_text(weights)
-        folders.append(TeacherFeatures(tmp_path / "cache", settings).folder)
         ran = execute(tmp_path / "run", ("note", {"file": "hubert"}))
-        assert bool(ran) == (len(folders) < 3)
-    assert folders[0] == folders[2] != folders[1]
+        assert bool(ran) == runs
 
 
 def test_without_file_locks_a_second_run_is_still_refused(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
@@ -131,13 +132,20 @@ def identity(folder):
 
 
 class TimeTeller(torch.nn.Module):
-    """A teacher whose first value is each frame's centre, in hundredths of a second."""
+    """A teacher whose first value is each frame's centre, in hundredths of a second.
+
+    Its second is a sample, as far from that centre as the file ``weights`` says.
+    """
 
     hop, centre = 384, 447
 
+    def __init__(self, weights=None):
+        super().__init__()
+        self.shift = int(Path(weights).read_text()) if weights else 0
+
     def forward(self, waveform):
         centres = torch.arange(self.centre, len(waveform), self.hop)
-        return torch.stack([centres / 160, waveform[centres].abs()], 1)
+        return torch.stack([centres / 160, waveform[centres - self.shift].abs()], 1)
 
 
 class Listener(torch.nn.Module):

@@ -24,29 +24,29 @@ def adapt(
     base: str = "general",
     device: str = "cpu",
     force: bool = False,
-    steps: int | None = None,
     trust: Sequence[str] = (),
+    settings: Sequence[str] = (),
 ) -> None:
-    """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``."""
+    """Fit the model ``base`` to the speaker in an audio file or folder; save it in ``folder``.
+
+    ``settings`` are Hydra overrides for ``experiment=adapt``.
+    """
     check_output_folder(Path(folder), force)
     codec = Codec.load(base, device, trust=trust)
-    if "generator" not in codec.model.parts:
-        raise VlbrError(f"{base}: only a model with a neural generator can be adapted")
+    if "entropy" not in codec.model.parts:
+        raise VlbrError(f"{base}: only a neural model of general-2's design can be adapted")
     if not Path(recordings).exists():
         raise VlbrError(f"{recordings}: no such file or folder")
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
-    experiment = "adapt" if codec.coder.detail.uniform_levels else "adapt_2"
-    config = open_run([f"experiment={experiment}", "data.root=.", "logger=none"]).config
-    config["synthesizer"]["steps"] = steps or config["synthesizer"]["steps"]
+    config = open_run(["experiment=adapt", "data.root=.", "logger=none", *settings]).config
     config["name"], config["trust"] = Path(folder).resolve().name, trust
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
-    config["data"]["test_share"] = 0.0  # there is no speech to spare
     if codec.device.type != "cpu":
         config["trainer"] |= {"accelerator": codec.device.type, "devices": [codec.device.index]}
     with tempfile.TemporaryDirectory() as scratch:
         run = Run(config | {"output": scratch, "cache": str(Path(scratch, "cache"))})
-        frames = sum(len(run.features(each).f0) for each in run.utterances("train"))
+        frames = sum(run.corpus.place(utterance).frames for utterance in run.utterances("train"))
         if frames * run.analyzer.hop < SHORTEST * SAMPLE_RATE:
             raise VlbrError(
                 f"{recordings}: under {SHORTEST} s of usable audio; give a minute or two"

@@ -5,20 +5,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 from tqdm import tqdm
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.coder import MAX_ORDER, Coder
-from vlbr_torch.bitstream.detail import entropy_model
 from vlbr_torch.coding.allocation import Allocation, to_tokens
 from vlbr_torch.coding.rate import Rates
 from vlbr_torch.coding.sender import Sender
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Message
-from vlbr_torch.models.neural.entropy import logistic_bits
 from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.parts import Parts
 from vlbr_torch.prosody.pitch.contour import with_accents
@@ -48,6 +45,8 @@ def fit_coder(
         order, durations, codebook_size, timing_context, live_resolution, live_depth: See
             `Coder.fit`.
     """
+    if "entropy" in run.parts:
+        raise VlbrError("a neural codec needs coder=learned; the other coders are for HMMs")
     options = order, durations, codebook_size, timing_context, live_resolution, live_depth
     run.parts["coder"] = Coder.fit(sent_messages(run, hours), *options).to_part()
     run.parts["rates"] = Rates(bitrate, live_bitrate).to_part()
@@ -90,14 +89,3 @@ def sent_choices(sender: Sender, waveform: Tensor, rate_level: int | None = None
     tokens = to_tokens([Allocation.at_rate_level(analysis, rate_level)], sender.quantize)
     (message,) = tokens.to_messages()
     return [replace(choice, detail=message.detail) for choice in analysis.choices]
-
-
-def logistic_rows() -> np.ndarray:
-    """``(SCALES, OFFSETS, symbols)``: each symbol's probability under the entropy model."""
-    steps = torch.arange(entropy_model.SCALES) + entropy_model.FIRST_SCALE + 0.5
-    log_scale = steps / entropy_model.SCALES_A_NAT
-    mean = (torch.arange(entropy_model.OFFSETS) + 0.5) / entropy_model.OFFSETS - 0.5
-    near = torch.arange(-entropy_model.REACH, entropy_model.REACH + 1.0)
-    chances = 2 ** -logistic_bits(near.double(), mean[:, None], log_scale[:, None, None])
-    escape = (1 - chances.sum(2, keepdim=True)).clamp_min(1e-7)
-    return functional.normalize(torch.cat([chances, escape], 2), 1, 2).numpy()

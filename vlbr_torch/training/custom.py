@@ -24,14 +24,14 @@ def add_module(run: Run, module: Mapping[str, Any], weights: str | None = None) 
         module: The ``_target_`` and the arguments of a `Synthesizer` or a `Recognizer`.
         weights: A safetensors file of its ``state_dict``, if it was trained elsewhere.
     """
-    made = plugins.build(module)
-    if not isinstance(made, Recognizer | Synthesizer):
+    network = plugins.build(module)
+    if not isinstance(network, Recognizer | Synthesizer):
         raise VlbrError(f"{module[plugins.TARGET]}: is neither a Recognizer nor a Synthesizer")
     if weights:
         with naming(weights):
             try:
-                load_weights(made, safetensors.torch.load(Path(weights).read_bytes()))
+                load_weights(network, safetensors.torch.load(Path(weights).read_bytes()))
             except safetensors.SafetensorError as error:
                 raise VlbrError("not a safetensors file") from error
-    name = "custom" if isinstance(made, Synthesizer) else "custom_recognizer"
-    run.parts[name] = Custom.to_part(module, made)
+    name = "custom" if isinstance(network, Synthesizer) else "custom_recognizer"
+    run.parts[name] = Custom.to_part(module, network)

@@ -1,4 +1,7 @@
-"""Cernak's context sets in the neural generator, on runs that differ only in ``context``."""
+"""Cernak's context sets in the neural generator, on runs that differ only in ``context``.
+
+``vlbr compare`` cannot score the conventional set, whose model needs the text to send anything.
+"""
 
 import argparse
 import json
@@ -37,10 +40,9 @@ def measure(folder: Path, split: str) -> dict[str, list[float]]:
     with naming(folder):
         generator = parts["generator"]
     generator.options["sharpening"] = 0.0
-    for utterance, found in aligned(run, split):
-        message = _message(parts, run.corpus.waveform(utterance), utterance.text, found)
-        few = tuple(row[:_FEW_CODES] for row in message.detail)
-        bare, detailed = generator.generate([replace(message, detail=each) for each in ((), few)])
+    for utterance, alignment in aligned(run, split):
+        message = _message(parts, run.corpus.waveform(utterance), utterance.text, alignment)
+        bare, detailed = generator.generate([replace(message, detail=()), message])
         real = run.features(utterance).mcep
         speech = distances.speech_frames(real)
         for name, error, generated in (
@@ -55,14 +57,14 @@ def measure(folder: Path, split: str) -> dict[str, list[float]]:
     return measures
 
 
-def _message(parts: Parts, waveform: torch.Tensor, text: str, found: Alignment) -> Message:
+def _message(parts: Parts, waveform: torch.Tensor, text: str, alignment: Alignment) -> Message:
     model = NeuralCodec.from_parts(parts)
-    (analysis,) = model.analyze_recognized(model.prepare([waveform]), Recognition([found]))
+    (analysis,) = model.analyze_recognized(model.prepare([waveform]), Recognition([alignment]))
     allocation = Allocation.at_rate_level(analysis, _FEW_CODES)
     (message,) = to_tokens([allocation], model.quantizer).to_messages()
     if not parts.needs_text:
         return message
-    script = Script.from_transcript(text, found)
+    script = Script.from_transcript(text, alignment)
     return replace(message, syllables=stress_labels(script))
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import math
-import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -27,8 +26,6 @@ from vlbr_torch.training.data.skips import check_skipped
 from vlbr_torch.training.data.splits import HeldOut, Selection, assign_splits
 
 log = logging.getLogger(__name__)
-
-_MOST_WORKERS = 8
 
 
 @dataclass(frozen=True)
@@ -193,17 +190,6 @@ class Corpus:
             split = self._split_of[each]
             digest.update(ascii((*entry, each.speaker, each.id, each.text, split)).encode())
         return digest.hexdigest()
-
-    def loader_workers(self, device: torch.device, ranks: int) -> int:
-        """How many processes draw batches for each of a machine's ``ranks``."""
-        if self.settings.workers is not None:
-            return self.settings.workers
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # On a CPU, a worker that takes a core from one of torch's threads stalls them all.
-        busy = torch.get_num_threads() if device.type == "cpu" else 1
-        return min(
-            max(0, (cores or 1) // ranks - busy), 2 if device.type == "cpu" else _MOST_WORKERS
-        )
 
     def _check_skipped(self, source: Source) -> None:
         path = Path(self.settings.root, source.path)

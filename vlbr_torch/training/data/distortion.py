@@ -10,14 +10,10 @@ from itertools import compress
 import soundfile
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn import functional
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
-
-
-def distort(waveform: Tensor) -> Tensor:
-    """The waveform after one or more of a room, noise, hum, a band limit and clipping."""
-    return some_of(waveform, {room: 0.35, noise: 0.4, hum: 0.08, band_limit: 0.3, clip: 0.15})
 
 
 def some_of(waveform: Tensor, changes: Mapping[Callable[[Tensor], Tensor], float]) -> Tensor:
@@ -37,56 +33,50 @@ def room(waveform: Tensor, measured: Tensor | None = None) -> Tensor:
     """
     seconds = torch.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
     if measured is None:
-        response = torch.randn(len(seconds)) * 10 ** (-3 * seconds / _uniform(0.2, 0.9))
+        response = torch.randn(len(seconds)) * 10 ** (-3 * seconds / uniform(0.2, 0.9))
     else:
         response = functional.pad(measured[measured.abs().argmax() :], (0, len(seconds)))
         response = response[: len(seconds)]
-    response *= seconds > _uniform(0.003, 0.03)
-    response *= _decibels(-14, 2) / response.norm().clamp_min(1e-9)
+    response *= seconds > uniform(0.003, 0.03)
+    response *= _decibels(-14, 2) / vector_norm(response).clamp_min(1e-9)
     response[0] = 1
-    return _convolve(waveform, response / response.norm())
-
-
-def noise(waveform: Tensor) -> Tensor:
-    """Add noise, from white to brown, 5 to 35 dB below the speech."""
-    return mix(waveform, coloured_noise(waveform), -35, -5)
+    return _convolve(waveform, response / vector_norm(response))
 
 
 def coloured_noise(like: Tensor) -> Tensor:
     """Noise from white to brown."""
-    gains = (1 + _hertz(like) / _uniform(50, 500)) ** _uniform(-1, 0)
+    gains = (1 + _hertz(like) / uniform(50, 500)) ** uniform(-1, 0)
     return _filter(torch.randn_like(like), gains)
 
 
 def buzzer(like: Tensor) -> Tensor:
     """A tone with some harmonics and a little jitter, switched on and off."""
     jitter = functional.interpolate(torch.randn(1, 1, 2 + len(like) // 160), len(like))[0, 0]
-    hertz = 110 * 2 ** _uniform(0, 4.5) * (1 + _uniform(0, 0.01) * jitter)
+    hertz = 110 * 2 ** uniform(0, 4.5) * (1 + uniform(0, 0.01) * jitter)
     cycles = (hertz.double().cumsum(0) / SAMPLE_RATE).frac().float()
-    count = min(int(20 ** _uniform(0, 1)), int(7500 / hertz.max()))
+    count = min(int(20 ** uniform(0, 1)), int(7500 / hertz.max()))
     harmonics = torch.arange(1.0, 1 + count)[:, None]
-    tone = (harmonics ** _uniform(-2, 0) * (2 * torch.pi * harmonics * cycles).sin()).sum(0)
-    beats = torch.arange(len(like)) / SAMPLE_RATE / _uniform(0.2, 2) + _uniform(0, 1)
-    return tone * (beats.frac() < _uniform(0.2, 0.8))
+    tone = (harmonics ** uniform(-2, 0) * (2 * torch.pi * harmonics * cycles).sin()).sum(0)
+    beats = torch.arange(len(like)) / SAMPLE_RATE / uniform(0.2, 2) + uniform(0, 1)
+    return tone * (beats.frac() < uniform(0.2, 0.8))
 
 
 def hum(waveform: Tensor) -> Tensor:
     """Add mains hum and its harmonics, 10 to 35 dB below the speech."""
     harmonics = torch.arange(1.0, 9.0)[:, None]
-    mains = 50 if _uniform(0, 1) < 0.5 else 60
+    mains = 50 if uniform(0, 1) < 0.5 else 60
     cycles = harmonics * mains * torch.arange(len(waveform)) / SAMPLE_RATE + torch.rand(8, 1)
     tones = torch.rand(8, 1) / harmonics * (2 * torch.pi * cycles).sin()
     return mix(waveform, tones.sum(0), -35, -10)
 
 
-def band_limit(waveform: Tensor, top: float | None = None, slope: float = 24) -> Tensor:
-    """Cut below 50 to 400 Hz, and above ``top`` Hz: by default a telephone's 3.4 kHz or higher.
+def band_limit(waveform: Tensor, top: float, slope: float = 24) -> Tensor:
+    """Cut below 50 to 400 Hz, and above ``top`` Hz.
 
     ``(..., N)`` are all filtered alike. The lower edge falls by ``slope`` dB an octave.
     """
     hertz = _hertz(waveform)
-    top = top or (_uniform(3300, 3900) if _uniform(0, 1) < 0.7 else _uniform(3900, 7000))
-    low = (_uniform(50, 400) / hertz.clamp_min(1)) ** (slope / 3)
+    low = (uniform(50, 400) / hertz.clamp_min(1)) ** (slope / 3)
     return _filter(waveform, ((1 + low) * (1 + (hertz / top) ** 48)).rsqrt())
 
 
@@ -94,7 +84,7 @@ def telephone_codec(waveform: Tensor) -> Tensor:
     """An even number of samples through GSM, µ-law or G.721, at 8 kHz."""
     subtype, file = ("GSM610", "ULAW", "G721_32")[int(torch.randint(3, ()))], io.BytesIO()
     narrow = stretched(waveform, len(waveform) // 2)
-    scale = _uniform(0.1, 0.7) / (narrow.abs().max() + 1e-9)
+    scale = uniform(0.1, 0.7) / (narrow.abs().max() + 1e-9)
     soundfile.write(file, (narrow * scale).numpy(), SAMPLE_RATE // 2, subtype, format="WAV")
     file.seek(0)
     coded = torch.from_numpy(soundfile.read(file, dtype="float32")[0])
@@ -104,9 +94,9 @@ def telephone_codec(waveform: Tensor) -> Tensor:
 def gain_control(waveform: Tensor) -> Tensor:
     """Raise the quiet stretches, as a cheap compressor does."""
     delay = torch.arange(SAMPLE_RATE) / SAMPLE_RATE
-    memory = (-delay / _uniform(0.05, 0.3)).softmax(0)
+    memory = (-delay / uniform(0.05, 0.3)).softmax(0)
     power = _convolve(waveform.square(), memory).clamp_min(0) / (waveform.square().mean() + 1e-12)
-    return waveform * (power + 0.02) ** -_uniform(0.1, 0.3)
+    return waveform * (power + 0.02) ** -uniform(0.1, 0.3)
 
 
 def stretched(waveform: Tensor, samples: int) -> Tensor:
@@ -122,7 +112,8 @@ def clip(waveform: Tensor) -> Tensor:
 
 def mix(waveform: Tensor, other: Tensor, low: float, high: float) -> Tensor:
     """Add ``other``, at a level from ``low`` to ``high`` dB above the waveform's."""
-    return waveform + other * (_decibels(low, high) * waveform.norm() / (other.norm() + 1e-9))
+    same_level = vector_norm(waveform) / (vector_norm(other) + 1e-9)
+    return waveform + other * (_decibels(low, high) * same_level)
 
 
 def _convolve(waveform: Tensor, response: Tensor) -> Tensor:
@@ -140,8 +131,9 @@ def _hertz(waveform: Tensor) -> Tensor:
 
 
 def _decibels(low: float, high: float) -> float:
-    return 10 ** (_uniform(low, high) / 20)
+    return 10 ** (uniform(low, high) / 20)
 
 
-def _uniform(low: float, high: float) -> float:
+def uniform(low: float, high: float) -> float:
+    """A random number between the two."""
     return low + (high - low) * float(torch.rand(()))

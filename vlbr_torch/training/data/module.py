@@ -1,7 +1,7 @@
 """The networks' data module: batches that depend on the seed and the step alone."""
 
+import os
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -11,10 +11,13 @@ from torch.utils.data import DataLoader, Dataset
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.training.data.corpus import Corpus
+from vlbr_torch.training.data.sampler import Sampler
 
 Batch = dict[str, Tensor]
-#: Draws one example from a dataset by torch's global generator, augmented if the flag is set.
-Draw = Callable[[Any, bool], Batch]
+#: Draws one example from a sampler by torch's global generator, augmented if the flag is set.
+Draw = Callable[[Sampler, bool], Batch]
+
+_MOST_WORKERS_BESIDE_CPU, _MOST_WORKERS_BESIDE_GPU = 2, 8
 
 
 def seed_for(*counts: int) -> int:
@@ -22,14 +25,25 @@ def seed_for(*counts: int) -> int:
     return int(np.random.SeedSequence([count % 2**32 for count in counts]).generate_state(1)[0])
 
 
+def loader_workers(device: torch.device, ranks: int) -> int:
+    """How many processes should draw batches for each of this machine's ``ranks``."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # SLURM binds each task to its own cores, so those are one rank's share already.
+    own_cores = int(os.environ.get("SLURM_CPUS_PER_TASK") or (cores or 1) // ranks)
+    if device.type != "cpu":
+        return max(0, min(own_cores - 1, _MOST_WORKERS_BESIDE_GPU))
+    # A worker that takes a core from one of torch's threads stalls them all.
+    return max(0, min(own_cores - torch.get_num_threads(), _MOST_WORKERS_BESIDE_CPU))
+
+
 class SpeechDataModule(pl.LightningDataModule):
     """Example ``i`` has a seed of its own, and each rank's workers draw a share of every batch.
 
-    So neither resuming nor the number of ranks or workers changes what is learned.
+    So neither resuming nor the number of ranks or workers changes the batches.
 
     Args:
-        corpus: Says how many workers to start.
-        training, validation: What ``draw`` draws from; false if empty, as the second may be.
+        corpus: Its settings may say how many workers to start.
+        training, validation: What ``draw`` draws from. The second may be empty.
         draw: Makes one example.
         batch_size: Examples in a batch, over all ranks.
         seed: The run's.
@@ -39,8 +53,8 @@ class SpeechDataModule(pl.LightningDataModule):
     def __init__(
         self,
         corpus: Corpus,
-        training: Any,
-        validation: Any,
+        training: Sampler,
+        validation: Sampler,
         draw: Draw,
         batch_size: int,
         seed: int,
@@ -56,11 +70,12 @@ class SpeechDataModule(pl.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         """The batches from the trainer's present step to its last."""
-        trainer = self._trainer
-        each = trainer.accumulate_grad_batches
-        workers = self.corpus.loader_workers(trainer.strategy.root_device, trainer.num_devices)
-        last = trainer.max_steps * each
-        return self._loader(self.training, lambda: trainer.global_step * each, last, workers)
+        trainer, workers = self._trainer, self.corpus.settings.workers
+        if workers is None:
+            workers = loader_workers(trainer.strategy.root_device, trainer.num_devices)
+        per_step = trainer.accumulate_grad_batches
+        end = trainer.max_steps * per_step
+        return self._loader(self.training, lambda: trainer.global_step * per_step, end, workers)
 
     def val_dataloader(self) -> DataLoader:
         """A few batches, which are quicker to draw than workers are to start."""
@@ -72,7 +87,7 @@ class SpeechDataModule(pl.LightningDataModule):
         return self.trainer
 
     def _loader(
-        self, examples: "_Examples", first: Callable[[], int], last: int, workers: int
+        self, examples: "_Examples", first: Callable[[], int], end: int, workers: int
     ) -> DataLoader:
         trainer = self._trainer
         if self.batch_size < 1 or self.batch_size % trainer.world_size:
@@ -83,7 +98,7 @@ class SpeechDataModule(pl.LightningDataModule):
         share = range(trainer.global_rank, self.batch_size, trainer.world_size)
         return DataLoader(
             examples,
-            batch_sampler=_Batches(share, first, last),
+            batch_sampler=_Batches(share, first, end),
             num_workers=workers,
             pin_memory=trainer.strategy.root_device.type == "cuda",
             generator=torch.Generator(),
@@ -91,25 +106,25 @@ class SpeechDataModule(pl.LightningDataModule):
 
 
 class _Examples(Dataset):
-    def __init__(self, dataset: Any, draw: Draw, seed: int, augmented: bool) -> None:
-        self.dataset, self.draw, self.seed, self.augmented = dataset, draw, seed, augmented
+    def __init__(self, sampler: Sampler, draw: Draw, seed: int, augmented: bool) -> None:
+        self.sampler, self.draw, self.seed, self.augmented = sampler, draw, seed, augmented
 
     @torch.no_grad()
     def __getitem__(self, index: int) -> Batch:
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed_for(self.seed, self.augmented, index))
-            return self.draw(self.dataset, self.augmented)
+            return self.draw(self.sampler, self.augmented)
 
 
 class _Batches:
-    """One rank's ``share`` of the examples of each batch, from batch ``first()`` on."""
+    """One rank's ``share`` of the examples of each batch, from batch ``first()`` up to ``end``."""
 
-    def __init__(self, share: range, first: Callable[[], int], last: int) -> None:
-        self.share, self.first, self.last = share, first, last
+    def __init__(self, share: range, first: Callable[[], int], end: int) -> None:
+        self.share, self.first, self.end = share, first, end
 
     def __len__(self) -> int:
-        return self.last
+        return self.end
 
     def __iter__(self) -> Iterator[list[int]]:
-        for batch in range(self.first(), self.last):
+        for batch in range(self.first(), self.end):
             yield [batch * self.share.stop + place for place in self.share]

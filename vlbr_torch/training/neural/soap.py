@@ -1,10 +1,11 @@
 """SOAP (Vyas et al. 2024), one-sided: Adam in the eigenbasis of each matrix's inputs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT
 
 _BETAS = (0.9, 0.98)
 _WIDEST = 1100  # inputs; a wider matrix gets plain Adam
@@ -21,7 +22,7 @@ class Soap(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, params: Iterable[Tensor], lr: float, weight_decay: float, bfloat16: bool = False
+        self, params: ParamsT, lr: float, weight_decay: float, bfloat16: bool = False
     ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
         self._bfloat16 = bfloat16
@@ -38,7 +39,8 @@ class Soap(torch.optim.Optimizer):
 
     @torch.no_grad()
     def _update(self, weight: Tensor, gradient: Tensor, lr: float, weight_decay: float) -> None:
-        if not (state := self.state[weight]):
+        state = self.state[weight]
+        if not state:
             state |= {"count": 0, "mean": torch.zeros_like(weight)}
             state["square"] = torch.zeros_like(weight)
             if weight.dim() == 2 and (inputs := weight.shape[1]) <= _WIDEST:
@@ -66,9 +68,11 @@ class Soap(torch.optim.Optimizer):
 
 def _refresh(state: dict[str, Any]) -> None:
     """Find a new basis, and carry both moments over to it."""
-    covariance = state["covariance"] / (state["covariance"].trace() + 1e-30)
+    # In float32, cuSOLVER can fail on the covariances of the first steps, whose rank is low.
+    covariance = state["covariance"].double()
+    covariance = covariance / (covariance.trace() + 1e-30)
     covariance.diagonal().add_(1e-7)
-    basis = torch.linalg.eigh(covariance).eigenvectors.contiguous()
+    basis = torch.linalg.eigh(covariance).eigenvectors.to(state["basis"].dtype).contiguous()
     change = state["basis"].T @ basis
     state |= {"mean": state["mean"] @ change, "square": state["square"] @ change.square()}
     state["basis"] = basis

@@ -1,0 +1,127 @@
+"""What the sender is given in training, and what it should make of that."""
+
+from pathlib import Path
+
+import pytest
+import soundfile
+import torch
+from torch.linalg import vector_norm
+
+from vlbr_torch import VlbrError
+from vlbr_torch.audio.analysis import Analyzer
+from vlbr_torch.audio.bands import loudness, to_bands
+from vlbr_torch.training.data import distortion
+from vlbr_torch.training.data.augment import Augmentation, Augmenter
+from vlbr_torch.training.data.sampler import Stretch
+
+ANALYZER, FRAMES = Analyzer(160, 39, "adaptive", 21), 96
+
+
+def stretch_of(waveform):
+    """Its states count the frames."""
+    features, frames = ANALYZER(waveform), torch.arange(len(waveform) // 160)
+    stored = features.mcep, features.f0, features.aperiodicity
+    return Stretch(waveform.view(-1, 160), *stored, frames, frames[:, None].expand(-1, 2))
+
+
+@pytest.fixture(scope="module")
+def stretch(speech):
+    return stretch_of(speech[8000 : 8000 + 160 * 136])
+
+
+def examples(stretch, count=4, root=Path(), **settings):
+    torch.manual_seed(0)
+    augmenter = Augmenter(Augmentation(**settings), FRAMES, ANALYZER, root)
+    return [augmenter(stretch) for _ in range(count)]
+
+
+def test_validation_speech_is_left_as_it_is(stretch):
+    augmenter = Augmenter(Augmentation(damaged=1, perturbation=1), FRAMES, ANALYZER, Path())
+    example = augmenter(stretch, augmented=False)
+    assert example.input_waveform.equal(stretch.waveform[:FRAMES].flatten())
+    assert example.input_bands.equal(example.target_bands) and not example.is_perturbed
+
+
+def test_damage_is_in_the_input_alone(stretch, tmp_path):
+    soundfile.write(tmp_path / "hiss.wav", 0.1 * torch.randn(8000).numpy(), 16000)
+    for example in examples(stretch, root=tmp_path, damaged=1, noises=Path(), rooms=Path()):
+        torch.testing.assert_close(example.target_bands, to_bands(stretch.mcep[:FRAMES]))
+        assert example.target_waveform.equal(stretch.waveform[:FRAMES].flatten())
+        assert (example.input_bands - example.target_bands).abs().mean() > 0.01
+
+
+@pytest.mark.parametrize("widened", [False, True])
+def test_a_band_limit_is_in_the_target_too_unless_that_is_widened(stretch, widened):
+    top = to_bands(stretch.mcep[:FRAMES])[:, -1].mean()
+    for example in examples(stretch, band_limited=1, widened=widened):
+        assert example.input_bands[:, -1].mean() < top - 1
+        assert (example.target_bands[:, -1].mean() < top - 1) != widened
+
+
+def test_a_higher_voice_keeps_its_states_and_labels_in_step(stretch):
+    for example in examples(stretch, higher=1):
+        before = stretch.f0[example.states]
+        speed = (example.target_f0 / before)[example.target_f0 * before > 0].median().item()
+        assert speed > 1.08 and speed == pytest.approx(
+            int(example.states[-1]) / (FRAMES - 1), abs=0.03
+        )
+        assert example.labels[:, 0].equal(example.states)
+
+
+def test_a_whisper_has_no_pitch_and_a_noise_has_silence_as_its_target(stretch):
+    for example in examples(stretch, whispered=1):
+        has_the_pitch = (example.input_f0 / stretch.f0[:FRAMES] - 1).abs() < 0.05
+        assert not example.target_f0.any() and has_the_pitch.sum() < 4
+    for example in examples(stretch, no_speech=1):
+        assert loudness(example.target_bands).max() < -15 and (example.states < 2).all()
+        assert example.input_waveform.any() and not example.has_speech
+
+
+def test_another_speaker_is_in_the_input_and_the_target_alike(stretch):
+    for example in examples(stretch, perturbation=1):
+        assert example.input_bands.equal(example.target_bands) and example.is_perturbed
+        assert not example.target_f0.equal(stretch.f0[:FRAMES])
+
+
+def test_every_change_is_finite_on_digital_silence():
+    silence = stretch_of(torch.zeros(160 * 136))
+    for name in Augmentation().probabilities:
+        for example in examples(silence, 2, perturbation=1, **{name: 1}):
+            assert all(values.isfinite().all() for values in example)
+
+
+@pytest.mark.parametrize(
+    ("settings", "problem"),
+    [
+        ({"damaged": 0.9, "higher": 0.2}, "add up to more than 1"),
+        ({"perturbation": 2}, "perturbation goes from 0 to 1"),
+        ({"noises": Path("none")}, "none: no such folder"),
+    ],
+)
+def test_bad_settings_get_one_line(stretch, settings, problem):
+    with pytest.raises(VlbrError, match=problem):
+        examples(stretch, **settings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_telephone_codec_does_not_delay(speech, seed):
+    torch.manual_seed(seed)
+    narrow = distortion.band_limit(speech[8000:16000], 3400)
+    assert vector_norm(distortion.telephone_codec(narrow) - narrow) < 0.4 * vector_norm(narrow)
+
+
+def test_distortions_do_what_they_say(speech):
+    def decibels(x, low=0, high=8000):
+        return 10 * torch.fft.rfft(x)[4 * low : 4 * high].abs().square().sum().log10()
+
+    torch.manual_seed(0)
+    for _ in range(5):
+        noisy = distortion.mix(speech, distortion.coloured_noise(speech), -35, -5)
+        assert 4.9 < decibels(speech) - decibels(noisy - speech) < 35.1
+        hum = distortion.hum(speech) - speech
+        assert decibels(hum, 45, 490) > decibels(hum) - 0.1
+        assert decibels(distortion.band_limit(speech, 7000), 7700) < decibels(speech, 7700) - 19
+        assert distortion.clip(speech).abs().max() < 0.71 * speech.abs().max()
+        echo = distortion.room(torch.eye(1, 16000)[0])
+        assert echo.argmax() == 0 and echo[0] < 0.99
+        assert vector_norm(echo) == pytest.approx(1, abs=1e-3)

@@ -1,0 +1,49 @@
+"""A fused recogniser on a training batch, of which some stretches are files and some are calls."""
+
+import torch
+from torch import Tensor
+
+from vlbr_torch.audio import pitch
+from vlbr_torch.audio.bands import FEATURE_HOP
+from vlbr_torch.interfaces import AcousticScores
+from vlbr_torch.message import DETAIL_HOP
+from vlbr_torch.models.neural.fused import FusedRecognizer
+from vlbr_torch.models.neural.streaming import StreamingState
+
+#: The calls of each step are cut into chunks of one of these numbers of latent frames, in turn.
+_CHUNK_LENGTHS = (8, 4, 8)
+
+
+def fused_scores(
+    recognizer: FusedRecognizer, hidden: Tensor, waveform: Tensor, is_live: Tensor, step: int
+) -> AcousticScores:
+    """The scores after the pretrained encoder has corrected the ``(B, L, width)`` last layer.
+
+    That encoder reads the ``(B, 640 L)`` waveform at once, or chunk by chunk where the ``(B,)``
+    flag ``is_live`` is set.
+    """
+    latent_frames, chunk_length = hidden.shape[1], _CHUNK_LENGTHS[step % len(_CHUNK_LENGTHS)]
+    order = is_live.argsort(stable=True)
+    files, calls = waveform[order].tensor_split([int((~is_live).sum())])
+    features = []
+    with torch.no_grad():
+        if len(files):
+            features.append(recognizer.pretrained_features(files, latent_frames))
+        if len(calls):
+            features.append(_chunk_by_chunk(recognizer, calls, latent_frames, chunk_length))
+    hidden = recognizer.fuse(hidden, torch.cat(features)[order.argsort()], is_live.to(hidden))
+    return AcousticScores(recognizer.log_posterior(hidden), hidden)
+
+
+def _chunk_by_chunk(
+    recognizer: FusedRecognizer, waveform: Tensor, latent_frames: int, chunk_length: int
+) -> Tensor:
+    """The pretrained features as a live sender computes them, with its look-ahead."""
+    # A bidirectional backbone looks infinitely far ahead.
+    look_ahead = int(min(recognizer.look_ahead, waveform.shape[1])) + pitch.LOOK_AHEAD - FEATURE_HOP
+    state, chunks = StreamingState(), []
+    for first in range(0, latent_frames, chunk_length):
+        count, start = min(chunk_length, latent_frames - first), first * DETAIL_HOP
+        arrived = waveform[:, : start + count * DETAIL_HOP + look_ahead]
+        chunks.append(recognizer.chunk_features(arrived, start, count, state))
+    return torch.cat(chunks, 1)

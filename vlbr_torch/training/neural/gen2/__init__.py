@@ -1,1 +1,0 @@
-"""Training the second generation of networks."""
