@@ -67,7 +67,7 @@ def test_a_compiler_with_fast_maths_builds_the_same_filter(tmp_path, monkeypatch
 @pytest.mark.parametrize(
     "name",
     [f"{name}/None" for name in ("mlpg", "forward_backward", "viterbi", "loop_viterbi")]
-    + ["ergodic_viterbi/None", "mel_cepstrum", "mlsa", "excitation"],
+    + ["loop_forward_backward/None", "ergodic_viterbi/None", "mel_cepstrum", "mlsa", "excitation"],
 )
 def test_on_a_cpu_the_c_does_the_work(name, monkeypatch):
     calls, call = [], kernels._call

@@ -9,6 +9,8 @@ from torch.testing import assert_close
 
 from vlbr_torch import ops
 
+pytestmark = pytest.mark.usefixtures("with_and_without_kernels")
+
 
 def dense(stay, advance, bigram, combine):
     """The loop as one matrix of log scores."""
@@ -69,6 +71,27 @@ def test_matches_hmmlearn(randn, method):
         expected_score, expected_states = theirs(x.cpu().numpy())
         assert score.item() - math.log(4) == pytest.approx(expected_score)
         np.testing.assert_allclose(states.flatten().cpu(), expected_states.ravel(), atol=1e-9)
+
+
+def test_the_log_of_a_tiny_posterior_and_its_gradient_survive_float32(randn):
+    emission, *model = randn(1, 9, 3, 2), randn(3, 2), randn(3, 2), randn(3, 3)
+    emission[0, 4, 1] -= 55
+    results = []
+    for dtype in (torch.float32, torch.float64):
+        inputs = [x.to(dtype).detach().requires_grad_() for x in (emission, *model)]
+        log_posterior = ops.loop_forward_backward(*inputs)[1][0, 4, 1].sum().log()
+        results.append([log_posterior, *torch.autograd.grad(log_posterior, inputs)])
+    assert_close(*results, rtol=1e-4, atol=1e-4, check_dtype=False)
+
+
+def test_an_utterance_without_frames_keeps_its_start(randn):
+    emission, *model = randn(1, 4, 3, 2), randn(3, 2), randn(3, 2), randn(3, 3)
+    initial, lengths = randn(1, 3, 2), torch.tensor([0])
+    score, path = ops.loop_viterbi(emission, *model, lengths, initial)
+    assert score == 0 and (path == initial.argmax()).all()
+    total, occupancy = ops.loop_forward_backward(emission, *model, lengths, initial)
+    assert total == 0 and not occupancy.any()
+    assert_close(ops.loop_search(emission, *model, lengths, initial)[0], initial - initial.max())
 
 
 def test_a_stream_cut_anywhere_gives_the_same_bits(randn):

@@ -61,6 +61,7 @@ def test_an_exported_graph_serves_other_lengths_and_has_gradients(name, randn):
     assert_close(exported, with_gradients(run, *other))
 
 
+@pytest.mark.filterwarnings("ignore:.*batching rule for aten..unfold_backward")
 @pytest.mark.parametrize("name", NAMES)
 def test_vmap_and_grad_give_what_a_loop_and_autograd_give(name, randn):
     run, first, _ = prepare(name, randn)

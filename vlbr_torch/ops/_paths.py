@@ -18,6 +18,9 @@ from vlbr_torch.ops._registry import Tensors, register
 from vlbr_torch.ops._scan import IMPOSSIBLE, Method, at_last_frame, check_method, gumbel_noise
 from vlbr_torch.ops._trellis import Trellis
 
+#: The C keeps every arc's share in every frame of an utterance, where PyTorch needs only a block.
+_MOST_BIGRAM_SHARES = 2**25
+
 #: The arguments that every operator starts with.
 _TRELLIS = (
     "Tensor emission, Tensor arcs, Tensor initial, Tensor final, Tensor lengths, Tensor states, "
@@ -121,18 +124,29 @@ def _sum_paths_backward(
 def _sum_paths(*arguments: Any) -> Tensors:
     """The log-likelihood, and its gradients: the occupancy and each arc's expected count."""
     trellis, method = _unpack(arguments)
-    emission = trellis.emission
     if triton := _triton(trellis, method):
         return triton.sum_paths(trellis)
-    kernel = kernels.find("trellis", "sum_paths", emission)
-    if not kernel or trellis.phones or method == "chunked":
-        return _recursions.sum_paths(trellis, method)
-    width = trellis.spans[-1] + trellis.size
+    fits = trellis.emission.shape[1] * trellis.phones**2 <= _MOST_BIGRAM_SHARES
+    if method != "chunked" and fits and (results := _sum_in_c(trellis)):
+        return results
+    return _recursions.sum_paths(trellis, method)
+
+
+def _sum_in_c(trellis: Trellis) -> Tensors | None:
+    """A loop is summed in float64: in float32, a phone's posterior below 1e-15 would become 0."""
+    dtype = trellis.emission.dtype
+    if trellis.phones and trellis.emission.is_cpu:
+        scores = {name: getattr(trellis, name).double() for name in Trellis._fields[:4]}
+        trellis = trellis._replace(**scores)
+    emission, width = trellis.emission, trellis.spans[-1] + trellis.size
+    if not (kernel := kernels.find("trellis", "sum_paths", emission)):
+        return None
     rows, gains = emission.new_full((2, width), IMPOSSIBLE), emission.new_ones(2, width)
+    entries = emission.new_empty(2, trellis.phones)
     shares = emission.new_empty(emission.shape[1], trellis.arcs.shape[1])
-    results = _empty_sums(*arguments)
-    kernel(*_c_arguments(trellis), rows, gains, shares, *results)
-    return results
+    results = _empty_sums(*trellis)
+    kernel(*_c_arguments(trellis), rows, gains, entries, shares, *results)
+    return tuple(x.to(dtype) for x in results)
 
 
 @register(

@@ -108,15 +108,21 @@ def _forward(trellis: Trellis, semiring: Semiring, method: Method) -> tuple[Tens
     bands, bigram = trellis.split(trellis.arcs)
     stay, *moves = bands.unbind(1)
 
-    def step(scores: Tensor) -> Tensor:
+    def along_chain(scores: Tensor) -> Tensor:
         total = scores + stay
         for span, band in zip(trellis.spans[1:], moves, strict=True):
             total = semiring.pair(total, shifted(scores, span) + band)
-        if not trellis.phones:
-            return total
-        entering = semiring.along(trellis.exits(scores)[..., None] + bigram, -2)
-        return semiring.pair(total, trellis.spread(entering, 0, IMPOSSIBLE))
+        return total
 
+    def round_loop(scores: Tensor) -> Tensor:
+        by_phone = scores.unflatten(-1, (trellis.phones, -1))
+        entering = semiring.along(by_phone[..., -1:] + bigram, -2)
+        moved = torch.cat([entering[..., None], by_phone[..., :-1] + within], -1)
+        return semiring.pair(scores + stay, moved.flatten(-2))
+
+    if trellis.phones:
+        within = bands[:, -1].unflatten(-1, (trellis.phones, -1))[..., 1:]
+    step = round_loop if trellis.phones else along_chain
     emission, reach = trellis.emission, None if trellis.phones else trellis.spans[-1]
     per_cell = reach or max(trellis.size, trellis.phones**2) / chunk_size(emission.shape[1])
     chunked = is_chunked(method, emission.device, int(emission.numel() * per_cell))

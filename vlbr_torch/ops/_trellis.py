@@ -17,7 +17,8 @@ class Trellis(NamedTuple):
 
     There are two kinds of arc. Each of the A bands has an arc into every state, from the state
     ``spans[a]`` before it. The bigram divides the states into P phones, and has an arc from each
-    phone's last state to each phone's first. No two arcs that are allowed join the same states.
+    phone's last state to each phone's first. Beside a bigram there are no skips, and no band leads
+    from one phone to another. So no two arcs that are allowed join the same states.
 
     A tensor ``(..., E)`` over the arcs holds the ``(A, S)`` bands, and then the ``(P, P)`` bigram.
     What lies in padding, or on an arc from before the first state, is never read.

@@ -16,7 +16,7 @@ from vlbr_torch.ops.modes import compilable, full_precision, outside_inference_m
 from vlbr_torch.ops.warp import check_warping, warped_angles
 
 #: Frames fitted at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
-_CPU_BLOCK, _DEVICE_BLOCK = 512, 2**15
+_CPU_BLOCK, _DEVICE_BLOCK = 2048, 2**15
 
 #: Frames that ``kernels/mel_cepstrum.c`` solves at once.
 _LANES = 16
@@ -35,6 +35,8 @@ _NEWTON_STEPS = {torch.float32: 30, torch.float64: 75}
 #: Polyak's constants for curvatures from 0.3 to 2 times those of a perfect fit, as in speech.
 _RATE, _MOMENTUM = 1.04, 0.2
 _RATIO_LIMIT = 20.0
+
+_LOG2_E = math.log2(math.e)
 
 #: Convergence is quadratic, so the error left after a step this small is about its square.
 _SETTLED = {torch.float32: 1e-2, torch.float64: 1e-6}
@@ -205,8 +207,8 @@ class _Fit:
         return ratio.mul_(_solve(ratio @ self.moments, by_mcep) @ self.moments[:, : self.size].T)
 
     def _ratio(self, log_power: Tensor, mcep: Tensor) -> Tensor:
-        """The periodogram over the model's spectrum."""
-        return torch.addmm(log_power, mcep, self.basis, alpha=-1).exp_()
+        """The periodogram over the model's spectrum. On a CPU, ``exp`` would take twice as long."""
+        return torch.addmm(log_power, mcep, self.basis, beta=_LOG2_E, alpha=-_LOG2_E).exp2_()
 
     def _guess(self, log_power: Tensor) -> Tensor:
         """Smooth the log spectrum, then lift it out of the valleys between harmonics."""

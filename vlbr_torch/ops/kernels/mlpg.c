@@ -27,7 +27,7 @@ typedef struct {
     const bool *mask; /* (T,), or null */
     double *terms;    /* (2R + 1, 2, 2, D): the latest frames' precisions and pulls, in a ring */
     double *rows;     /* (T, N + 2, D), with room for N more before them and after them */
-    bool is_hts;      /* the taps are `HTS_TAPS`, whose zero the compiler can leave out */
+    bool is_hts;      /* the taps are `HTS_TAPS` */
 } Utterance;
 
 /* terms: as in `Utterance`. work: room for (T + 2N, N + 3, D). The variances' utterances lie
@@ -43,6 +43,9 @@ typedef struct {
      work + 2 * R * (2 * R + 2) * D, false}
 
 static bool present(Utterance u, int64_t t) { return t >= 0 && t < u.T && (!u.mask || u.mask[t]); }
+
+/* A zero that the compiler knows of. To test any other would cost more than its product. */
+static bool is_left_out(Utterance u, double tap) { return u.is_hts && tap == 0; }
 
 /* Whether window w counts where it is centred on frame t. */
 static bool counts(Utterance u, int64_t t, int64_t w) {
@@ -70,7 +73,8 @@ static void weigh(Utterance u, int64_t t, double *terms) {
             statics[i] = u.mean + (llabs(i - R) <= u.reaches[w] ? t + i - R : t) * width;
         EACH(d, D) {
             double lack = mean[d], inverse = 1 / variance[d];
-            UNROLLED for (int64_t i = 0; i <= 2 * R; i++) lack -= taps[i] * statics[i][d];
+            UNROLLED for (int64_t i = 0; i <= 2 * R; i++)
+                if (!is_left_out(u, taps[i])) lack -= taps[i] * statics[i][d];
             precision[d] = inverse, pull[d] = lack * inverse;
         }
     }
@@ -91,11 +95,11 @@ static void eliminate(Utterance u, int64_t t, double *const *terms) {
         UNROLLED for (int64_t w = 0; w < MOST_WINDOWS; w++) {
             const double *window = u.taps + w * (N + 1);
             UNROLLED for (int64_t i = 0; i <= N; i++) {
-                if (u.is_hts && window[i] == 0) continue;
+                if (is_left_out(u, window[i])) continue;
                 const double precision = terms[i][2 * w * D + d];
                 right += window[i] * terms[i][(2 * w + 1) * D + d];
                 UNROLLED for (int64_t k = 0; k <= N; k++)
-                    if (i + k <= N && !(u.is_hts && window[i + k] == 0))
+                    if (i + k <= N && !is_left_out(u, window[i + k]))
                         entries[k] += window[i] * window[i + k] * precision;
             }
         }

@@ -1,4 +1,4 @@
-/* Viterbi for any trellis, and forward-backward for chains, an utterance at a time.
+/* Viterbi and forward-backward, an utterance at a time.
  *
  * Both start from the scores of the best paths, which need no logarithm. The sum over all paths
  * into a state is then the best one's probability times a gain, from 1 to the number of paths.
@@ -157,10 +157,26 @@ KERNEL void best_path(BATCH_ARGUMENTS, real *rows, real *entries, real *scores, 
     }
 }
 
-/* Fill a frame's gains and its (A, S) shares. `row` is from `enter`. */
+/* Fill the bigram's (P, P) shares, and add them to the gains. entries: room for (2, P). */
+static void weigh_bigram(Trellis c, const real *before, const real *row, const real *gains_before,
+                         real *entries, real *gains, real *shares) {
+    const int64_t K = c.S / c.P;
+    real *sums = entries + c.P;
+    for (int64_t q = 0; q < c.P; q++) entries[q] = row[q * K], sums[q] = gains[q * K];
+    for (int64_t p = 0; p < c.P; p++) {
+        const real leaving = before[p * K + K - 1], gain = gains_before[p * K + K - 1];
+        const real *bigram = c.bigram + p * c.P;
+        real *share = shares + p * c.P;
+        EACH(q, c.P) sums[q] += share[q] = gain * exponential(leaving + bigram[q] - entries[q]);
+    }
+    for (int64_t q = 0; q < c.P; q++) gains[q * K] = sums[q], sums[q] = 1 / sums[q];
+    for (int64_t p = 0; p < c.P; p++) EACH(q, c.P) shares[p * c.P + q] *= sums[q];
+}
+
+/* Fill a frame's gains and its arcs' shares. `row` has the best arcs' scores. */
 static void weigh(Trellis c, const real *before, const real *row, const real *gains_before,
-                  real *gains, real *shares) {
-    if (c.A == 2) { /* the better arc's weight is 1, which spares half the exponentials */
+                  real *entries, real *gains, real *shares) {
+    if (c.A == 2 && !c.P) { /* the better arc's weight is 1, which spares half the exponentials */
         EACH(s, c.S) {
             real lead = before[s - 1] + c.bands[c.stride + s] - (before[s] + c.bands[s]);
             real weight = exponential(-fabs(lead));
@@ -178,6 +194,7 @@ static void weigh(Trellis c, const real *before, const real *row, const real *ga
         real *share = shares + a * c.S;
         EACH(s, c.S) gains[s] += share[s] = gain[s] * exponential(source[s] + band[s] - row[s]);
     }
+    if (c.P) weigh_bigram(c, before, row, gains_before, entries, gains, shares + c.A * c.S);
     for (int64_t a = 0; a < c.A; a++) EACH(s, c.S) shares[a * c.S + s] /= gains[s];
 }
 
@@ -193,14 +210,23 @@ static void hand_back(Trellis c, const real *shares, real *occupancy, real *coun
             before[s] += flow, count[s] += flow;
         }
     }
+    for (int64_t p = 0, K = c.P ? c.S / c.P : 0; p < c.P; p++) {
+        const int64_t first = c.A * c.S + p * c.P;
+        real leaving = 0;
+        for (int64_t q = 0; q < c.P; q++) {
+            const real flow = shares[first + q] * occupancy[q * K];
+            leaving += flow, counts[first + q] += flow;
+        }
+        before[p * K + K - 1] += leaving;
+    }
     EACH(s, c.S) before[s] = before[s] < LEAST_OCCUPANCY ? 0 : before[s];
 }
 
-/* For P = 0. rows, gains: (2, margin + S), all impossible and all 1. shares: room for (T, A, S).
- * totals: (B,). occupancies: (B, T, S). counts: (B, A, S). */
-KERNEL void sum_paths(BATCH_ARGUMENTS, real *rows, real *gains, real *shares, real *totals,
-                      real *occupancies, real *counts) {
-    const int64_t margin = spans[A - 1], width = margin + S;
+/* rows, gains: (2, margin + S), all impossible and all 1. entries, shares: room for (2, P) and for
+ * (T, E). totals: (B,). occupancies: (B, T, S). counts: (B, E). */
+KERNEL void sum_paths(BATCH_ARGUMENTS, real *rows, real *gains, real *entries, real *shares,
+                      real *totals, real *occupancies, real *counts) {
+    const int64_t margin = spans[A - 1], width = margin + S, E = A * S + P * P;
     for (int64_t b = 0; b < B; b++) {
         const Trellis c = UTTERANCE(b);
         const int64_t last = c.T - 1;
@@ -208,7 +234,7 @@ KERNEL void sum_paths(BATCH_ARGUMENTS, real *rows, real *gains, real *shares, re
         real *row = rows + margin, *gain = gains + margin, *occupancy = occupancies + b * T * S;
         totals[b] = undefined ? NAN : -INFINITY;
         memset(occupancy, 0, T * S * sizeof(real));
-        EACH(i, A * S) counts[b * A * S + i] = undefined ? NAN : 0;
+        EACH(i, E) counts[b * E + i] = undefined ? NAN : 0;
         for (int64_t t = 0; undefined && t < c.T; t++) EACH(s, c.S) occupancy[t * S + s] = NAN;
         if (!c.T || !c.S || undefined) continue;
 
@@ -219,7 +245,8 @@ KERNEL void sum_paths(BATCH_ARGUMENTS, real *rows, real *gains, real *shares, re
                 const real *before = row, *gain_before = gain;
                 row = rows + margin + t % 2 * width, gain = gains + margin + t % 2 * width;
                 enter(c, before, row);
-                weigh(c, before, row, gain_before, gain, shares + t * A * S);
+                if (P) enter_phones(c, before, entries, row);
+                weigh(c, before, row, gain_before, entries, gain, shares + t * E);
             }
             if (t % ABSORB_EVERY == 0 || t == last)
                 for (int64_t s = 0; s < c.S; s++) row[s] += log(gain[s]), gain[s] = 1;
@@ -234,6 +261,6 @@ KERNEL void sum_paths(BATCH_ARGUMENTS, real *rows, real *gains, real *shares, re
         totals[b] = total;
         EACH(s, c.S) occupancy[last * S + s] = row[s] / sum;
         for (int64_t t = last; t > 0; t--)
-            hand_back(c, shares + t * A * S, occupancy + t * S, counts + b * A * S);
+            hand_back(c, shares + t * E, occupancy + t * S, counts + b * E);
     }
 }
