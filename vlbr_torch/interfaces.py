@@ -11,6 +11,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Message
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.tokens import Tokens
 
 __all__ = ["PHONES", "Alignment", "Backbone", "Features", "Recognizer", "Synthesizer"]
 
@@ -129,6 +130,10 @@ class Synthesizer(nn.Module):
             if len(features.f0) != wanted:
                 raise VlbrError(f"the synthesiser gave {len(features.f0)} frames, not {wanted}")
         return stack(generated, max(len(features.f0) for features in generated))
+
+    def generate_from_tokens(self, tokens: Tokens) -> Features:
+        """`generate_batch` for tokens on the CPU. A synthesiser that reads tensors overrides it."""
+        return self.generate_batch(tokens.to_messages())
 
     def follow(self, length: int) -> PieceSynthesizer | None:
         """Its own live form for packets of ``length`` samples, or none to `generate` windows."""

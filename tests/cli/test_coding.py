@@ -339,7 +339,7 @@ def test_what_stops_a_worker_is_one_line(vlbr, five_streams, monkeypatch):
     status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2", "--device", "abacus")
     assert status == 1 and "'abacus' cannot be used" in line
     if sys.platform == "linux":
-        monkeypatch.setattr(Codec, "synthesize", lambda *_: os.kill(os.getpid(), 9))
+        monkeypatch.setattr(Codec, "decode", lambda *_: os.kill(os.getpid(), 9))
         status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
         assert status == 1 and "a worker ended with status -9" in line
 
@@ -361,7 +361,7 @@ def test_a_worker_that_is_stopped_as_it_forks_ends_as_a_worker(vlbr, five_stream
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 def test_a_worker_that_misses_a_stop_gets_another(vlbr, five_streams, monkeypatch):
-    def synthesize(_, messages):
+    def decode(_, streams):
         try:
             Path("first").mkdir()
         except FileExistsError:
@@ -374,7 +374,7 @@ def test_a_worker_that_misses_a_stop_gets_another(vlbr, five_streams, monkeypatc
         time.sleep(60)
         Path("outlived").touch()
 
-    monkeypatch.setattr(Codec, "synthesize", synthesize)
+    monkeypatch.setattr(Codec, "decode", decode)
     monkeypatch.setattr(workers, "_PATIENCE", 0.2)
     monkeypatch.setattr(stops, "_SAME_STOP", 0.1)
     status, _, (line,) = vlbr("decode", "streams", "out", "--jobs", "2")
@@ -418,12 +418,12 @@ def test_skipping_passes_no_stale_output_and_force_redoes_only_those(vlbr, five_
 
 
 def test_skipping_takes_in_what_another_run_writes_meanwhile(vlbr, five_streams, monkeypatch):
-    def synthesize(codec, messages, real=Codec.synthesize):
+    def decode(codec, streams, real=Codec.decode):
         Path("out/3.wav").write_bytes(b"theirs")
-        return real(codec, messages)
+        return real(codec, streams)
 
     Path("out").mkdir()
-    monkeypatch.setattr(Codec, "synthesize", synthesize)
+    monkeypatch.setattr(Codec, "decode", decode)
     assert vlbr("decode", "streams", "out", "--skip-existing") == (0, b"", [])
     assert Path("out/3.wav").read_bytes() == b"theirs"
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.audio.framing import SAMPLE_RATE, frames
+from vlbr_torch.audio.spectra import autocorrelation
 
 HOP = 320
 
@@ -86,12 +87,9 @@ def _periodicity_and_level(waveform: Tensor) -> tuple[Tensor, Tensor]:
     hertz = torch.fft.rfftfreq(_FFT, _DECIMATION / SAMPLE_RATE, device=low.device)
     band = ((hertz - 60) / 60).clamp(0, 1) / (1 + (hertz / 1200) ** 4)  # where harmonics are clear
 
-    def autocorrelation(signal: Tensor, weight: Tensor | float) -> Tensor:
-        power = torch.view_as_real(torch.fft.rfft(signal, _FFT)).square().sum(-1)
-        return torch.fft.irfft(power * weight, _FFT)[..., : _LONGEST_LAG + 1]
-
     segments = (segments - segments.mean(2, keepdim=True)) * window
-    products, taper = autocorrelation(segments, band), autocorrelation(window, 1.0)
+    products = autocorrelation(segments, _FFT, band)[..., : _LONGEST_LAG + 1]
+    taper = autocorrelation(window, _FFT, 1.0)[: _LONGEST_LAG + 1]
     energy = products[..., 0].clamp_min(0) + 1e-20
     correlation = products / energy[..., None] * (taper[0] / taper)
     # A smooth signal is like itself at short lags. Only a peak after a dip shows a period.

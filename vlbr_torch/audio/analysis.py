@@ -9,7 +9,7 @@ from torch import Tensor
 from vlbr_torch import ops
 from vlbr_torch.audio import envelope
 from vlbr_torch.audio.features import ALPHA, Features
-from vlbr_torch.audio.framing import frames
+from vlbr_torch.audio.framing import cache_blocks, frames
 from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.audio.rapt import rapt
 from vlbr_torch.errors import VlbrError
@@ -17,7 +17,6 @@ from vlbr_torch.io.storage import Part
 from vlbr_torch.ops.modes import eager, full_precision
 
 _WINDOW, _FFT = 400, 512
-_CPU_BLOCK = 256  # frames analysed at a time on a CPU, so that they stay in its cache
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,8 @@ class Analyzer:
     def __call__(self, waveform: Tensor) -> Features:
         """Analyse ``(N,)`` or ``(B, N)`` samples at 16 kHz into ``frame_count(N, hop)`` frames."""
         f0 = (rapt if self.backend == "pysptk" else track_pitch)(waveform, self.hop)
-        segments = frames(waveform, envelope.FRAME, self.hop)
-        step = f0.shape[-1]
-        if waveform.device.type == "cpu":
-            step = max(1, _CPU_BLOCK * step // f0.numel())
-        blocks = list(zip(segments.split(step, -2), f0.split(step, -1), strict=True))
+        segments = cache_blocks(frames(waveform, envelope.FRAME, self.hop))
+        blocks = list(zip(segments, f0.split(segments[0].shape[-2], -1), strict=True))
         mcep = torch.cat([self._mcep(*block) for block in blocks], -2)
         if not self.bands:
             return Features(mcep, f0, None, self.hop)

@@ -1,7 +1,7 @@
 """Turning a caller's tensor or array into the codec's mono 16 kHz, without guessing."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 
 import numpy as np
@@ -27,7 +27,29 @@ def to_mono_16k(waveform: Tensor | np.ndarray, sample_rate: int) -> Tensor:
     Floats are within ±1; int16, int32 and uint8 are full-scale PCM. The result is float64 for a
     float64 tensor and otherwise float32. It stays on its device and keeps its gradient.
     """
+    return all_to_mono_16k([waveform], sample_rate)[0].clone()
+
+
+def all_to_mono_16k(waveforms: Sequence[Tensor | np.ndarray], sample_rate: int) -> list[Tensor]:
+    """`to_mono_16k` for each, but what needs no change is not copied, and a host waits once."""
     sample_rate = check_rate(sample_rate)
+    recordings = [_as_channels(waveform, sample_rate) for waveform in waveforms]
+    for device in {samples.device for samples in recordings}:
+        held = [samples.detach() for samples in recordings if samples.device == device]
+        for values in held if device.type == "cpu" else [torch.cat([x.flatten() for x in held])]:
+            check_peak(float(values.abs().max()))
+    return [_converted(samples, sample_rate) for samples in recordings]
+
+
+def _converted(samples: Tensor, sample_rate: int) -> Tensor:
+    if samples.shape[1] == 1 and sample_rate == SAMPLE_RATE:
+        return samples[:, 0]
+    mono = mix_blocks(samples.split(_BLOCK), sample_rate)
+    return torch.cat(list(resample_blocks(mono, sample_rate)))
+
+
+def _as_channels(waveform: Tensor | np.ndarray, sample_rate: int) -> Tensor:
+    """One recording as ``(N, channels)`` floats."""
     floats = ScaleWatch().as_float(waveform)
     samples = _channels_last(floats)
     is_stereo_file = floats.shape[1:] == (2,)  # as soundfile reads it
@@ -36,7 +58,7 @@ def to_mono_16k(waveform: Tensor | np.ndarray, sample_rate: int) -> Tensor:
             f"shape {tuple(floats.shape)} holds {samples.shape[1]} unrelated sounds; pass a batch "
             "as a list, or mix the channels of one recording yourself"
         )
-    return torch.cat(list(convert_blocks(samples.split(_BLOCK), sample_rate)))
+    return samples
 
 
 def mix_chunk(chunk: Tensor) -> Tensor:

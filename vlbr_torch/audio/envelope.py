@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from vlbr_torch.audio.features import ALPHA
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.spectra import power_of
 from vlbr_torch.audio.warping import band_centres, bands_to_mcep, warp
 from vlbr_torch.ops.devices import constant
 
@@ -18,6 +19,7 @@ _BINS = FRAME // 2 + 1
 _QUEFRENCIES = 128
 _UNVOICED_F0 = 200.0
 _WIDEST_SMOOTHING = 16  # bins on each side
+_SMOOTHED_AT_ONCE = 16  # bins
 
 
 def envelope(segments: Tensor, f0: Tensor, order: int) -> Tensor:
@@ -30,7 +32,7 @@ def envelope(segments: Tensor, f0: Tensor, order: int) -> Tensor:
     """
     period = _period(f0)
     spectrum = _spectrum(segments, 3 * period, 0.0)
-    power = spectrum.real.square() + spectrum.imag.square()
+    power = power_of(spectrum)
     harmonic = FRAME / period
 
     # Nothing excites the filter below F0, so mirror the first harmonic's flank into that gap.
@@ -58,7 +60,7 @@ def aperiodicity(segments: Tensor, f0: Tensor, bands: int) -> Tensor:
     centres = warp(band_centres(bands), -ALPHA).to(omega)
     reach = 0.15 + 0.15 * centres  # radians; a band must span several harmonics
     weights = (1 - (omega[:, None] - centres).abs() / reach).clamp_min(0)
-    first, second = ((x.real.square() + x.imag.square()) @ weights + 1e-15 for x in (early, late))
+    first, second = (power_of(x) @ weights + 1e-15 for x in (early, late))
     coherence = ((cross.real @ weights) / first) * ((cross.real @ weights) / second)
     coherence = coherence + ((cross.imag @ weights) / first) * ((cross.imag @ weights) / second)
 
@@ -88,12 +90,26 @@ def _interpolate(values: Tensor, position: Tensor) -> Tensor:
 
 
 def _smooth(power: Tensor, reach: Tensor) -> Tensor:
-    """Mean over ``reach`` bins on each side. Every frame is one group of a convolution."""
-    taps = torch.arange(-_WIDEST_SMOOTHING, _WIDEST_SMOOTHING + 1, device=power.device)
-    kernel = (reach + 0.5 - taps.abs()).clamp(0, 1).reshape(-1, 1, len(taps))
-    padded = functional.pad(power.reshape(1, -1, _BINS), (_WIDEST_SMOOTHING,) * 2, "reflect")
-    smooth = functional.conv1d(padded, kernel / kernel.sum(-1, keepdim=True), groups=len(kernel))
+    """Mean over ``(..., 1)`` bins on each side. Running sums would lose the quiet bins.
+
+    On a CPU, which takes few frames at once, each frame is one group of a convolution. On a device,
+    each has a banded matrix that smooths a few bins at a time.
+    """
+    edge, step = _WIDEST_SMOOTHING, 1 if power.is_cpu else _SMOOTHED_AT_ONCE
+    padded = functional.pad(power.reshape(-1, _BINS), (edge, edge + -_BINS % step), "reflect")
+    reach = reach.reshape(-1, 1, 1)
+    band = (reach + constant(power, _edge_weights, step)).clamp(0, 1) / (2 * reach)
+    if power.is_cpu:
+        smooth = functional.conv1d(padded, band.mT, groups=len(band))
+    else:
+        smooth = (padded.unfold(1, 2 * edge + step, step) @ band).flatten(1)[:, :_BINS]
     return smooth.reshape(power.shape)
+
+
+def _edge_weights(outputs: int) -> Tensor:
+    """``(inputs, outputs)``: with the reach added, how much of each bin lies within that reach."""
+    inputs = torch.arange(-_WIDEST_SMOOTHING, _WIDEST_SMOOTHING + outputs)
+    return 0.5 - (inputs[:, None] - torch.arange(outputs)).abs()
 
 
 def _cepstrum_to_mcep(order: int) -> Tensor:

@@ -13,6 +13,8 @@ SAMPLE_RATE = 16_000
 #: The longest recording, in samples: four hours.
 MAX_SAMPLES = 4 * 3600 * SAMPLE_RATE
 
+_CACHED_SAMPLES = 1 << 18
+
 
 def frame_count(samples: int, hop: int) -> int:
     """Number of frames that cover ``samples`` samples."""
@@ -23,6 +25,14 @@ def frames(waveform: Tensor, size: int, hop: int) -> Tensor:
     """Cut ``(..., N)`` into ``(..., frame_count(N, hop), size)``, with zeros beyond the ends."""
     padded = torch.nn.functional.pad(waveform, (size // 2, size - size // 2))
     return padded.unfold(-1, size, hop)[..., : frame_count(waveform.shape[-1], hop), :]
+
+
+def cache_blocks(segments: Tensor) -> tuple[Tensor, ...]:
+    """``(..., T, size)`` frames in runs of time that fit a CPU's cache. A device takes them all."""
+    count = segments.shape[-2]
+    if segments.is_cpu:
+        count = _CACHED_SAMPLES * count // max(1, segments.numel())
+    return segments.split(max(1, count), -2)
 
 
 def rescale_durations(durations: list[int], hop: int, new_hop: int, total: int) -> list[int]:

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from vlbr_torch.audio.activity import HOP, detect_activity, nearby_max
 from vlbr_torch.audio.framing import frames
+from vlbr_torch.audio.spectra import power_of
 
 _WINDOW = 512
 _LOWEST_BIN, _LOWEST_PURE_BIN, _LOBE = 3, 12, 7  # of 31 Hz
@@ -32,7 +33,7 @@ def remove_tones(waveform: Tensor, lengths: Tensor) -> Tensor:
     the notch would leave a click at each end.
     """
     tonal = _tonal_frames(waveform.detach())
-    if tonal.is_cpu and not tonal.any():  # on a device, asking would make the host wait
+    if not tonal.any():  # on a device, this wait saves hundreds of launches
         return waveform
     inside = torch.arange(waveform.shape[1], device=waveform.device) < lengths[:, None]
     partials = _partials(waveform.detach(), tonal) * inside
@@ -60,11 +61,11 @@ def _tonal_frames(waveform: Tensor) -> Tensor:
     """
     window = torch.hann_window(_WINDOW, dtype=waveform.dtype, device=waveform.device)
     spectrum = torch.fft.rfft(frames(waveform, _WINDOW, HOP) * window)[..., _LOWEST_BIN:]
-    power = _power(spectrum)
+    power = power_of(spectrum)
     past = functional.pad(spectrum, (0, 0, 2, 0))
     predicted = past[:, 1:-1] * (past[:, 1:-1] * past[:, :-2].conj()).sgn()
     # Weighing by power leaves out the noise between the partials.
-    error = (_power(spectrum - predicted) * power).sum(2)
+    error = (power_of(spectrum - predicted) * power).sum(2)
     surprise = (error + _QUIETEST**2) / (power.square().sum(2) + _QUIETEST**2)
     lobe, place = (_LOBE * functional.avg_pool1d(power, _LOBE, 1, _LOBE // 2)).max(2)
     impurity = 1 - lobe / (power.sum(2) + _QUIETEST)
@@ -81,7 +82,7 @@ def _partials(waveform: Tensor, tonal: Tensor) -> Tensor:
     spectrum = torch.stft(
         waveform, _NOTCH_WINDOW, _NOTCH_HOP, window=window, pad_mode="constant", return_complex=True
     )
-    power = _power(spectrum)  # (B, bins, frames)
+    power = power_of(spectrum)  # (B, bins, frames)
     frame = torch.arange(power.shape[2], device=power.device) * _NOTCH_HOP // HOP
     tonal = tonal[:, None, frame.clamp_max(tonal.shape[1] - 1)]
 
@@ -115,7 +116,3 @@ def _runs(measure: Tensor, decibels: float, count: int, before: int) -> Tensor:
     failed = functional.pad((measure > 10 ** (decibels / 10)).to(measure), (0, count - 1), value=1)
     starts = 1 - functional.max_pool1d(failed, count, 1)
     return functional.max_pool1d(functional.pad(starts, (count + 1, before)), count + 2 + before, 1)
-
-
-def _power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()

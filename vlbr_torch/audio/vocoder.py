@@ -60,11 +60,11 @@ class Vocoder:
         known, hop = concatenate([*self._kept, features]), features.hop
         samples = vocode(known, self._start, self._phase)
         ready = samples[self._done - self._start : len(samples) if last else -hop]
-        self._done += len(ready)
 
         spent = max(0, len(known.f0) - _RINGING // hop)
         self._phase = pulse_phase(widened(known.f0[None]), hop, phase=self._phase)[:, spent]
         self._kept, self._start = [known.select(slice(spent, None))], self._start + spent * hop
+        self._done += len(ready)
         return ready
 
 

@@ -3,8 +3,9 @@
 import argparse
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,18 +19,16 @@ from vlbr_torch.cli.jobs import Job, Tally, pools
 from vlbr_torch.cli.pacing import Arrivals, Pace
 from vlbr_torch.cli.recording import is_pipe, until_stopped
 from vlbr_torch.cli.streams import LiveStream, Stream, StreamOpener
-from vlbr_torch.codec import Codec
 from vlbr_torch.coding.receiver import BLOCK
 from vlbr_torch.errors import VlbrError, naming
-from vlbr_torch.message import Message
+from vlbr_torch.ops.devices import move_together
 
 
 class _Short(NamedTuple):
     """A stream that is short enough to be batched."""
 
     job: Job
-    codec: Codec
-    message: Message
+    stream: Stream
 
 
 @dataclass(frozen=True)
@@ -76,41 +75,43 @@ class Decoding:
             )
             if isinstance(stream, LiveStream):
                 torch.set_num_threads(1)  # on pieces this small, further threads only spin
-                samples = None
+                self._write(target, self.force, _named(name, _live_speech(stream, arrivals)))
             else:
                 stops.resume()  # a file stream is decoded whole or not at all
-                samples = stream.message.samples
-            self._write(target, self.force, _speech(stream, name, arrivals), samples)
+                self._write(target, self.force, _speech(stream, name), stream.samples)
 
     def folder(self, jobs: list[Job], tally: Tally) -> None:
-        """Decode a folder's streams."""
-        for pool in pools(self._short(jobs, tally), lambda each: each.message.samples):
-            for codec in dict.fromkeys(each.codec for each in pool):
-                self._decode_together([each for each in pool if each.codec is codec], tally)
+        """Decode a folder's streams. A device decodes one pool while the one before is written."""
+        unwritten: list[tuple[_Short, Tensor | None]] = []
+        for pool in pools(self._short(jobs, tally), lambda short: short.stream.samples):
+            for codec in dict.fromkeys(short.stream.codec for short in pool):
+                batch = [short for short in pool if short.stream.codec is codec]
+                waveforms = _decode_together(batch)
+                self._write_all(unwritten, tally)
+                unwritten += zip_longest(batch, move_together(waveforms, torch.device("cpu")))
+                if codec.device.type == "cpu":
+                    self._write_all(unwritten, tally)
+        self._write_all(unwritten, tally)
 
     def _short(self, jobs: list[Job], tally: Tally) -> Iterator[_Short]:
         """The streams worth batching. The others are decoded on the way, block by block."""
         for job in jobs:
             with tally.caught(), paths.open_input(str(job.source)) as file:
                 stream = self.opener.open(file, str(job.source))
-                if isinstance(stream, LiveStream) or stream.message.samples > BLOCK:
+                if isinstance(stream, LiveStream) or stream.samples > BLOCK:
                     self._write(str(job.target), job.force, _speech(stream, str(job.source)))
                     tally.done()
                 else:
-                    yield _Short(job, stream.codec, stream.message)
+                    yield _Short(job, stream)
 
-    def _decode_together(self, batch: list[_Short], tally: Tally) -> None:
-        """If one is refused, all are decoded singly, which names the culprit."""
-        try:
-            waveforms = _on_host(batch[0].codec.synthesize([each.message for each in batch]))
-        except VlbrError:
-            waveforms = []
-        for index, (job, codec, message) in enumerate(batch):
+    def _write_all(self, unwritten: list[tuple[_Short, Tensor | None]], tally: Tally) -> None:
+        """Empty the list. A stream that has no speech yet is decoded by itself."""
+        for (job, stream), waveform in unwritten:
             with tally.caught():
-                with naming(job.source):
-                    waveform = waveforms[index] if waveforms else codec.synthesize(message)
-                self._write(str(job.target), job.force, [waveform])
+                blocks = _speech(stream, str(job.source)) if waveform is None else [waveform]
+                self._write(str(job.target), job.force, blocks)
                 tally.done()
+        unwritten.clear()
 
     def _write(
         self, target: str, force: bool, blocks: Iterable[Tensor], samples: int | None = None
@@ -122,23 +123,27 @@ class Decoding:
             write_blocks(target, blocks, force)
 
 
-def _on_host(waveforms: list[Tensor]) -> Sequence[Tensor]:
-    """In one copy, as each would wait for the device."""
-    if waveforms[0].is_cpu:
-        return waveforms
-    return torch.cat(waveforms).cpu().split([len(each) for each in waveforms])
+def _decode_together(batch: list[_Short]) -> list[Tensor]:
+    """If one is refused, none comes back: decoding them singly then names the culprit."""
+    try:
+        return batch[0].stream.codec.decode([short.stream.data for short in batch])
+    except VlbrError:
+        return []
 
 
-def _speech(
-    stream: Stream | LiveStream, name: str, arrivals: Arrivals | None = None
-) -> Iterator[Tensor]:
+def _speech(stream: Stream | LiveStream, name: str) -> Iterable[Tensor]:
+    """A file stream is unpacked at once, so that nothing is written of one that is refused."""
+    if isinstance(stream, LiveStream):
+        return _named(name, _live_speech(stream, None))
     with naming(name):
-        if isinstance(stream, LiveStream):
-            yield from _live_speech(stream, arrivals)
-        elif stream.message.samples > BLOCK:
-            yield from stream.codec.decode_blocks(stream.data)
-        else:
-            yield stream.codec.synthesize(stream.message)
+        if stream.samples > BLOCK:
+            return _named(name, stream.codec.decode_blocks(stream.data))
+        return [stream.codec.decode(stream.data)]
+
+
+def _named(name: str, blocks: Iterator[Tensor]) -> Iterator[Tensor]:
+    with naming(name):
+        yield from blocks
 
 
 def _live_speech(stream: LiveStream, arrivals: Arrivals | None) -> Iterator[Tensor]:

@@ -39,12 +39,12 @@ def run(args: argparse.Namespace) -> int:
 
     codec, original = Codec.load(args.model, args.device, trust=args.trust), read_audio(recording)
     data = codec.encode(original, SAMPLE_RATE)
-    stream, decoded = Stream(codec, data, codec.unpack(data)), codec.decode(data)
+    stream, decoded = Stream(codec, data, len(original)), codec.decode(data)
     with atomic_folder(folder, force, "demo") as draft:
         shutil.copyfile(recording, draft / _ORIGINAL)
         (draft / _STREAM).write_bytes(data)
         write_wav(draft / _DECODED, decoded)
-        (draft / _PICTURE).write_bytes(draw_spectrograms(original, decoded, stream.message))
+        (draft / _PICTURE).write_bytes(draw_spectrograms(original, decoded, codec.unpack(data)))
 
     print(info.as_text(stream.summary()), end="\n\n")
     print(f"{folder / _ORIGINAL} ({recording.stat().st_size} bytes) became {folder / _STREAM}.")

@@ -16,15 +16,15 @@ from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.audio.wav import Layout
 from vlbr_torch.bitstream.live import pipe
 from vlbr_torch.cli import bitrate, paths
-from vlbr_torch.cli.jobs import Job, Tally, pools
+from vlbr_torch.cli.jobs import POOL, Job, Tally, pools
 from vlbr_torch.cli.recording import is_pipe, until_stopped
 from vlbr_torch.cli.streams import is_own_stream, is_stream_of
 from vlbr_torch.codec import Codec
+from vlbr_torch.coding.batching import BLOCK, batch_budget
 from vlbr_torch.coding.left_out import recordings_named
 from vlbr_torch.coding.live.encoder import LiveEncoder
 from vlbr_torch.coding.live.rate import DEFAULT_PACKET_MS, packet_length
 from vlbr_torch.coding.rate import check_rate
-from vlbr_torch.coding.sender import BLOCK
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.outputs import atomic_write
 
@@ -99,7 +99,9 @@ class Encoding:
 
     def folder(self, jobs: list[Job], tally: Tally) -> None:
         """Code a folder's recordings."""
-        for pool in pools(self._short_recordings(jobs, tally), lambda item: len(item[1])):
+        # With several batches in a pool, a device analyses one while the CPU packs another.
+        size = max(POOL, 4 * batch_budget(self.codec.device))
+        for pool in pools(self._short_recordings(jobs, tally), lambda item: len(item[1]), size):
             with recordings_named(*(job.source for job, _ in pool)):
                 streams = self._encode_together([waveform for _, waveform in pool])
             for (job, waveform), data in zip(pool, streams, strict=True):

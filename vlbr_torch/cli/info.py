@@ -6,6 +6,7 @@ import textwrap
 from typing import Any
 
 from vlbr_torch.cli import options, paths
+from vlbr_torch.errors import naming
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,12 +18,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from vlbr_torch.cli.streams import StreamOpener
 
+    name = paths.input_name(args.stream)
     with paths.open_input(args.stream) as file:
-        summary = (
-            StreamOpener(args.model, trust=args.trust)
-            .open(file, paths.input_name(args.stream))
-            .summary()
-        )
+        stream = StreamOpener(args.model, trust=args.trust).open(file, name)
+        with naming(name):
+            summary = stream.summary()
     print(json.dumps(summary) if args.json else as_text(summary))
     return 0
 

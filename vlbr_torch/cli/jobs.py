@@ -14,7 +14,7 @@ from vlbr_torch.io.outputs import OutputExistsError
 log = logging.getLogger(__name__)
 
 #: Samples of a folder that are held at once, for the codec to batch by length: about 17 minutes.
-_POOL = 1 << 24
+POOL = 1 << 24
 #: What a shorter file counts as, for all that is held beside its samples.
 _LEAST = 1 << 14
 
@@ -84,13 +84,15 @@ class Work(Protocol):
 Prepare = Callable[[argparse.Namespace], Work]
 
 
-def pools(items: Iterable[Item], samples: Callable[[Item], int]) -> Iterator[list[Item]]:
-    """Consecutive items, in groups that are small enough to hold in memory."""
+def pools(
+    items: Iterable[Item], samples: Callable[[Item], int], size: int = POOL
+) -> Iterator[list[Item]]:
+    """Consecutive items, in groups of about ``size`` samples, which can be held in memory."""
     pool, total = [], 0
     for item in items:
         pool.append(item)
         total += max(samples(item), _LEAST)
-        if total >= _POOL:
+        if total >= size:
             yield pool
             pool, total = [], 0
     if pool:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream import container
+from vlbr_torch.bitstream.batches import stream_lengths
 from vlbr_torch.bitstream.live import format_1, pipe
 from vlbr_torch.bitstream.live.packets import Packet, PacketCoder
 from vlbr_torch.cli.pacing import Arrivals
@@ -19,23 +20,23 @@ from vlbr_torch.coding.live.decoder import LiveDecoder, LiveModel
 from vlbr_torch.coding.live.sequencer import Sequencer, Step
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.storage import shipped_models
-from vlbr_torch.message import Message
 from vlbr_torch.parts import usable_device
 
 log = logging.getLogger(__name__)
 
 
 class Stream(NamedTuple):
-    """A whole file stream."""
+    """A whole file stream, which has passed its check, and the samples that it stands for."""
 
     codec: Codec
     data: bytes
-    message: Message
+    samples: int
 
     def summary(self) -> dict[str, Any]:
         """What ``vlbr info`` shows."""
-        bits, phones = self.codec.coder.bits_by_layer(self.message), self.message.phone_names
-        return _summary(self.codec, self.message.samples, len(self.data), bits, phones, live=False)
+        message = self.codec.unpack(self.data)
+        bits, phones = self.codec.coder.bits_by_layer(message), message.phone_names
+        return _summary(self.codec, self.samples, len(self.data), bits, phones, live=False)
 
 
 class LiveStream(NamedTuple):
@@ -125,7 +126,9 @@ class StreamOpener:
                 break
         with naming(name):
             codec = self._named or self._load(container.find_model(data, self._identities))
-            return Stream(codec.owner_of(data), data, codec.unpack(data))
+            owner = codec.owner_of(data)
+            (samples,) = stream_lengths(owner.coder, [data], owner.model.identity)
+            return Stream(owner, data, samples)
 
 
 def is_stream_of(identity: bytes, path: Path) -> bool:

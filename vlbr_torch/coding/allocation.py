@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.coding.analysis import Analysis
 from vlbr_torch.message import Message
-from vlbr_torch.ops.devices import upload
+from vlbr_torch.ops.devices import pad_together
 from vlbr_torch.tokens import Tokens
 
-#: From ``(B, L, detail_depth)`` latents and ``(B, L)`` rate levels to codes of whole value.
+#: From ``(B, L, detail_depth)`` latents and ``(B, L)`` rate levels to codes, on the CPU.
 Quantize = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -45,7 +44,7 @@ class Allocation(NamedTuple):
 def to_tokens(
     allocations: Sequence[Allocation], quantize: Quantize, uniform_levels: bool = False
 ) -> Tokens:
-    """Quantise a batch. The codes stay on the device of the latents, and the rest on the CPU.
+    """Quantise a batch, on the CPU.
 
     With ``uniform_levels``, all of a recording's frames are given the first one's rate level, as
     the first generation's streams need. The codes that this adds are zeros.
@@ -58,8 +57,8 @@ def to_tokens(
     frames = torch.arange(tokens.codes.shape[1])
     rate_levels = (counts // lengths + (frames < counts % lengths)) * (frames < lengths)
 
-    latents = pad_sequence([one.analysis.latents.detach() for one in allocations], batch_first=True)
-    codes = quantize(latents, upload(rate_levels, latents.device)).long()
+    latents = pad_together([one.analysis.latents.detach() for one in allocations])
+    codes = quantize(latents.cpu(), rate_levels).long()
     if uniform_levels:
         rate_levels = rate_levels[:, :1] * (frames < lengths)
     return replace(tokens, codes=codes, rate_levels=rate_levels)

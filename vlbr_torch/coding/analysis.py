@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.audio.activity import detect_activity
 from vlbr_torch.audio.analysis import Analyzer
@@ -16,7 +15,7 @@ from vlbr_torch.audio.tones import remove_tones
 from vlbr_torch.coding import splice
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import DETAIL_HOP, GRID, Knots, Message, Sizes
-from vlbr_torch.ops.devices import upload
+from vlbr_torch.ops.devices import move_together, pad_together, upload
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.prosody.pitch.knots import knot_values
 
@@ -71,6 +70,13 @@ class Analysis:
         )
 
 
+def on_cpu(analyses: Sequence[Analysis]) -> list[Analysis]:
+    """Without gradients, and fetched from a device in one copy."""
+    tensors = [x.detach() for one in analyses for x in (one.latents, one.speaker, one.loudness)]
+    fetched = iter(move_together(tensors, torch.device("cpu")))
+    return [Analysis(analysis.choices, *islice(fetched, 3)) for analysis in analyses]
+
+
 def prepare_speech(
     waveforms: Sequence[Tensor],
     analyzer: Analyzer,
@@ -84,9 +90,8 @@ def prepare_speech(
     samples = [len(waveform) for waveform in waveforms]
     padded_length = DETAIL_HOP * frame_count(max(samples), DETAIL_HOP)
     if len({waveform.device for waveform in waveforms}) > 1:
-        waveforms = [upload(waveform, device) for waveform in waveforms]
-    batch = upload(pad_sequence(list(waveforms), batch_first=True), device).to(dtype)
-    batch = functional.pad(batch, (0, padded_length + _SILENCE_AFTER - max(samples)))
+        waveforms = move_together(waveforms, device)
+    batch = upload(pad_together(waveforms, padded_length + _SILENCE_AFTER), device).to(dtype)
     lengths = upload(torch.tensor(samples), device)
 
     batch = remove_tones(batch, lengths)
@@ -112,7 +117,8 @@ def phonetic_choices(
         resolution: knot_values(features.f0, features.hop, sizes.pitch_resolutions[resolution])
         for resolution in resolutions
     }
-    knot_lists = {resolution: values.tolist() for resolution, values in knots.items()}
+    fetched = move_together([*knots.values()], torch.device("cpu"))
+    knot_lists = dict(zip(knots, map(Tensor.tolist, fetched), strict=True))
     choices = []
     for index, (length, alignment) in enumerate(zip(samples, alignments, strict=True)):
         phones, durations = tuple(alignment.phones), tuple(alignment.durations)

@@ -1,7 +1,8 @@
 """Batches of similar length under a memory budget."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 
@@ -16,6 +17,9 @@ _CPU_BUDGET, _DEVICE_BUDGET = 1 << 19, 1 << 24
 _CPU_PADDING = 1 << 16
 #: What a shorter item counts as: it is padded to whole frames, and each frame to a transform.
 _LEAST = 2048
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def batch_budget(device: torch.device) -> int:
@@ -39,3 +43,28 @@ def batches(lengths: Sequence[int], device: torch.device) -> list[list[int]]:
             groups.append([index])
             held = length
     return groups
+
+
+def halving(work: Callable[[Sequence[Item]], list[Result]], batch: Sequence[Item]) -> list[Result]:
+    """``work(batch)``, or its results for each half in turn if the device's memory runs out."""
+    try:
+        return work(batch)
+    except torch.OutOfMemoryError:
+        if len(batch) == 1:
+            raise
+    # The error is over by now, and so the tensors that its traceback held have been freed.
+    half = len(batch) // 2
+    return halving(work, batch[:half]) + halving(work, batch[half:])
+
+
+def in_batches(
+    work: Callable[[Sequence[Item]], list[Result]],
+    items: Sequence[Item],
+    lengths: Sequence[int],
+    device: torch.device,
+) -> list[Result]:
+    """A result for each item, in order. ``work`` is given `batches`, with `halving`."""
+    results: dict[int, Result] = {}
+    for group in batches(lengths, device):
+        results.update(zip(group, halving(work, [items[index] for index in group]), strict=True))
+    return [results[index] for index in range(len(items))]

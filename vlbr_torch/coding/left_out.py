@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
 
 from vlbr_torch.message import Message
+from vlbr_torch.ops.devices import move_together
 from vlbr_torch.phonetics.phones import PAUSE
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,14 @@ def peak_of(waveform: Tensor) -> float:
 def spoken_phones(message: Message) -> int:
     """How many of a message's phones are not the pause."""
     return sum(phone != PAUSE for phone in message.phones)
+
+
+def warn_of_speechless(waveforms: Sequence[Tensor], messages: Sequence[Message]) -> None:
+    """`warn_left_out` for each recording whose message has no speech."""
+    positions = [index for index, message in enumerate(messages) if not spoken_phones(message)]
+    peaks = [torch.linalg.vector_norm(waveforms[index].detach(), torch.inf) for index in positions]
+    for position, peak in zip(positions, move_together(peaks, torch.device("cpu")), strict=True):
+        warn_left_out(float(peak), position)
 
 
 def warn_left_out(peak: float, position: int = 0) -> None:

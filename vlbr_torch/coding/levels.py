@@ -6,6 +6,7 @@ quiet. It never reads the level, which only scales its output, so the error can 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate, pairwise
 
 import torch
@@ -15,7 +16,7 @@ from vlbr_torch.audio.bands import DB, FEATURE_HOP, loudness, to_bands
 from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.coding.allocation import Allocation
-from vlbr_torch.coding.batching import BLOCK, batches
+from vlbr_torch.coding.batching import BLOCK, in_batches
 from vlbr_torch.message import DETAIL_HOP, GRID, LEVEL_STEP_DB, LEVELS, Message
 from vlbr_torch.phonetics.phones import PAUSE
 
@@ -26,34 +27,42 @@ _MARGIN = 2 * GRID
 
 
 def match_levels(
-    allocations: Sequence[Allocation], generate: Callable[[Sequence[Allocation]], Features]
+    allocations: Sequence[Allocation],
+    generate: Callable[[Sequence[Allocation]], Features],
+    device: torch.device,
 ) -> list[Allocation]:
     """The allocations, with each voice that says little at the level that gives it its energy.
 
-    ``generate`` gives the ``(B, T, ...)`` features that a receiver would make of allocations.
+    ``generate`` gives the ``(B, T, ...)`` features that a receiver would make, on ``device``.
     """
-    checks = [
+    voices = [
         (index, position, span)
         for index, allocation in enumerate(allocations)
         for position, span in _short_voices(allocation.message)
     ]
+    stretches = [(allocations[index], span) for index, _, span in voices]
+    lengths = [len(span) for _, span in stretches]
+    errors = in_batches(partial(_level_errors, generate), stretches, lengths, device)
     matched = list(allocations)
-    device = allocations[0].analysis.latents.device
-    for group in batches([len(span) for _, _, span in checks], device):
-        chosen = [checks[number] for number in group]
-        clips = [_clip(allocations[index], span) for index, _, span in chosen]
-        decoded = loudness(to_bands(generate(clips).mcep))
-        errors = []
-        for (_, _, span), clip, made in zip(chosen, clips, decoded, strict=True):
-            first = (span.start - _clip_start(span)) // FEATURE_HOP
-            frames = slice(first, first + frame_count(len(span), FEATURE_HOP))
-            wanted = clip.analysis.loudness.flatten()
-            errors.append(_energy_db(wanted[frames]) - _energy_db(made[frames]))
-        for (index, position, _), error_db in zip(
-            chosen, torch.stack(errors).tolist(), strict=True
-        ):
-            matched[index] = _louder(matched[index], position, error_db)
+    for (index, position, _), error_db in zip(voices, errors, strict=True):
+        matched[index] = _louder(matched[index], position, error_db)
     return matched
+
+
+def _level_errors(
+    generate: Callable[[Sequence[Allocation]], Features],
+    stretches: Sequence[tuple[Allocation, range]],
+) -> list[float]:
+    """How many dB too quiet each allocation would be decoded, within its span of samples."""
+    clips = [_clip(allocation, span) for allocation, span in stretches]
+    decoded = loudness(to_bands(generate(clips).mcep)).cpu()
+    errors = []
+    for (_, span), clip, made in zip(stretches, clips, decoded, strict=True):
+        first = (span.start - _clip_start(span)) // FEATURE_HOP
+        frames = slice(first, first + frame_count(len(span), FEATURE_HOP))
+        wanted = clip.analysis.loudness.cpu().flatten()
+        errors.append(float(_energy_db(wanted[frames]) - _energy_db(made[frames])))
+    return errors
 
 
 def _short_voices(message: Message) -> Iterator[tuple[int, range]]:

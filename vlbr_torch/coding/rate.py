@@ -2,6 +2,7 @@
 
 Nothing is analysed twice. The phones, timing, pitch and voice are always sent. What they leave of
 the bytes goes to the detail, whose latents are quantised again for each rate level that is tried.
+All of it runs on the CPU, which leaves a device free to analyse the next batch.
 """
 
 import math
@@ -11,17 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.bitstream.batches import frame_bits, pack_tokens, stream_bits
 from vlbr_torch.bitstream.coder import Coder
-from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.coding.allocation import Allocation, Quantize, to_tokens
 from vlbr_torch.coding.analysis import Analysis
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Message
-from vlbr_torch.ops.devices import upload
+from vlbr_torch.ops.devices import pad_together
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.contour import with_accents
 from vlbr_torch.tokens import Tokens
@@ -95,10 +95,10 @@ class RateControl:
             return [Allocation(self._finest_pitch_that_fits(analysis), 0) for analysis in analyses]
 
         search = _LevelSearch(self.coder, self.quantize, analyses)
-        counts = search.affordable_codes([self._spare_bits(one.message) for one in analyses])
+        counts = search.affordable_codes(self._spare_bits(analyses))
         if len(analyses[0].choices) > 1:
             analyses = list(map(_with_pitch_to_match, analyses, counts))
-            counts = search.affordable_codes([self._spare_bits(one.message) for one in analyses])
+            counts = search.affordable_codes(self._spare_bits(analyses))
         return [
             Allocation(analysis if count else self._lean_enough(analysis), count)
             for analysis, count in zip(analyses, counts, strict=True)
@@ -109,12 +109,11 @@ class RateControl:
         allocations, streams = list(allocations), [b""] * len(allocations)
         pending, codes_to_drop = list(range(len(allocations))), 1
         while pending:
-            messages = self.tokens([allocations[index] for index in pending]).to_messages()
-            too_large = []
-            for index, message in zip(pending, messages, strict=True):
-                streams[index] = self.coder.pack(message, self.identity)
-                analysis, count = allocations[index]
-                if len(streams[index]) <= self._budget(message):
+            tokens = self.tokens([allocations[index] for index in pending])
+            packed, too_large = pack_tokens(self.coder, tokens, self.identity), []
+            for index, stream in zip(pending, packed, strict=True):
+                streams[index], (analysis, count) = stream, allocations[index]
+                if len(stream) <= self._budget(analysis.message):
                     continue
                 if count:
                     allocations[index] = Allocation(analysis, max(0, count - codes_to_drop))
@@ -139,10 +138,12 @@ class RateControl:
     def _fits(self, message: Message) -> bool:
         return self.coder.size(message) <= self._budget(message)
 
-    def _spare_bits(self, message: Message) -> float:
+    def _spare_bits(self, analyses: Sequence[Analysis]) -> np.ndarray:
         """What the other layers leave for the codes. It takes a frame's number to state levels."""
-        taken = sum(self.coder.bits_by_layer(message).values())
-        return 8 * self._budget(message) - taken - math.log2(message.rows)
+        messages = [analysis.message for analysis in analyses]
+        budgets = np.array([self._budget(message) for message in messages])
+        taken = stream_bits(self.coder, Tokens.from_messages(messages))
+        return 8 * budgets - taken - np.log2([message.rows for message in messages])
 
     def _with_coded_durations(self, analysis: Analysis) -> Analysis:
         return replace(
@@ -168,12 +169,14 @@ class _LevelSearch:
 
     def __init__(self, coder: Coder, quantize: Quantize, analyses: Sequence[Analysis]) -> None:
         self._coder, self._quantize = coder, quantize
-        self._latents = pad_sequence([one.latents.detach() for one in analyses], batch_first=True)
-        self._timelines = [Timeline.of(analysis.message) for analysis in analyses]
+        self._latents = pad_together([analysis.latents for analysis in analyses])
+        self._tokens = Tokens.from_messages([analysis.message for analysis in analyses])
+        frame_counts = torch.tensor([analysis.message.rows for analysis in analyses])
+        self._is_inside = torch.arange(self._latents.shape[1]) < frame_counts[:, None]
         #: For each recording, by rate level: the bits of each of its latent frames.
         self._frame_bits = [{0: np.zeros(analysis.message.rows)} for analysis in analyses]
 
-    def affordable_codes(self, spare_bits: Sequence[float]) -> list[int]:
+    def affordable_codes(self, spare_bits: np.ndarray) -> list[int]:
         """For each recording, the most codes that its bits pay for."""
         spare, highest = np.maximum(spare_bits, 0), self._latents.shape[2]
         fitting = np.zeros(len(spare), np.int64)  # the highest level that is known to fit
@@ -190,27 +193,25 @@ class _LevelSearch:
 
     def _total_bits(self, rate_levels: np.ndarray) -> np.ndarray:
         """``(B,)``: what each recording's codes take when all its frames have this rate level."""
-        levels = upload(torch.from_numpy(rate_levels), self._latents.device)
-        codes = self._quantize(self._latents, levels[:, None].expand(self._latents.shape[:2]))
-        batch, totals = codes.long().cpu().numpy(), []
-        for index, level in enumerate(rate_levels.tolist()):
-            known = self._frame_bits[index]
-            if level not in known:
-                frames = len(known[0])
-                known[level] = self._coder.detail.row_bits(
-                    self._timelines[index], batch[index, :frames], np.full(frames, level)
-                )
-            totals.append(known[level].sum())
-        return np.array(totals)
+        tried = list(zip(self._frame_bits, rate_levels.tolist(), strict=True))
+        # A recording whose bits are known at its level gets no codes, which cost no time.
+        new_levels = torch.tensor([0 if level in known else level for known, level in tried])
+        if new_levels.any():
+            levels = new_levels[:, None] * self._is_inside
+            codes = self._quantize(self._latents, levels).long()
+            bits = frame_bits(self._coder, replace(self._tokens, codes=codes, rate_levels=levels))
+            for (known, level), own_bits in zip(tried, bits, strict=True):
+                known.setdefault(level, own_bits[: len(known[0])])
+        return np.array([known[level].sum() for known, level in tried])
 
 
-def _with_first_frames_raised(frame_bits: dict[int, np.ndarray], level: int, spare: float) -> int:
+def _with_first_frames_raised(bits: dict[int, np.ndarray], level: int, spare: float) -> int:
     """The codes of a rate level that fits, and one more for as many first frames as then fit."""
-    count = level * len(frame_bits[level])
-    if level + 1 not in frame_bits or not spare:
+    count = level * len(bits[level])
+    if level + 1 not in bits or not spare:
         return count
-    extra_bits = np.maximum.accumulate((frame_bits[level + 1] - frame_bits[level]).cumsum())
-    return count + int(np.searchsorted(extra_bits, spare - frame_bits[level].sum(), "right"))
+    extra_bits = np.maximum.accumulate((bits[level + 1] - bits[level]).cumsum())
+    return count + int(np.searchsorted(extra_bits, spare - bits[level].sum(), "right"))
 
 
 def _with_pitch_to_match(analysis: Analysis, code_count: int) -> Analysis:

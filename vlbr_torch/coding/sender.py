@@ -3,20 +3,22 @@
     waveforms ─ analyze ─▶ analyses ─ allocate ─▶ allocations ─ match_levels ─ pack ─▶ streams
 
 The model does the analysis: see `NeuralCodec.analyze` or `HmmAnalyzer`. The sender gives it batches
-of bounded size, and cuts long recordings into windows for it.
+of bounded size, and cuts long recordings into windows for it. The rest is the CPU's work.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
 from vlbr_torch.audio.features import Features
 from vlbr_torch.coding.allocation import Allocation, Quantize, to_tokens
-from vlbr_torch.coding.analysis import Analysis
-from vlbr_torch.coding.batching import BLOCK, batch_budget, batches
+from vlbr_torch.coding.analysis import Analysis, on_cpu
+from vlbr_torch.coding.batching import BLOCK, batch_budget, batches, in_batches
 from vlbr_torch.coding.levels import match_levels
 from vlbr_torch.coding.rate import RateControl
 from vlbr_torch.coding.windows import Window, Windower
@@ -39,7 +41,7 @@ class Sender:
     Attributes:
         analyze_batch: Analyses ``(N,)`` recordings at 16 kHz together.
         device: Where it does that.
-        quantize: Turns its latents into codes, if it has any.
+        quantize: Turns its latents into codes on the CPU, if it has any.
         generate: Turns tokens into features as the receiver will, if it sends the level of speech.
     """
 
@@ -48,6 +50,22 @@ class Sender:
     quantize: Quantize = _no_quantizer
     generate: Callable[[Tokens], Features] | None = None
 
+    @torch.no_grad()
+    def encode(
+        self, waveforms: Sequence[Tensor], rate_control: RateControl
+    ) -> list[tuple[Allocation, bytes]]:
+        """`analyze` and `send` for any number of recordings, a batch at a time.
+
+        While a device analyses one batch, another thread sends the one before.
+        """
+        groups = batches([len(waveform) for waveform in waveforms], self.device)
+        analyses = (on_cpu(self.analyze([waveforms[i] for i in group])) for group in groups)
+        with ThreadPoolExecutor(1) as thread:
+            run = map if self.device.type == "cpu" else thread.map
+            sent = chain.from_iterable(run(partial(self.send, rate_control=rate_control), analyses))
+            by_index = dict(zip(chain.from_iterable(groups), sent, strict=True))
+        return [by_index[index] for index in range(len(waveforms))]
+
     def analyze(self, waveforms: Sequence[Tensor]) -> list[Analysis]:
         """Analyse any number of ``(N,)`` recordings at 16 kHz, of any lengths."""
         windows = [list(_windows([waveform])) for waveform in waveforms]
@@ -55,37 +73,40 @@ class Sender:
         return [Analysis.join(list(islice(blocks, len(own)))) for own in windows]
 
     def analyze_stream(self, chunks: Iterable[Tensor]) -> Analysis:
-        """Analyse one recording that comes in consecutive ``(N,)`` chunks, in flat memory."""
+        """Analyse one recording that comes in consecutive ``(N,)`` chunks, in flat memory.
+
+        The result is on the CPU.
+        """
         windows, blocks = _windows(chunks), []
         while batch := list(islice(windows, max(1, batch_budget(self.device) // BLOCK))):
-            blocks += self._analyze_windows(batch)
+            blocks += on_cpu(self._analyze_windows(batch))
         return Analysis.join(blocks)
 
     @torch.no_grad()
     def send(
         self, analyses: Sequence[Analysis], rate_control: RateControl
-    ) -> tuple[list[Allocation], list[bytes]]:
+    ) -> list[tuple[Allocation, bytes]]:
         """What is sent of each recording of a batch, and its stream."""
-        allocations = rate_control.allocate(analyses)
-        return rate_control.pack(self.match_levels(allocations))
+        allocations = self.match_levels(rate_control.allocate(on_cpu(analyses)))
+        return list(zip(*rate_control.pack(allocations), strict=True))
 
     @torch.no_grad()
     def match_levels(self, allocations: Sequence[Allocation]) -> list[Allocation]:
         """Correct the levels of voices that the receiver would make too quiet or too loud."""
         if (generate := self.generate) is None:
             return list(allocations)
-        return match_levels(allocations, lambda clips: generate(to_tokens(clips, self.quantize)))
+        return match_levels(
+            allocations, lambda clips: generate(to_tokens(clips, self.quantize)), self.device
+        )
 
     def _analyze_windows(self, windows: Sequence[Window]) -> list[Analysis]:
         """Each window's analysis, without its context."""
-        blocks: dict[int, Analysis] = {}
-        for group in batches([len(window.samples) for window in windows], self.device):
-            analyses = self.analyze_batch([windows[index].samples for index in group])
-            for index, analysis in zip(group, analyses, strict=True):
-                samples, start, end = windows[index]
-                has_context = end - start < len(samples)
-                blocks[index] = analysis.crop(start, end) if has_context else analysis
-        return [blocks[index] for index in range(len(windows))]
+        waveforms = [window.samples for window in windows]
+        analyses = in_batches(self.analyze_batch, waveforms, [*map(len, waveforms)], self.device)
+        return [
+            analysis.crop(start, end) if end - start < len(samples) else analysis
+            for analysis, (samples, start, end) in zip(analyses, windows, strict=True)
+        ]
 
 
 def _windows(chunks: Iterable[Tensor]) -> Iterator[Window]:

@@ -11,6 +11,7 @@ The middle column is the `Tokens`, which a range coder packs into a stream. A *l
 
 import os
 from collections.abc import Callable, Collection, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -18,7 +19,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import FEATURE_HOP, loudness, to_bands
@@ -26,7 +26,14 @@ from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.batches import pack_tokens
 from vlbr_torch.coding.allocation import Allocation, to_tokens
-from vlbr_torch.coding.analysis import Analysis, check_alignments, phonetic_choices, prepare_speech
+from vlbr_torch.coding.analysis import (
+    Analysis,
+    check_alignments,
+    on_cpu,
+    phonetic_choices,
+    prepare_speech,
+)
+from vlbr_torch.coding.batching import halving
 from vlbr_torch.coding.rate import RateControl, check_rate
 from vlbr_torch.coding.receiver import to_waveforms
 from vlbr_torch.coding.sender import Sender
@@ -35,17 +42,18 @@ from vlbr_torch.interfaces import AcousticScores, Recognition, Recognizer
 from vlbr_torch.io.storage import StoredModel, load_model
 from vlbr_torch.message import Message, Sizes, Voice
 from vlbr_torch.models.neural import speaker
-from vlbr_torch.models.neural.conditions import LEVEL_STEP, Conditions
+from vlbr_torch.models.neural.conditions import Conditions
 from vlbr_torch.models.neural.encoder_base import EncoderInput, EncoderNetwork
-from vlbr_torch.models.neural.entropy import EntropyModel, logistic_bits
+from vlbr_torch.models.neural.entropy import EntropyModel
 from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, PHONE_HOP
 from vlbr_torch.models.neural.generator_base import GeneratorNetwork
 from vlbr_torch.models.neural.hybrid import Hybrid
-from vlbr_torch.models.neural.quantizer import GainQuantizer, Quantizer, is_sent, with_gradient_of
+from vlbr_torch.models.neural.quantizer import Quantizer, with_gradient_of
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.neural_codec import checks
 from vlbr_torch.neural_codec.origin import NETWORKS, Origin
-from vlbr_torch.ops.devices import upload
+from vlbr_torch.neural_codec.surrogates import estimated_code_bits, with_voice_gradients
+from vlbr_torch.ops.devices import pad_together, upload
 from vlbr_torch.ops.modes import eager_fp32, outside_inference_mode
 from vlbr_torch.parts import Parts, usable_device
 from vlbr_torch.phonetics.alignment import frame_phones
@@ -159,12 +167,13 @@ class NeuralCodec(nn.Module):
 
         The tokens' codes and voices are floats. Phones and pitch knots have no gradient.
         """
-        analyses = self.sender().analyze(checks.recordings(audio, lengths))
-        tokens = self._choose_tokens(analyses, audio.shape[1], bitrate, rate_level)
-        latents = pad_sequence([analysis.latents for analysis in analyses], batch_first=True)
-        speakers = pad_sequence([analysis.speaker for analysis in analyses], batch_first=True)
+        sender = self.sender()
+        analyses = sender.analyze(checks.recordings(audio, lengths))
+        tokens = self._choose_tokens(sender, analyses, audio.shape[1], bitrate, rate_level)
+        latents = pad_together([analysis.latents for analysis in analyses])
+        speakers = pad_together([analysis.speaker for analysis in analyses])
         speakers = speakers.take_along_dim(tokens.voice_starts.clamp_min(0)[..., None], 1)
-        tokens = _with_voice_gradients(tokens, speakers[..., 0], speakers[..., 1:])
+        tokens = with_voice_gradients(tokens, speakers[..., 0], speakers[..., 1:])
         unrounded = self.quantizer.unrounded(latents, tokens.rate_levels)
         tokens = replace(tokens, codes=with_gradient_of(tokens.codes, unrounded))
         return Output(self.decode(tokens), self.bits(tokens), tokens)
@@ -187,14 +196,21 @@ class NeuralCodec(nn.Module):
             rate_level: In place of a bit rate: the codes in each latent frame, as one number or
                 ``(B,)``. Nothing is searched for then, and the range coder does not run.
         """
-        analyses = self.sender().analyze(checks.recordings(audio, lengths))
-        return self._choose_tokens(analyses, audio.shape[1], bitrate, rate_level)
+        sender = self.sender()
+        analyses = sender.analyze(checks.recordings(audio, lengths))
+        return self._choose_tokens(sender, analyses, audio.shape[1], bitrate, rate_level)
 
     @eager_fp32
     def decode(self, tokens: Tokens) -> Tensor:
         """``(B, tokens.samples)`` audio within ±1, which is zero beyond each length."""
         checks.check_tokens(tokens, self.generator, self.sizes, self.origin)
-        waveforms = to_waveforms(self.generate(tokens), upload(tokens.lengths, self.device))
+        tokens = tokens.to(self.device)
+
+        def render(rows: Sequence[int]) -> list[Tensor]:
+            part = tokens.select(slice(rows[0], rows[-1] + 1))
+            return [to_waveforms(self.generate(part), part.lengths)]
+
+        waveforms = torch.cat(halving(render, range(len(tokens))))
         return functional.pad(waveforms, (0, tokens.samples - waveforms.shape[1]))
 
     def generate(self, tokens: Tokens) -> Features:
@@ -213,7 +229,8 @@ class NeuralCodec(nn.Module):
         bits = upload(torch.tensor(sizes), self.device).to(self.generator.usual_voice.dtype)
         if not torch.is_grad_enabled():
             return bits
-        return with_gradient_of(bits, self._estimated_code_bits(self.generator.conditions(tokens)))
+        conditions = self.generator.conditions(tokens)
+        return with_gradient_of(bits, estimated_code_bits(conditions, self.entropy, self.quantizer))
 
     @eager_fp32
     def pack(self, tokens: Tokens) -> list[bytes]:
@@ -233,7 +250,8 @@ class NeuralCodec(nn.Module):
         """`analyze` for recordings of any number and length, and the way on to their streams."""
         checks.check_precision(self.generator)
         analyze = partial(self.analyze, pitch_resolutions=pitch_resolutions)
-        return Sender(analyze, self.device, self.quantizer, self.generate)
+        quantizer = self.quantizer if self.device.type == "cpu" else deepcopy(self.quantizer).cpu()
+        return Sender(analyze, self.device, quantizer, self.generate)
 
     def analyze(
         self, waveforms: Sequence[Tensor], pitch_resolutions: Sequence[int] = ()
@@ -280,9 +298,9 @@ class NeuralCodec(nn.Module):
         phones = frame_phones(alignments, PHONE_HOP, bands.shape[1] * FEATURE_HOP // PHONE_HOP)
         phones = functional.one_hot(upload(phones, self.device), len(PHONES)).to(bands.dtype)
         evidence = self.speaker_evidence(bands, self.middle_contour(spoken.features.f0), phones)
-        on_cpu = evidence.on_cpu()
+        fetched = evidence.on_cpu()
         for index, features in enumerate(spoken.utterances()):
-            own_evidence = on_cpu.select(index, slice(batch[index][0].rows))
+            own_evidence = fetched.select(index, slice(batch[index][0].rows))
             voices = (find_voices or self._find_voices)(own_evidence)
             labels = self.syllable_labels(batch[index][0], features, voices)
             batch[index] = tuple(replace(m, voices=voices, syllables=labels) for m in batch[index])
@@ -290,7 +308,7 @@ class NeuralCodec(nn.Module):
         tokens = Tokens.from_messages([choices[len(choices) // 2] for choices in batch])
         tokens = tokens.to(self.device)
         if torch.is_grad_enabled():
-            tokens = _with_voice_gradients(tokens, *speaker.pool_voices(evidence, tokens))
+            tokens = with_voice_gradients(tokens, *speaker.pool_voices(evidence, tokens))
         conditions = self.generator.conditions(tokens)
         scores = recognition.scores or self.recognizer.acoustic_scores(speech)
         latents = self.latents(bands, speech.features.f0, scores, conditions)
@@ -343,6 +361,7 @@ class NeuralCodec(nn.Module):
     @torch.no_grad()
     def _choose_tokens(
         self,
+        sender: Sender,
         analyses: Sequence[Analysis],
         samples: int,
         bitrate: float | None,
@@ -354,26 +373,15 @@ class NeuralCodec(nn.Module):
             check_rate(bitrate, None)
             coder = self._stored.coder(self.generator, self.entropy)
             bitrate = bitrate or self._stored.parts["rates"].bitrate
-            rate_control = RateControl(coder, self._stored.identity, self.quantizer, bitrate)
-            allocations, _ = self.sender().send(analyses, rate_control)
+            rate_control = RateControl(coder, self._stored.identity, sender.quantize, bitrate)
+            allocations = [allocation for allocation, _ in sender.send(analyses, rate_control)]
             tokens = rate_control.tokens(allocations)
         else:
             levels = checks.rate_levels(rate_level, bitrate, len(analyses), self.sizes)
-            allocations = list(map(Allocation.at_rate_level, analyses, levels))
-            tokens = to_tokens(self.sender().match_levels(allocations), self.quantizer)
+            allocations = list(map(Allocation.at_rate_level, on_cpu(analyses), levels))
+            tokens = to_tokens(sender.match_levels(allocations), sender.quantize)
         model = self.origin.fingerprint(self.generator, self.entropy) if self.origin else b""
         return replace(tokens.to(self.device), samples=samples, model=model)
-
-    def _estimated_code_bits(self, conditions: Conditions) -> Tensor:
-        """``(B,)``. Without an entropy model, every code gets the same logistic distribution."""
-        codes, rate_levels = conditions.detail, conditions.depth
-        if self.entropy and isinstance(self.quantizer, GainQuantizer):
-            ages = torch.arange(codes.shape[1], device=self.device).expand_as(rate_levels)
-            gains = self.quantizer.gains_at(rate_levels)
-            bits = self.entropy(codes, gains, conditions.phones, rate_levels, ages).bits(codes)
-        else:
-            bits = logistic_bits(codes, 0.0, torch.full_like(codes, -0.7))
-        return (bits * is_sent(rate_levels, codes.shape[2])).sum((1, 2))
 
     @property
     def _stored(self) -> Origin:
@@ -392,12 +400,3 @@ def unbatch(
         Analysis(choices, *(padded[: choices[0].rows] for padded in tensors))
         for choices, *tensors in zip(batch, latents, speakers, levels, strict=True)
     ]
-
-
-def _with_voice_gradients(tokens: Tokens, levels: Tensor, vectors: Tensor) -> Tokens:
-    """The same values, with the gradients of ``(B, V)`` log amplitudes and of unrounded vectors."""
-    return replace(
-        tokens,
-        voice_levels=with_gradient_of(tokens.voice_levels, levels / LEVEL_STEP),
-        voice_vectors=with_gradient_of(tokens.voice_vectors, vectors),
-    )

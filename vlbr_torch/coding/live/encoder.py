@@ -125,8 +125,8 @@ class LiveEncoder:
     def _codes_at_each_level(self, analysis: Analysis) -> list[list[list[int]]]:
         """A chunk's codes, by rate level and latent frame."""
         frames, highest = analysis.latents.shape
-        levels = torch.arange(1 + highest, device=analysis.latents.device)
-        latents = analysis.latents.expand(1 + highest, -1, -1)
+        levels = torch.arange(1 + highest)
+        latents = analysis.latents.cpu().expand(1 + highest, -1, -1)
         return self._sender.quantize(latents, levels[:, None].expand(-1, frames)).long().tolist()
 
     def _next_packet(self, message: Message, is_last: bool) -> Packet:

@@ -61,7 +61,7 @@ def _message(parts: Parts, waveform: torch.Tensor, text: str, alignment: Alignme
     model = NeuralCodec.from_parts(parts)
     (analysis,) = model.analyze_recognized(model.prepare([waveform]), Recognition([alignment]))
     allocation = Allocation.at_rate_level(analysis, _FEW_CODES)
-    (message,) = to_tokens([allocation], model.quantizer).to_messages()
+    (message,) = to_tokens([allocation], model.sender().quantize).to_messages()
     if not parts.needs_text:
         return message
     script = Script.from_transcript(text, alignment)

@@ -11,9 +11,9 @@ from vlbr_torch.audio.bands import BANDS, DB, FEATURE_HOP, loudness, to_bands
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.interfaces import Synthesizer
-from vlbr_torch.message import Message
+from vlbr_torch.message import DETAIL_HOP, Message
 from vlbr_torch.models.neural.conditions import Conditions, lay_out, level_of
-from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, frames_covering
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.models.neural.quantizer import Quantizer
 from vlbr_torch.ops.modes import eager_fp32
@@ -90,8 +90,12 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
         device = self.usual_voice.device
         if isinstance(messages, Tokens):
             return lay_out(messages.to(device), self.usual_level, self.usual_voice)
-        conditions = self.conditions(Tokens.from_messages(messages))
-        is_padded = len({message.rows for message in messages}) > 1
+        return self._conditions_from_cpu(Tokens.from_messages(messages))
+
+    def _conditions_from_cpu(self, tokens: Tokens) -> Conditions:
+        """These have no lengths unless they are padded."""
+        conditions = self.conditions(tokens)
+        is_padded = len(frames_covering(tokens.lengths, DETAIL_HOP).unique()) > 1
         return conditions if is_padded else conditions._replace(lengths=None)
 
     @eager_fp32
@@ -119,10 +123,13 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
         )
 
     @eager_fp32
-    def generate_batch(self, messages: Sequence[Message]) -> Features:
-        if self.options.get("from_text") and any(map(_lacks_labels, messages)):
+    def generate_from_tokens(self, tokens: Tokens) -> Features:
+        if self.options.get("from_text") and any(map(_lacks_labels, tokens.to_messages())):
             raise VlbrError("conventional contexts need the text: the message has no stress labels")
-        return self.trajectories(self.conditions(messages))
+        return self.trajectories(self._conditions_from_cpu(tokens))
+
+    def generate_batch(self, messages: Sequence[Message]) -> Features:
+        return self.generate_from_tokens(Tokens.from_messages(messages))
 
     def generate(self, messages: Sequence[Message]) -> list[Features]:
         """Each message's vocoder parameters, as they would be for that message alone."""

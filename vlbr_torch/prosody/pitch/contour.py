@@ -11,6 +11,7 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Sizes
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.alignment import Alignment, frame_phones
 from vlbr_torch.phonetics.phones import IS_VOICED
 from vlbr_torch.prosody.pitch.accents import LEAN_EPSILON, accent_contour, fit_accents
@@ -29,7 +30,7 @@ def contour(message: Message, hop: int) -> Tensor:
 def in_voiced_phones(features: Features, alignments: Sequence[Alignment]) -> Features:
     """A batch of features, without the stray F0 in pauses and voiceless phones."""
     voiced = torch.tensor(IS_VOICED)[frame_phones(alignments, features.hop, features.f0.shape[1])]
-    return replace(features, f0=features.f0 * voiced.to(features.f0.device))
+    return replace(features, f0=features.f0 * upload(voiced, features.f0.device))
 
 
 def voicing_runs(f0: Tensor) -> tuple[int, ...]:
