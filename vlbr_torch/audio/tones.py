@@ -33,7 +33,7 @@ def remove_tones(waveform: Tensor, lengths: Tensor) -> Tensor:
     the notch would leave a click at each end.
     """
     tonal = _tonal_frames(waveform.detach())
-    if not tonal.any():  # on a device, this wait saves hundreds of launches
+    if not (tonal.is_meta or tonal.any()):  # on a GPU, this wait saves hundreds of launches
         return waveform
     inside = torch.arange(waveform.shape[1], device=waveform.device) < lengths[:, None]
     partials = _partials(waveform.detach(), tonal) * inside
