@@ -16,8 +16,8 @@ from pathlib import Path
 def main() -> None:
     run, peak = subprocess.Popen([sys.executable, "-m", "vlbr_torch.training", *sys.argv[1:]]), 0
     while run.poll() is None:
-        if found := re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text()):
-            peak = max(peak, int(found[1]))
+        if memory := re.search(r"RssAnon:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text()):
+            peak = max(peak, int(memory[1]))
         time.sleep(0.05)
     print(f"Peak private memory: {peak / 1024:.0f} MB")
     sys.exit(run.returncode)

@@ -66,15 +66,6 @@ def test_rows_can_be_cut_without_changing_the_cost_of_the_rest(coder, spoken):
             assert 0 < bits - kept < 12
 
 
-def test_a_code_that_repeats_another_is_almost_free(spoken):
-    def echoing(seed):
-        message = spoken(seed)
-        return replace(message, detail=tuple((a, b, -a) for a, b, *_ in message.detail))
-
-    first, _, echo = detail_bits(Coder.fit(map(echoing, range(30))), echoing(99)).sum(axis=0)
-    assert echo < 0.05 * first
-
-
 def test_longer_n_grams_save_bits_and_huffman_codes_cost_more(spoken):
     train = [replace(spoken(seed), detail=()) for seed in range(60)]
     coders, message = [Coder.fit(train, order) for order in (1, 2, 3)], spoken(200, 50)

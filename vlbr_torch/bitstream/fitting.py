@@ -9,7 +9,7 @@ import numpy as np
 
 from vlbr_torch.bitstream.catalog import TableSpec
 from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail
-from vlbr_torch.bitstream.detail.regression import fit_predictor
+from vlbr_torch.bitstream.detail.prediction import WEIGHTS_SHAPE, Predictor
 from vlbr_torch.bitstream.entropy.channel import Tally
 from vlbr_torch.bitstream.entropy.estimation import estimate
 from vlbr_torch.bitstream.entropy.tables import Context, Table
@@ -49,7 +49,7 @@ def fit_priors(messages: Sequence[Message], codewords: int) -> Priors:
         label_cents=_label_cents(messages),
         codebook=fit_durations(messages, codewords) if codewords else (),
         vectors=int(any(voice.vector for message in messages for voice in message.voices)),
-        predictor=fit_predictor(messages),
+        predictor=Predictor(np.zeros(WEIGHTS_SHAPE, np.int16)),
     )
 
 

@@ -23,7 +23,7 @@ class Priors:
         label_cents: The pitch that goes with each syllable pitch label.
         codebook: State durations that have a symbol of their own.
         vectors: 1 if voices usually have a vector, and 0 if only a level.
-        predictor: That of embedded detail. A coder with learned detail stores one too, all zeros.
+        predictor: That of embedded detail. Only the first generation's are not all zeros.
     """
 
     layout: Layout

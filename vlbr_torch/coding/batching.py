@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 
 from vlbr_torch.message import GRID
+from vlbr_torch.ops.batching import length_batches
 
 #: Longer recordings are analysed and synthesised in blocks of this many samples, some 20 s.
 BLOCK = 128 * GRID
@@ -31,18 +32,8 @@ def batches(lengths: Sequence[int], device: torch.device) -> list[list[int]]:
     """Positions in ``lengths``, grouped so that each group, padded, is within the budget."""
     budget = batch_budget(device)
     most_padding = _CPU_PADDING if device.type == "cpu" else math.inf
-    groups: list[list[int]] = []
-    held = 0
-    for index in sorted(range(len(lengths)), key=lengths.__getitem__):
-        length = max(lengths[index], _LEAST)
-        padded = (len(groups[-1]) + 1) * length if groups else math.inf
-        if padded <= budget and padded - held - length <= most_padding:
-            groups[-1].append(index)
-            held += length
-        else:
-            groups.append([index])
-            held = length
-    return groups
+    padded_lengths = [max(length, _LEAST) for length in lengths]
+    return length_batches(padded_lengths, budget, most_padding=most_padding)
 
 
 def halving(work: Callable[[Sequence[Item]], list[Result]], batch: Sequence[Item]) -> list[Result]:

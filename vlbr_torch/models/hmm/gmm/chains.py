@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch import ops
 from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
+from vlbr_torch.ops.batching import length_batches
 from vlbr_torch.ops.devices import upload
 
 #: Chains are batched until frames × states × utterances reaches this.
@@ -77,16 +78,8 @@ def trellis(model: HmmStates, chains: Sequence[Chain], optional_cost: float) -> 
 
 def batches(sizes: Sequence[tuple[int, int]]) -> list[list[int]]:
     """Group chains of these ``(frames, states)`` by length, shortest first; gives positions."""
-    groups: list[list[int]] = []
-    widest = 0
-    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
-        frames, states = sizes[index]
-        widest = max(widest, states)
-        if not groups or (len(groups[-1]) + 1) * frames * widest > _BATCH_CELLS:
-            groups.append([])
-            widest = states
-        groups[-1].append(index)
-    return groups
+    lengths, widths = [frames for frames, _ in sizes], [states for _, states in sizes]
+    return length_batches(lengths, _BATCH_CELLS, widths)
 
 
 class BestPath(NamedTuple):

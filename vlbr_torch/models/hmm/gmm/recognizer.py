@@ -18,6 +18,7 @@ from vlbr_torch.models.hmm.gmm.chains import Chain
 from vlbr_torch.models.hmm.gmm.search import TriphoneLoop
 from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
 from vlbr_torch.models.hmm.gmm.triphones import QUESTIONS, tied, triphones
+from vlbr_torch.ops.batching import length_batches
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE, PHONES
@@ -103,10 +104,10 @@ class GmmRecognizer(Recognizer):
             for index, frames in enumerate(lengths)
             if frames < STATES
         }
-        waiting = sorted(set(range(len(features))) - set(found), key=lengths.__getitem__)
-        while waiting:
-            size = max(1, _BATCH_CELLS // (lengths[waiting[-1]] * len(self.loop.centre)))
-            waiting, group = waiting[:-size], waiting[-size:]
+        waiting = [index for index in range(len(features)) if index not in found]
+        budget = _BATCH_CELLS // len(self.loop.centre)
+        for positions in length_batches([lengths[index] for index in waiting], budget):
+            group = [waiting[position] for position in positions]
             observed = (self.settings.observe(features[index]) for index in group)
             emissions = [self.states(each.to(self.states.mean)) for each in observed]
             if not all(each.isfinite().all() for each in emissions):
