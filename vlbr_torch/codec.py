@@ -4,13 +4,12 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vlbr_torch.aligning.aligner import Segmentation
 from vlbr_torch.audio.convert import all_to_mono_16k, to_mono_16k
 from vlbr_torch.bitstream.batches import stream_lengths, unpack_tokens
 from vlbr_torch.bitstream.container import is_sealed
@@ -36,9 +35,11 @@ from vlbr_torch.neural_codec.checks import rate_levels
 from vlbr_torch.neural_codec.relaxation import relax
 from vlbr_torch.neural_codec.streaming import start_streaming
 from vlbr_torch.ops.modes import eager_fp32
-from vlbr_torch.phonetics.lexicon import load_lexicon
 from vlbr_torch.prosody.edit import F0_HOP, set_pitch
 from vlbr_torch.tokens import Tokens
+
+if TYPE_CHECKING:
+    from vlbr_torch.aligning.aligner import Segmentation
 
 Waveform = Tensor | np.ndarray
 Item = TypeVar("Item")
@@ -268,8 +269,10 @@ class Codec(LoadedModel):
         sample_rate: int,
         text: str,
         lexicon: str | os.PathLike[str] | None = None,
-    ) -> Segmentation:
+    ) -> "Segmentation":
         """When each word and phone of ``text`` is said. A ``lexicon`` goes before the model's."""
+        from vlbr_torch.phonetics.lexicon import load_lexicon
+
         recording = to_mono_16k(waveform, sample_rate)
         return self.aligner.align([recording], text, load_lexicon(lexicon))[0]
 

@@ -4,11 +4,10 @@ import os
 from collections.abc import Collection
 from dataclasses import asdict
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 
-from vlbr_torch.aligning.aligner import Aligner
 from vlbr_torch.audio.analysis import Analyzer, RecordingAnalyzer
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.container import find_model, is_sealed
@@ -26,6 +25,9 @@ from vlbr_torch.ops.modes import outside_inference_mode
 from vlbr_torch.parts import TRAINED, Parts, usable_device
 from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.prosody.pitch.contour import with_sizes
+
+if TYPE_CHECKING:
+    from vlbr_torch.aligning.aligner import Aligner
 
 
 class LoadedModel:
@@ -84,8 +86,10 @@ class LoadedModel:
         return PHONES
 
     @property
-    def aligner(self) -> Aligner:
+    def aligner(self) -> "Aligner":
         """`align` and `posteriors` for a recording that comes in chunks."""
+        from vlbr_torch.aligning.aligner import Aligner  # its reading of text is slow to import
+
         return Aligner(self._parts["features"], self.recognizer, self.device)
 
     def owner_of(self, data: bytes) -> Self:

@@ -15,7 +15,7 @@ BLOCK = 128 * GRID
 #: Samples in a padded batch. A CPU is fastest on what fits its caches; a GPU wants to be filled.
 _CPU_BUDGET, _DEVICE_BUDGET = 1 << 19, 1 << 24
 #: A CPU starts another batch in about the time that it takes over this many samples of padding.
-_CPU_PADDING = 1 << 16
+_CPU_PADDING = 1 << 14
 #: What a shorter item counts as: it is padded to whole frames, and each frame to a transform.
 _LEAST = 2048
 

@@ -2,7 +2,7 @@
 
 from binascii import crc_hqx
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, cached_property
 
 from vlbr_torch.bitstream import container
 from vlbr_torch.bitstream.live.packets import check, packet_version
@@ -47,11 +47,14 @@ class PipeReader:
         self.model: str | None = None
         self.used = 0
         self._identities = dict(identities)
-        self._residues = frozenset[tuple[int, int]]().union(*map(_residues, identities.values()))
         self._known_kinds: set[_Kind] = set()
         self._buffer = b""
         self._dropped_bytes = 0  # those that came before the buffer
         self._in_step = False  # the buffer starts where a packet ended
+
+    @cached_property
+    def _residues(self) -> frozenset[tuple[int, int]]:
+        return frozenset[tuple[int, int]]().union(*map(_residues, self._identities.values()))
 
     def push(self, data: bytes) -> list[bytes]:
         """Return the packets, each with a valid check, that these further bytes complete."""

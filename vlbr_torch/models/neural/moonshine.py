@@ -87,7 +87,7 @@ class MoonshineEncoder(nn.Module):
         """``(B, N)`` samples to ``(B, F, width)``."""
         segments = waveform.unfold(1, _TAPS, HOP // 2).contiguous()
         x = functional.gelu(linear(segments, self.filters.weight[:, 0], self.filters.bias))
-        triples = torch.cat([x[:, :-2:2], x[:, 1:-1:2], x[:, 2::2]], 2)
+        triples = x.flatten(1).unfold(1, 3 * x.shape[2], 2 * x.shape[2])
         return functional.gelu(self.project(triples))
 
     def _rotation(self, positions: Tensor) -> Tensor:
