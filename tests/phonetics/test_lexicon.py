@@ -34,6 +34,14 @@ def test_words_are_built_from_known_parts(word, phones):
     assert spelled(Lexicon(STEMS).pronounce(word)) == phones
 
 
+@pytest.mark.parametrize(
+    ("word", "phones"),
+    [("GPS", "jh iy p iy eh s"), ("SOS", "eh s ow eh s"), ("realism", "r iy l ih z ax m")],
+)
+def test_the_shipped_dictionary_is_read_with_its_corrections(word, phones):
+    assert spelled(pronounce(word)) == phones
+
+
 def test_held_out_words_are_mostly_right():
     phone_error, word_error = held_out_errors(60)
     assert phone_error < 13 and word_error < 50

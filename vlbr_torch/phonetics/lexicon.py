@@ -1,5 +1,6 @@
 """Pronunciations: the user's own, CMUdict's, ones built from known parts, or else a guess."""
 
+import gzip
 import re
 from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
@@ -27,12 +28,8 @@ _RESPELLINGS = (
 )  # fmt: skip
 _SIBILANTS = ("S", "Z", "SH", "ZH", "CH", "JH")
 _SHORTEST_STEM = 4
-#: Entries that are misprinted in this copy of CMUdict.
-_CORRECTIONS = {
-    "gps": "JH IY2 P IY2 EH1 S", "sos": "EH2 S OW2 EH1 S", "jagged": "JH AE1 G AH0 D",
-    "interlocked": "IH2 N T ER0 L AA1 K T", "realest": "R IY1 L AH0 S T", "wonk": "W AA1 NG K",
-    "wonks": "W AA1 NG K S", "cosme": "K OW1 Z M EY0", "esme": "EH1 Z M EY0",
-}  # fmt: skip
+#: CMUdict's first entries for these have a hard G, and lack the first S.
+_CORRECTIONS = {"gps": "JH IY2 P IY2 EH1 S", "sos": "EH2 S OW2 EH1 S"}
 
 
 class Lexicon:
@@ -140,12 +137,10 @@ def _english() -> Lexicon:
 
 def cmu_dictionary() -> dict[str, str]:
     """The first pronunciation of each word in CMUdict."""
-    text = resources.files("uberduct").joinpath("dict", "cmudict.dict").read_text("utf-8")
+    compressed = resources.files("vlbr_torch.phonetics").joinpath("cmudict.dict.gz").read_bytes()
+    text = gzip.decompress(compressed).decode()
     lines = (line.partition(" #")[0].partition(" ") for line in text.splitlines())
     entries = {word: phones for word, _, phones in lines if not word.endswith(")")}
-    for word, phones in entries.items():
-        if word.endswith("sm") and phones.endswith("Z M"):  # "realism" has lost its last vowel
-            entries[word] = phones.removesuffix("M") + "AH0 M"
     return entries | _CORRECTIONS
 
 
