@@ -271,10 +271,9 @@ class Codec(LoadedModel):
         lexicon: str | os.PathLike[str] | None = None,
     ) -> "Segmentation":
         """When each word and phone of ``text`` is said. A ``lexicon`` goes before the model's."""
-        from vlbr_torch.phonetics.lexicon import load_lexicon
 
         recording = to_mono_16k(waveform, sample_rate)
-        return self.aligner.align([recording], text, load_lexicon(lexicon))[0]
+        return self.aligner.align([recording], text, self.language(lexicon))[0]
 
     def posteriors(self, waveform: Waveform, sample_rate: int) -> Tensor:
         """``(frames, phones)`` probabilities every 20 ms. `phones` names the columns."""

@@ -23,7 +23,7 @@ from vlbr_torch.neural_codec.checks import check_needs_no_text
 from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.ops.modes import outside_inference_mode
 from vlbr_torch.parts import TRAINED, Parts, usable_device
-from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.phonetics.language import Language, load_language
 from vlbr_torch.prosody.pitch.contour import with_sizes
 
 if TYPE_CHECKING:
@@ -83,7 +83,13 @@ class LoadedModel:
     @property
     def phones(self) -> tuple[str, ...]:
         """The names of the model's phones, by their indexes. The first is the pause."""
-        return PHONES
+        return self.sizes.phone_set.names
+
+    def language(self, lexicon: str | os.PathLike[str] | None = None) -> Language:
+        """How `align` reads a text: by the model's lexicon, and before that by the one given."""
+        if lexicon is None:
+            return self._language
+        return load_language(self.sizes.phone_set, self.model.parts.get("lexicon"), lexicon)
 
     @property
     def aligner(self) -> "Aligner":
@@ -135,6 +141,11 @@ class LoadedModel:
     def packet_coder(self) -> PacketCoder:
         """Between live packets and their bytes."""
         return PacketCoder(self.coder, self.model.identity, self.sizes)
+
+    @cached_property
+    def _language(self) -> Language:
+        with naming(self.model.name):
+            return load_language(self.sizes.phone_set, self.model.parts.get("lexicon"))
 
     @cached_property
     def _receiver(self) -> Receiver:

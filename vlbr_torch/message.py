@@ -1,12 +1,12 @@
 """What the sender tells the receiver: plain, immutable and all integers."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE, frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
-from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 
 #: Pitch values count steps upwards from this frequency, in Hz, over ``PITCH_RANGE`` cents.
 PITCH_BASE = 50.0
@@ -39,6 +39,7 @@ class Sizes:
         detail_hop: Samples that one row of the detail layer stands for.
         detail_depth: The most codes in a row.
         voice_size: Values in a voice's vector.
+        phone_set: What the phones' indexes stand for.
     """
 
     generation: int = 1
@@ -50,6 +51,7 @@ class Sizes:
     detail_hop: int = DETAIL_HOP
     detail_depth: int = 16
     voice_size: int = 24
+    phone_set: PhoneSet = ENGLISH
 
     def __post_init__(self) -> None:
         hops = [self.detail_hop, *(each.spacing for each in self.pitch_resolutions)]
@@ -61,8 +63,9 @@ class Sizes:
             raise VlbrError(f"the detail hop and the spacing of knots must divide {GRID} samples")
 
     def to_part(self) -> Part:
-        """The sizes as a model stores them."""
-        return Part({"kind": "sizes", **asdict(self)}, {})
+        """The sizes as a model stores them. Its phones are a part of their own."""
+        settings = {name: value for name, value in vars(self).items() if name != "phone_set"}
+        return Part({"kind": "sizes", **settings}, {})
 
     @classmethod
     def from_part(cls, part: Part) -> Self:
@@ -110,7 +113,7 @@ class Message:
     Attributes:
         samples: Length at 16 kHz.
         hop: Samples in a frame, the unit of ``durations``, ``states`` and ``voicing``.
-        phones: Indexes into ``PHONES``.
+        phones: Indexes into ``sizes.phone_set``.
         durations: Frames in each phone, at least 1. They add up to ``frame_count(samples, hop)``.
         pitch: Knots, or one event for each accent group.
         states: For each phone, the frames in each of its HMM states. They add up to its duration.
@@ -145,8 +148,9 @@ class Message:
             raise VlbrError("a message's layers are tuples of integers, and not arrays or tensors")
         if len(self.phones) != len(self.durations):
             raise VlbrError("a message needs one duration for each phone")
-        if any(not 0 <= phone < len(PHONES) for phone in self.phones):
-            raise VlbrError(f"phone indexes must be below {len(PHONES)}")
+        set_size = len(self.sizes.phone_set)
+        if any(not 0 <= phone < set_size for phone in self.phones):
+            raise VlbrError(f"phone indexes must be below {set_size}")
         if self.hop < 1 or sum(self.durations) != self.frames or min(self.durations) < 1:
             raise VlbrError("durations must be positive and add up to the message's length")
 
@@ -176,6 +180,11 @@ class Message:
         return self.samples / SAMPLE_RATE
 
     @property
+    def vowels(self) -> list[bool]:
+        """Whether each phone is a vowel, and so has a syllable."""
+        return list(map(self.sizes.phone_set.is_vowel, self.phones))
+
+    @property
     def phone_names(self) -> tuple[str, ...]:
         """The phones, spelled out."""
-        return tuple(PHONES[phone] for phone in self.phones)
+        return tuple(self.sizes.phone_set.names[phone] for phone in self.phones)

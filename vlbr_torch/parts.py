@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from vlbr_torch.io.storage import Part
 from vlbr_torch.message import Sizes
 from vlbr_torch.ops.devices import has_float64
 from vlbr_torch.ops.modes import outside_inference_mode
+from vlbr_torch.phonetics.phones import PhoneSet
 
 TRAINED = (
     "its weights have been changed, so its streams would not decode elsewhere; "
@@ -89,10 +91,15 @@ class Parts:
         """Whether the generator or the entropy model that was made here has been changed since."""
         return any(self.differs(name, self._made[name]) for name in self._checksums)
 
-    @property
+    @cached_property
+    def phone_set(self) -> PhoneSet:
+        """The model's phones. One that stores none has English's."""
+        return PhoneSet.of_model(self.stored)
+
+    @cached_property
     def sizes(self) -> Sizes:
         """The model's sizes. One that stores none is of the first generation."""
-        return self["sizes"] if "sizes" in self.stored else Sizes()
+        return replace(self.get("sizes") or Sizes(), phone_set=self.phone_set)
 
     @property
     def recognizer(self) -> Recognizer:
@@ -145,7 +152,16 @@ class Parts:
             has_role = kind.partition("-")[0] == {"features": "analyzer"}.get(name, name)
         if not has_role:
             raise VlbrError(f"its {name} cannot be a {type(made).__name__}")
+        if kind != "custom" and not self._has_own_phones(made):
+            raise VlbrError(f"its {name} was made for another set of phones")
         return made
+
+    def _has_own_phones(self, made: Any) -> bool:
+        """Whether a part has the model's phones, or as many, if it knows of any."""
+        if isinstance(made, Sizes):
+            return True
+        same_set = getattr(made, "phone_set", self.phone_set) == self.phone_set
+        return same_set and getattr(made, "phone_count", len(self.phone_set)) == len(self.phone_set)
 
 
 def usable_device(device: str | torch.device) -> torch.device:

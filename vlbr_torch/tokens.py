@@ -13,7 +13,6 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Accent, Knots, Message, Sizes, Voice
 from vlbr_torch.ops.devices import move_together
-from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.contour import as_knots
 
@@ -33,7 +32,7 @@ class Tokens:
     Attributes:
         lengths: ``(B,)`` samples at 16 kHz.
         hops: ``(B,)`` samples in the frame that durations count: 320 from a neural recogniser.
-        phones: ``(B, P)`` indexes into ``PHONES``, one for each phone that was recognised.
+        phones: ``(B, P)`` indexes into ``sizes.phone_set``, one for each phone that was recognised.
         durations: ``(B, P)`` frames in each phone, and 0 after the last.
         states: ``(B, P, S)`` frames in each HMM state, or `ABSENT`.
         syllables: ``(B, P, 2)`` the two labels of each phone's syllable, or `ABSENT`.
@@ -244,7 +243,7 @@ def _phone_labels(message: Message) -> Sequence[Sequence[int]]:
     """For each phone the labels of its syllable, and none for a phone outside the syllables."""
     if not message.syllables:
         return ()
-    syllables = syllabify(message.phones)
+    syllables = syllabify(message.phones, message.sizes.phone_set)
     if len(syllables) != len(message.syllables):
         raise VlbrError("a message needs one pair of labels for each syllable, or none")
     labels: list[Sequence[int]] = [()] * len(message.phones)
@@ -267,7 +266,7 @@ def _message(row: dict[str, Any], sizes: Sizes, model: bytes) -> Message:
         knot_count = 1 + frame_count(samples, sizes.pitch_resolutions[resolution].spacing)
         pitch = Knots(resolution, tuple(row["knots"][:knot_count].tolist()))
 
-    labels = row["syllables"][is_phone][[is_vowel(phone) for phone in phones]]
+    labels = row["syllables"][is_phone][[sizes.phone_set.is_vowel(phone) for phone in phones]]
     columns = ("voice_starts", "voice_levels", "voice_vectors", "voice_sizes")
     voices = [
         Voice(start, level, tuple(vector[:size]))

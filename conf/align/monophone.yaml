@@ -9,3 +9,4 @@ pause_cost: 25.0  # nats that a pause between words must gain
 # whose transcripts fit no better than chance does not stop the run.
 max_misfit: 3.0
 lexicon: null  # a file of your own pronunciations
+phones: null  # a file of the phones of a language other than English; see docs/languages.md

@@ -5,7 +5,8 @@ from itertools import accumulate
 
 from safetensors.numpy import load_file
 
-CLASS = [0] + [1] * 16 + [2] * 7 + [3] * 8 + [4] * 9 + [5, 6]
+ENGLISH = [1] * 16 + [2] * 7 + [3] * 8 + [4] * 9
+SONORANT = {"sonorant", "nasal", "liquid", "glide", "approximant", "lateral"}
 FIXED = {
     "live_length": [{0: 7, 2: 48, 6: 160, 14: 7, 30: 8}.get(symbol, 1) for symbol in range(31)],
     "live_place": [192, 47, 8, 6, 2, 1],
@@ -37,12 +38,20 @@ def squash(n):
     return [0, 1, 2, 3, 4, 4, 5, 5, 5, 6][min(abs(n), 9)] * (1 if n > 0 else -1)
 
 
+def broad_class(line):
+    classes = set(line.split()[1:])
+    return 1 if "vowel" in classes else 4 if "unvoiced" in classes else 3 - bool(classes & SONORANT)
+
+
 class Parser:
     """Gives a stream's fields as plain lists, in the order of the fields of a message."""
 
     def __init__(self, folder):
         config = json.loads((folder / "config.json").read_text())
         self.identity, self.settings = bytes.fromhex(config["identity"]), config["parts"]["coder"]
+        listed = [broad_class(line) for line in self.settings.get("phones", [])]
+        self.classes = [0, *(listed or ENGLISH), 5, 6]
+        self.edge = len(self.classes) - 2
         stored = load_file(folder / "weights.safetensors")
         arrays = {k[6:]: v.tolist() for k, v in stored.items() if k.startswith("coder/")}
         self.weights, self.codebook = arrays["predictor"], arrays.get("codebook", [])
@@ -200,7 +209,7 @@ class Parser:
     def lay_out(self, durations):
         self.end = [self.hop * frames for frames in accumulate(durations)]
         self.start, self.rows = [0, *self.end[:-1]], ceil(self.samples, 640)
-        self.vowels = [i for i, phone in enumerate(self.phones) if CLASS[phone] == 1]
+        self.vowels = [i for i, phone in enumerate(self.phones) if self.classes[phone] == 1]
 
     def at(self, t):
         return sum(end <= t for end in self.end[:-1])
@@ -208,7 +217,9 @@ class Parser:
     def covered(self, classes, a, b):
         spans = zip(self.phones, self.start, self.end, strict=True)
         return sum(
-            max(0, min(b, end) - max(a, start)) for p, start, end in spans if CLASS[p] in classes
+            max(0, min(b, end) - max(a, start))
+            for p, start, end in spans
+            if self.classes[p] in classes
         )
 
     def layout(self, hop, states, syllables, voicing, voices):
@@ -220,34 +231,42 @@ class Parser:
         return states, syllables, voicing, voices
 
     def timing(self, count):
-        phones = [41] * 4
-        while (phone := self.symbol("phone", *phones[:-5:-1])) != 41:
+        phones = [self.edge] * 4
+        while (phone := self.symbol("phone", *phones[:-5:-1])) != self.edge:
             phones.append(phone)
         self.phones, durations, states = phones[4:], [0], []
-        for before, phone, after in zip(phones[3:], self.phones, [*phones[5:], 41], strict=False):
+        for before, phone, after in zip(
+            phones[3:], self.phones, [*phones[5:], self.edge], strict=False
+        ):
             if count:
                 states.append(self.states(count, phone, after))
                 durations.append(sum(states[-1]))
             else:
-                context = (phone, CLASS[after], CLASS[before], min(bits(durations[-1]), 6), after)
+                context = (
+                    phone,
+                    self.classes[after],
+                    self.classes[before],
+                    min(bits(durations[-1]), 6),
+                    after,
+                )
                 durations.append(1 + self.number("duration", *context))
         return durations[1:], states
 
     def states(self, count, phone, after):
         if self.codebook and len(self.codebook[0]) == count:
-            row = self.symbol("codeword", phone == 0 or after == 41, phone)
+            row = self.symbol("codeword", phone == 0 or after == self.edge, phone)
             if row < len(self.codebook):
                 return self.codebook[row]
         d = [0]
         for j in range(count):
-            d.append(self.number("state", j, phone, CLASS[after], min(bits(d[-1]), 6)))
+            d.append(self.number("state", j, phone, self.classes[after], min(bits(d[-1]), 6)))
         return d[1:]
 
     def packet_phones(self):
-        phones, durations = [42] * 4, []
+        phones, durations = [self.edge + 1] * 4, []
         for frame in range(ceil(self.samples, self.hop)):
             n = len(durations)
-            context = (n >= 2, min(sum(durations[-1:]), 12), phones[-1], CLASS[phones[-2]])
+            context = (n >= 2, min(sum(durations[-1:]), 12), phones[-1], self.classes[phones[-2]])
             if frame == 0 or self.symbol("packet_boundary", *context):
                 key = ("packet_phone", n, phones[-1]) if n < 2 else ("phone", *phones[:-5:-1])
                 phones.append(self.symbol(*key))
@@ -257,7 +276,7 @@ class Parser:
         return durations
 
     def syllables(self):
-        marks = [(i, p) for i, p in enumerate([*self.phones, 0]) if CLASS[p] <= 1]
+        marks = [(i, p) for i, p in enumerate([*self.phones, 0]) if self.classes[p] <= 1]
         labels, p, e = [], 8, 8
         for n, (i, phone) in enumerate(marks):
             if phone:
@@ -269,7 +288,7 @@ class Parser:
         return labels
 
     def voicing(self):
-        runs, classes = [0], [CLASS[p] for p in [*self.phones, 0]]
+        runs, classes = [0], [self.classes[p] for p in [*self.phones, 0]]
         for i, phone in enumerate(self.phones):
             frames = (self.end[i] - self.start[i]) // self.hop
             for since in range(frames):
@@ -357,14 +376,18 @@ class Parser:
             paused = not any(self.phones[ij] for ij in i)
             if paused and not self.symbol(prefix + "pause_codes", r in (0, self.rows - 1)):
                 continue
-            contexts = [41 * j + self.phones[ij] for j, ij in enumerate(i)]
+            contexts = [self.edge * j + self.phones[ij] for j, ij in enumerate(i)]
             contexts.append(
-                164 + (i[0] != i[1]) + 2 * (i[1] != i[2]) + 4 * (i[2] != i[3]) + 8 * (r == 0)
+                4 * self.edge
+                + (i[0] != i[1])
+                + 2 * (i[1] != i[2])
+                + 4 * (i[2] != i[3])
+                + 8 * (r == 0)
             )
             for k in range(depth - (r >= full)):
                 terms = [(context, 1) for context in contexts]
-                terms += [(180 + j, c[j]) for j in range(k)] + [
-                    (196 + j, a[j]) for j in range(k + 1)
+                terms += [(4 * self.edge + 16 + j, c[j]) for j in range(k)] + [
+                    (4 * self.edge + 32 + j, a[j]) for j in range(k + 1)
                 ]
                 mean = sum(self.weights[row][k][0] * x for row, x in terms)
                 spread = sum(self.weights[row][k][1] * abs(x) for row, x in terms)
@@ -388,7 +411,9 @@ class Parser:
             x = v[-1] + v[-2] + [sum(each) // 8 for each in recent]
             x += [sum(map(abs, each)) // 8 for each in recent]
             times = enumerate((160, 480, -480, -160)[: 4 if r else 2])
-            phones = [m["phones"][41 * j + self.phones[self.at(640 * r + t)]] for j, t in times]
+            phones = [
+                m["phones"][self.edge * j + self.phones[self.at(640 * r + t)]] for j, t in times
+            ]
             h = layer(x, m["past"], m["depths"][d], m["ages"][min(r, 8)], *phones)
             h = layer([clip(each, 0, 65536) for each in h], m["hidden"], m["hidden_bias"])
             y = layer([clip(each, 0, 65536) for each in h], m["output"], m["output_bias"])

@@ -1,7 +1,8 @@
 """The package writes what docs/format.md says."""
 
 import json
-from dataclasses import astuple, replace
+import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,13 +22,14 @@ from vlbr_torch.bitstream.payload import code_message
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.message import Message, Sizes
+from vlbr_torch.phonetics.phones import MAX_PHONES, PhoneSet
 
 LONG = Message(16 * 200_000 - 3, 16, (0,), (200_000,), ())
 
 
 def plain(value):
     """The fields that are sent, as lists. A message's last two fields describe its model."""
-    return json.loads(json.dumps(value, default=lambda message: astuple(message)[:-2]))
+    return json.loads(json.dumps(value, default=lambda message: [*vars(message).values()][:-2]))
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,9 @@ def sensitive(coder, samples):
     rng = np.random.default_rng(0)
     weights = rng.integers(-32767, 32767, coder.priors.predictor.weights.shape, np.int16)
     priors = replace(
-        coder.priors, predictor=Predictor(weights), label_cents=tuple(range(900, 2500, 200))
+        coder.priors,
+        predictor=Predictor(weights, len(coder.phone_set)),
+        label_cents=tuple(range(900, 2500, 200)),
     )
     tally, untrained = Tally(), Coder(priors, {}, EmbeddedDetail(priors.predictor, {}))
     for message in samples[0]:
@@ -71,6 +75,30 @@ def test_a_second_parser_reads_files_and_packets(kind, coder, varied_coder, samp
         assert parser.packet(write_packet(chosen, packet, identity)) == plain(packet)
     for packet in samples[2]:
         assert parser.packet2(PacketCoder(chosen, identity, Sizes()).pack(packet)) == plain(packet)
+
+
+@pytest.mark.parametrize("count", [3, MAX_PHONES])
+def test_a_second_parser_reads_another_set_of_phones(count, samples, tmp_path):
+    kinds = [["voiced", "nasal"], ["unvoiced"], ["long", "vowel"], ["voiced", "stop"]]
+    phone_set = PhoneSet.of([f"ж{number}", *kinds[number % 4]] for number in range(count))
+    sizes, rng = Sizes(phone_set=phone_set), random.Random(count)
+
+    def translated(message):
+        phones = tuple(phone and rng.randint(1, count) for phone in message.phones)
+        labels = ((1, 2),) * sum(map(phone_set.is_vowel, phones)) if message.syllables else ()
+        return replace(message, phones=phones, syllables=labels, sizes=sizes)
+
+    messages = [translated(message) for message in samples[0][:20]]
+    coder = Coder.from_part(Coder.fit(messages).to_part())
+    save_model(tmp_path / "model", "model", {"coder": coder.to_part()})
+    parser, identity = Parser(tmp_path / "model"), load_model(tmp_path / "model").identity
+    for message in messages:
+        message = replace(message, states=())
+        assert coder.unpack(coder.pack(message, identity), identity) == message
+        assert parser.file(coder.pack(message, identity)) == plain(message)
+    for packet in samples[2][:20]:
+        packet = packet._replace(message=translated(packet.message))
+        assert parser.packet2(PacketCoder(coder, identity, sizes).pack(packet)) == plain(packet)
 
 
 @pytest.mark.parametrize("kind", ["fitted", "sensitive"])

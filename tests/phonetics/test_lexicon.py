@@ -86,8 +86,8 @@ def test_an_entry_may_be_set_out_in_many_ways(tmp_path, text):
 def test_lines_that_are_not_used_are_named(tmp_path, caplog):
     text = "<unk> spn\npolish P AA1 L IH0 SH\nPolish P OW1 L IH0 SH\n!sil SIL\nда D AA1"
     (tmp_path / "words").write_text(text, "utf-8")
-    assert list(read_lexicon(tmp_path / "words")) == ["polish"]
-    assert all(f"words, line {lines}: not used" in caplog.text for lines in ("1, 4", "3", "5"))
+    assert list(read_lexicon(tmp_path / "words")) == ["polish", "да"]
+    assert all(f"words, line {lines}: not used" in caplog.text for lines in ("1, 4", "3"))
 
 
 @pytest.mark.parametrize(

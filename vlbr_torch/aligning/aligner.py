@@ -21,8 +21,8 @@ from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.interfaces import POSTERIOR_HOP, Recognizer, StatePosteriors
 from vlbr_torch.message import GRID
 from vlbr_torch.ops.modes import eager_fp32
-from vlbr_torch.phonetics.lexicon import Lexicon
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.language import Language
+from vlbr_torch.phonetics.phones import PAUSE, PhoneSet
 from vlbr_torch.phonetics.textgrid import Interval
 from vlbr_torch.phonetics.transcript import Transcript
 
@@ -66,13 +66,13 @@ class Aligner:
         return torch.cat(rows)
 
     def align(
-        self, chunks: Iterable[Tensor], text: str, lexicon: Lexicon, name: str = ""
+        self, chunks: Iterable[Tensor], text: str, language: Language, name: str = ""
     ) -> tuple[Segmentation, float]:
         """The times of a text's words and phones, and the recording's length, in seconds.
 
         ``name`` is what warnings call the recording.
         """
-        transcript = Transcript.from_text(text, lexicon)
+        transcript = Transcript.from_text(text, language)
         lengths = []
 
         def counted(chunk: Tensor) -> Tensor:
@@ -86,11 +86,12 @@ class Aligner:
         )
         _check_finished(path, transcript)
         frame_seconds, seconds = first.hop / SAMPLE_RATE, sum(lengths) / SAMPLE_RATE
-        fit = judge_fit(path, transcript.phones, len(PHONES), frame_seconds)
-        _report(fit, transcript, lexicon, name)
+        fit = judge_fit(path, transcript.phones, len(language.phone_set), frame_seconds)
+        _report(fit, transcript, language, name)
 
         edges = path.durations.cumsum(0) * frame_seconds - _DELAY
-        return _segmentation(transcript, path, [0, *edges.tolist()], seconds), seconds
+        times = [0, *edges.tolist()]
+        return _segmentation(transcript, path, times, seconds, language.phone_set), seconds
 
     def _score(self, chunks: Iterable[Tensor]) -> Iterator[StatePosteriors]:
         windower, is_empty = Windower(BLOCK, _LOOK_AHEAD), True
@@ -121,7 +122,7 @@ def _check_finished(path: Path, transcript: Transcript) -> None:
         )
 
 
-def _report(fit: Fit, transcript: Transcript, lexicon: Lexicon, name: str) -> None:
+def _report(fit: Fit, transcript: Transcript, language: Language, name: str) -> None:
     """Refuse a transcript that does not fit, and warn of what is doubtful in one that does."""
     if fit.share < _LEAST_FOUND:
         raise VlbrError(
@@ -132,12 +133,12 @@ def _report(fit: Fit, transcript: Transcript, lexicon: Lexicon, name: str) -> No
         stretches = some_of([f"{start:.1f} to {end:.1f} s" for start, end in fit.doubtful])
         log.warning("%sthe transcript lacks words, or has wrong ones, at %s", prefix, stretches)
     spellings = dict.fromkeys(word for word, _, _ in transcript.words)
-    if guessed := [word for word in spellings if lexicon.must_guess(word)]:
+    if guessed := [word for word in spellings if language.lacks(word)]:
         log.warning("%sin no lexicon, so pronounced by guess: %s", prefix, some_of(guessed))
 
 
 def _segmentation(
-    transcript: Transcript, path: Path, edges: list[float], seconds: float
+    transcript: Transcript, path: Path, edges: list[float], seconds: float, phone_set: PhoneSet
 ) -> Segmentation:
     """Intervals from the N + 1 ``edges`` of the transcript's phones, its pauses included."""
     taken = path.positions.unique().tolist()
@@ -154,7 +155,7 @@ def _segmentation(
             for word, first, end in transcript.words
         ),
         phones=tuple(
-            Interval(*spans[place], PHONES[phone])
+            Interval(*spans[place], phone_set.names[phone])
             for place, phone in enumerate(transcript.phones)
             if phone != PAUSE
         ),

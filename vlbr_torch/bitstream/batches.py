@@ -86,7 +86,7 @@ def frame_bits(coder: Coder, tokens: Tokens) -> NDArray[np.float64]:
         count = int((tokens.durations[index] > 0).sum())
         phones, durations = tokens.phones[index, :count], tokens.durations[index, :count]
         hop, samples = int(tokens.hops[index]), int(tokens.lengths[index])
-        timeline = Timeline(phones.tolist(), durations.tolist(), hop, samples)
+        timeline = Timeline(phones.tolist(), durations.tolist(), hop, samples, coder.phone_set)
         own = index, slice(timeline.rows)
         codes, rate_levels = tokens.codes[own].numpy(), tokens.rate_levels[own].numpy()
         bits[own] = coder.detail.row_bits(timeline, codes, rate_levels)

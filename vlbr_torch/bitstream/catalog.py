@@ -6,7 +6,6 @@ import numpy as np
 
 from vlbr_torch.bitstream.entropy.channel import NUMBER_SYMBOLS
 from vlbr_torch.bitstream.layers.pitch import KNOT_SYMBOLS, NO_PITCH, REGISTERS
-from vlbr_torch.bitstream.layers.segments import EDGE
 from vlbr_torch.bitstream.limits import (
     ACCENT_VALUES,
     EMBEDDED_MAX_CODE,
@@ -46,9 +45,9 @@ def _peaked(symbols: int, peak: int) -> tuple[float, ...]:
 
 
 def catalog(
-    codewords: int, live_resolution: int = 0, live_rate_level: int = 0
+    phones: int, codewords: int, live_resolution: int = 0, live_rate_level: int = 0
 ) -> dict[str, TableSpec]:
-    """Return the tables, by name, of a coder with this many codewords for state durations.
+    """Return the tables, by name, of a coder with so many phones and duration codewords.
 
     Live packets state their pitch resolution and rate level most cheaply at the given ones.
     """
@@ -62,10 +61,10 @@ def catalog(
     rises = tuple(1 / (4 + min(rise, ACCENT_VALUES - rise)) ** 2 for rise in range(ACCENT_VALUES))
     return {
         "layout": TableSpec((31, 1), floor=1.0),
-        "phone": TableSpec(_flat(EDGE + 1), 2400),
+        "phone": TableSpec(_flat(phones + 1), 2400),
         "duration": TableSpec(_flat(NUMBER_SYMBOLS), 1000),
         "state": TableSpec(_flat(NUMBER_SYMBOLS), 1000),
-        "codeword": TableSpec(_flat(max(codewords, 1) + 1), 44),
+        "codeword": TableSpec(_flat(max(codewords, 1) + 1), phones + 3),
         "pitch_label": TableSpec(_flat(LABELS), 200),
         "energy_label": TableSpec(_flat(LABELS), 300),
         "voicing": TableSpec((15, 1), 1000),
@@ -88,7 +87,7 @@ def catalog(
         "pause_codes": TableSpec((31, 1)),
         "detail": TableSpec(_peaked(2 * EMBEDDED_MAX_CODE + 1, EMBEDDED_MAX_CODE), 4000),
         "packet_short": TableSpec((63, 1), floor=1.0),
-        "packet_phone": TableSpec(_flat(EDGE), 45),
+        "packet_phone": TableSpec(_flat(phones), phones + 4),
         "packet_boundary": TableSpec((3, 1), 1000),
         "packet_pitch_kind": TableSpec(resolutions, floor=1.0),
         "packet_knot": TableSpec(knot, 300),

@@ -26,6 +26,7 @@ from vlbr_torch.bitstream.priors import Priors
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import MAX_SAMPLES, Message
+from vlbr_torch.phonetics.phones import PhoneSet
 
 DURATION_METHODS = ("state", "phone", "codebook")
 MAX_CODEWORDS = 4096
@@ -41,6 +42,8 @@ class Coder:
     """
 
     def __init__(self, priors: Priors, tables: Mapping[str, Table], detail: DetailCodec) -> None:
+        if isinstance(detail, LearnedDetail) and detail.model.phone_count != len(priors.phone_set):
+            raise VlbrError("the model's coder has an entropy model for another set of phones")
         self.priors, self.tables, self.detail = priors, dict(tables), detail
 
     @classmethod
@@ -83,7 +86,9 @@ class Coder:
             raise VlbrError("durations=state needs messages with state durations")
         originals = [_quantize_durations(message, priors) for message in originals]
         repeats = [_quantize_durations(message, priors) for message in repeats]
-        specs = catalog(len(priors.codebook), live_resolution, live_rate_level)
+        specs = catalog(
+            len(priors.phone_set), len(priors.codebook), live_resolution, live_rate_level
+        )
         context_lengths = {"phone": order - 1}
         if not timing_context:
             context_lengths |= {"duration": 1, "state": 2}
@@ -114,8 +119,15 @@ class Coder:
             raise VlbrError(f"the coder has no tables for {model.max_level} learned codes in a row")
         return Coder(self.priors, self.tables, LearnedDetail(model, self.tables))
 
+    @property
+    def phone_set(self) -> PhoneSet:
+        """The phones that its tables are for."""
+        return self.priors.phone_set
+
     def validate(self, message: Message) -> None:
         """Raise `VlbrError`, naming the layer, unless the format can hold the message exactly."""
+        if message.sizes.phone_set != self.phone_set:
+            raise VlbrError("the message's phones are of another set than the model's")
         validate_common_layers(message)
         self.detail.validate(message)
 
@@ -194,7 +206,7 @@ class Coder:
         try:
             arrays = {name: tensor.cpu().numpy() for name, tensor in part.tensors.items()}
             priors = Priors.from_stored(options, arrays)
-            specs = catalog(len(priors.codebook))
+            specs = catalog(len(priors.phone_set), len(priors.codebook))
             alphabet_sizes = {name: len(spec.weights) for name, spec in specs.items()}
             if is_learned:
                 model = learned.stored_entropy_model(arrays)

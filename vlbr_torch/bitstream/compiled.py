@@ -14,7 +14,7 @@ from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.bitstream.detail.learned import LearnedDetail
 from vlbr_torch.bitstream.kernels import GAVE_UP
 from vlbr_torch.bitstream.layers.layout import Layout
-from vlbr_torch.bitstream.layers.segments import EDGE, PHONE_CLASS
+from vlbr_torch.bitstream.layers.segments import context_classes
 from vlbr_torch.bitstream.limits import PITCH_RESOLUTIONS, VOICE_SIZE
 from vlbr_torch.message import DETAIL_HOP, Sizes
 from vlbr_torch.tokens import ABSENT, Tokens
@@ -108,6 +108,7 @@ def _covers(coder: Coder, sizes: Sizes) -> bool:
         and layout == Layout(layout.hop, states=0, syllables=0, voicing=0, voices=1)
         and (sizes.pitch_resolutions, sizes.detail_hop) == (PITCH_RESOLUTIONS, DETAIL_HOP)
         and sizes.detail_depth == coder.detail.max_level
+        and sizes.phone_set == coder.phone_set
         and sizes.voice_size <= VOICE_SIZE
     )
 
@@ -140,7 +141,8 @@ def _has_usual_layout(coder: Coder, tokens: Tokens) -> NDArray[np.bool_]:
 
 def _layers(coder: Coder) -> torch.Tensor:
     tables = (coder.tables[name].search_arrays for name in _TABLES)
-    return kernels.struct(coder.priors.layout.hop, EDGE, np.array(PHONE_CLASS, np.int64), *tables)
+    classes = np.array(context_classes(coder.phone_set), np.int64)
+    return kernels.struct(coder.priors.layout.hop, len(coder.phone_set), classes, *tables)
 
 
 def _detail(coder: Coder) -> torch.Tensor:

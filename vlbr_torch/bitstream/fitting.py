@@ -9,7 +9,7 @@ import numpy as np
 
 from vlbr_torch.bitstream.catalog import TableSpec
 from vlbr_torch.bitstream.detail.embedded import EmbeddedDetail
-from vlbr_torch.bitstream.detail.prediction import WEIGHTS_SHAPE, Predictor
+from vlbr_torch.bitstream.detail.prediction import Predictor, weights_shape
 from vlbr_torch.bitstream.entropy.channel import Tally
 from vlbr_torch.bitstream.entropy.estimation import estimate
 from vlbr_torch.bitstream.entropy.tables import Context, Table
@@ -43,13 +43,14 @@ def split_repeats(messages: Iterable[Message]) -> tuple[list[Message], list[Mess
 
 def fit_priors(messages: Sequence[Message], codewords: int) -> Priors:
     """Return the priors of these messages, with a duration codebook unless ``codewords`` is 0."""
-    layouts = Counter(map(Layout.of, messages))
+    layouts, phone_set = Counter(map(Layout.of, messages)), messages[0].sizes.phone_set
     return Priors(
         layout=layouts.most_common(1)[0][0],
         label_cents=_label_cents(messages),
         codebook=fit_durations(messages, codewords) if codewords else (),
         vectors=int(any(voice.vector for message in messages for voice in message.voices)),
-        predictor=Predictor(np.zeros(WEIGHTS_SHAPE, np.int16)),
+        predictor=Predictor(np.zeros(weights_shape(len(phone_set)), np.int16), len(phone_set)),
+        phone_set=phone_set,
     )
 
 
@@ -100,14 +101,16 @@ def cut_message(message: Message, stride: int = 1) -> Iterator[Message]:
             spacing = PITCH_RESOLUTIONS[resolution].spacing
             pitch = Knots(resolution, values[start // spacing : end // spacing + 1])
         detail = message.detail[start // DETAIL_HOP : end // DETAIL_HOP]
-        yield Message(PACKET_SAMPLES, hop, phones, durations, pitch, detail=detail)
+        yield Message(
+            PACKET_SAMPLES, hop, phones, durations, pitch, detail=detail, sizes=message.sizes
+        )
 
 
 def _count_packet(tally: Tally, detail: EmbeddedDetail, chunk: Message) -> None:
     """Count the symbols of the layers for which live packets have trained tables of their own."""
     timeline = Timeline.of(chunk)
     tally.begin("phones")
-    code_cut_phones(tally, chunk.frames, chunk.phones, chunk.durations)
+    code_cut_phones(tally, timeline.phone_set, chunk.frames, chunk.phones, chunk.durations)
     tally.begin("pitch")
     if isinstance(chunk.pitch, Knots):
         code_knots(tally, timeline, chunk.pitch.resolution, [], chunk.pitch.values, "packet_knot")

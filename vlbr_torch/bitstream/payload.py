@@ -37,7 +37,7 @@ def code_message(
     rows = detail.code_file(channel, timeline, source.detail)
     phones, durations = tuple(timeline.phones.tolist()), tuple(timeline.durations.tolist())
     layers = pitch, states, syllables, voicing, voices, rows
-    return Message(timeline.samples, layout.hop, phones, durations, *layers)
+    return Message(timeline.samples, layout.hop, phones, durations, *layers, priors.sizes)
 
 
 def code_timeline(
@@ -47,20 +47,23 @@ def code_timeline(
     source = message or BLANK
     channel.begin("framing")
     layout = code_layout(channel, priors.layout, Layout.of(source))
-    hop = layout.hop
+    hop, phone_set = layout.hop, priors.phone_set
 
     channel.begin("phones")
-    phones = code_phones(channel, message.phones if message else (), frame_count(max_samples, hop))
+    max_phones = frame_count(max_samples, hop)
+    phones = code_phones(channel, phone_set, message.phones if message else (), max_phones)
     channel.begin("timing")
     states: tuple[tuple[int, ...], ...] = ()
     if layout.states:
-        states = code_states(channel, phones, layout.states, priors.codebook, source.states)
+        states = code_states(
+            channel, phone_set, phones, layout.states, priors.codebook, source.states
+        )
         durations = tuple(map(sum, states))
     else:
-        durations = code_durations(channel, phones, message.durations if message else ())
+        durations = code_durations(channel, phone_set, phones, message.durations if message else ())
     channel.begin("framing")
     unused_samples = channel.uniform(hop, -source.samples % hop)  # of the last frame
     samples = sum(durations) * hop - unused_samples
     if samples > max_samples or min(durations) < 1:
         raise VlbrError("its durations are impossible for its size")
-    return layout, Timeline(phones, durations, hop, samples), states
+    return layout, Timeline(phones, durations, hop, samples, phone_set), states

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from vlbr_torch.bitstream.layers.duration_codebook import Codebook
 from vlbr_torch.bitstream.layers.layout import Layout
 from vlbr_torch.bitstream.limits import HOPS, MAX_STATES
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE
+from vlbr_torch.message import LABELS, MAX_SAMPLES, PITCH_RANGE, Sizes
+from vlbr_torch.phonetics.phones import PhoneSet
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Priors:
         codebook: State durations that have a symbol of their own.
         vectors: 1 if voices usually have a vector, and 0 if only a level.
         predictor: That of embedded detail. Only the first generation's are not all zeros.
+        phone_set: The model's phones.
     """
 
     layout: Layout
@@ -31,6 +34,12 @@ class Priors:
     codebook: Codebook
     vectors: int
     predictor: Predictor
+    phone_set: PhoneSet
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """The sizes of a message that is read. Only their phones are known to be the model's."""
+        return Sizes(phone_set=self.phone_set)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the settings and arrays that `from_stored` reads."""
@@ -38,6 +47,7 @@ class Priors:
             "layout": self.layout._asdict(),
             "label_cents": list(self.label_cents),
             "vectors": self.vectors,
+            **self.phone_set.settings(),
         }
         arrays: dict[str, np.ndarray] = {"predictor": self.predictor.weights}
         if self.codebook:
@@ -57,4 +67,6 @@ class Priors:
         in_range = all(type(value) is int and value in allowed for value, allowed in checks)
         if not in_range or len(cents) != LABELS:
             raise VlbrError("the model's coder has settings that are out of range")
-        return cls(layout, cents, codebook, options["vectors"], Predictor(arrays["predictor"]))
+        phone_set = PhoneSet.from_settings(options)
+        predictor = Predictor(arrays["predictor"], len(phone_set))
+        return cls(layout, cents, codebook, options["vectors"], predictor, phone_set)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.message import DETAIL_HOP, Message
+from vlbr_torch.phonetics.phones import PhoneSet
 
 Integers = NDArray[np.int64]
 
@@ -16,14 +17,20 @@ class Timeline:
 
     Attributes:
         phones: ``(P,)`` indexes.
+        phone_set: What they are indexes into.
         durations: ``(P,)`` frames.
         starts, ends: ``(P,)`` each, in samples. The last end is a whole number of frames.
     """
 
     def __init__(
-        self, phones: Sequence[int], durations: Sequence[int], hop: int, samples: int
+        self,
+        phones: Sequence[int],
+        durations: Sequence[int],
+        hop: int,
+        samples: int,
+        phone_set: PhoneSet,
     ) -> None:
-        self.hop, self.samples = hop, samples
+        self.hop, self.samples, self.phone_set = hop, samples, phone_set
         self.phones: Integers = np.array(phones, dtype=np.int64)
         self.durations: Integers = np.array(durations, dtype=np.int64)
         lengths = self.durations * hop
@@ -33,7 +40,13 @@ class Timeline:
     @classmethod
     def of(cls, message: Message) -> "Timeline":
         """Return the timeline of a message."""
-        return cls(message.phones, message.durations, message.hop, message.samples)
+        phone_set = message.sizes.phone_set
+        return cls(message.phones, message.durations, message.hop, message.samples, phone_set)
+
+    @property
+    def classes(self) -> Integers:
+        """The ``(P,)`` broad classes of the phones."""
+        return np.array(self.phone_set.broad_classes)[self.phones]
 
     @property
     def rows(self) -> int:

@@ -4,7 +4,7 @@ import argparse
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from vlbr_torch.cli.paths import STANDARD, Inputs
 from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io import outputs
-from vlbr_torch.phonetics.lexicon import Lexicon, load_lexicon
+from vlbr_torch.phonetics.language import Language
 from vlbr_torch.phonetics.textgrid import Interval, format_textgrid
 from vlbr_torch.training.data.corpora import Candidate, Utterance, take_inventory
 
@@ -31,32 +31,33 @@ def align_corpus(args: argparse.Namespace) -> int:
         raise VlbrError(f"{folder}: name a folder for the TextGrids")
     outputs.check_output_folder(folder, force=True)
     codec = Codec.load(args.model, args.device, trust=args.trust)
-    lexicon = load_lexicon(args.lexicon)
+    language = codec.language(args.lexicon)
     by_output = _candidates_by_output(args.input)
     sources = (candidate.row.source for candidate in chain(*by_output.values()))
     inputs = Inputs(filter(None, [*sources, args.lexicon]), args.model)
 
-    tally, digests = Tally(skip_existing=False), outputs.recorded_digests(folder, _KIND)
-    earlier = dict(digests)
-    with ExitStack() as stack:
-        stack.callback(lambda: digests == earlier or outputs.record_digests(folder, _KIND, digests))
-        tally.done = stack.enter_context(progress(len(by_output)))
-        for name, candidates in by_output.items():
-            with tally.caught():
-                utterances, target = _usable(candidates), folder / name
-                inputs.protect(target)
-                outputs.check_output(target, args.force)
-                grid = _textgrid(codec.aligner, lexicon, utterances)
-                is_own = target.is_file() and outputs.file_digest(target) == digests.get(name)
-                with outputs.atomic_write(target, args.force, None if is_own else _never) as file:
-                    file.write(grid)
-                digests[name] = outputs.file_digest(target)
-                tally.done()
+    tally, recorded = Tally(skip_existing=False), outputs.recorded_digests(folder, _KIND)
+    written: dict[str, str] = {}
+
+    def is_own(name: str, path: Path) -> bool:
+        return outputs.file_digest(path) == recorded.get(name)
+
+    try:
+        with progress(len(by_output)) as tally.done:
+            for name, candidates in by_output.items():
+                with tally.caught():
+                    utterances, target = _usable(candidates), folder / name
+                    inputs.protect(target)
+                    outputs.check_output(target, args.force)
+                    grid = _textgrid(codec.aligner, language, utterances)
+                    with outputs.atomic_write(target, args.force, partial(is_own, name)) as file:
+                        file.write(grid)
+                    written[name] = outputs.file_digest(target)
+                    tally.done()
+    finally:
+        if written:
+            outputs.record_digests(folder, _KIND, recorded | written)
     return tally.status
-
-
-def _never(path: Path) -> bool:
-    return False
 
 
 def _candidates_by_output(source: str) -> dict[str, list[Candidate]]:
@@ -88,7 +89,7 @@ def _usable(candidates: Sequence[Candidate]) -> list[Utterance]:
     return sorted(utterances, key=lambda utterance: utterance.span or (0, 0))
 
 
-def _textgrid(aligner: Aligner, lexicon: Lexicon, utterances: Sequence[Utterance]) -> bytes:
+def _textgrid(aligner: Aligner, language: Language, utterances: Sequence[Utterance]) -> bytes:
     """Several speakers get two tiers each, named as the Montreal Forced Aligner names them."""
     has_speakers = len({utterance.speaker for utterance in utterances}) > 1
     tiers: dict[str, list[Interval]] = defaultdict(list)
@@ -97,7 +98,7 @@ def _textgrid(aligner: Aligner, lexicon: Lexicon, utterances: Sequence[Utterance
         name = f"{path}: from {offset:g} s" if offset else str(path)
         chunks = [utterance.read()] if utterance.span else read_blocks(path)
         with naming(name):
-            segmentation, seconds = aligner.align(chunks, utterance.text, lexicon, name)
+            segmentation, seconds = aligner.align(chunks, utterance.text, language, name)
         for level, intervals in segmentation._asdict().items():
             tier = tiers[f"{utterance.speaker} - {level}" if has_speakers else level]
             moved = [_moved(interval, offset) for interval in intervals]

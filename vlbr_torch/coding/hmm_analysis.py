@@ -40,7 +40,8 @@ class HmmAnalyzer:
             voicing = voicing_runs(features.f0[:: first.hop // features.hop])
             labels: tuple[tuple[int, int], ...] = ()
             if self.codebook:
-                labels = self.codebook.label(first.phones, first.durations, first.hop, features)
+                timing = first.phones, first.durations, first.hop
+                labels = self.codebook.label(*timing, features, self.sizes.phone_set)
             choices = tuple(replace(one, voicing=voicing, syllables=labels) for one in choices)
             no_columns = torch.zeros(first.rows, 0)
             analyses.append(Analysis(choices, no_columns, no_columns, no_columns))

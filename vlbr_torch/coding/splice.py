@@ -5,7 +5,6 @@ from itertools import accumulate, groupby, pairwise
 
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.message import Knots, Message, Voice
-from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 
@@ -16,7 +15,8 @@ def crop(message: Message, start: int, end: int) -> Message:
     lengths = _clip(message.durations, first, last)
     kept = [index for index, length in enumerate(lengths) if length]
     span = slice(kept[0], kept[-1] + 1)
-    before = sum(map(is_vowel, message.phones[: span.start]))
+    vowels = message.vowels
+    before = sum(vowels[: span.start])
     offset = sum(message.durations[: span.start])
     states = iter(_clip((n for row in message.states[span] for n in row), first, last, offset))
 
@@ -32,7 +32,7 @@ def crop(message: Message, start: int, end: int) -> Message:
         tuple(lengths[span]),
         Knots(resolution, values[start // spacing : frame_count(end, spacing) + 1]),
         tuple(tuple(next(states) for _ in phone) for phone in message.states[span]),
-        message.syllables[before : before + sum(map(is_vowel, message.phones[span]))],
+        message.syllables[before : before + sum(vowels[span])],
         _runs(enumerate(_clip(message.voicing, first, last))),
         tuple(voices),
         message.detail[row:last_row],
@@ -54,7 +54,7 @@ def join(parts: Sequence[Message]) -> Message:
         mended = bool(phones) and phones[-1] == part.phones[0] and not part.states
         if mended:
             durations[-1] += part.durations[0]
-        syllables += part.syllables[mended and is_vowel(part.phones[0]) :]
+        syllables += part.syllables[mended and part.vowels[0] :]
         phones += part.phones[mended:]
         durations += part.durations[mended:]
         knots[-1:] = as_knots(part, resolution).values

@@ -12,10 +12,10 @@ from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.evaluation.runs import FinishedRun
-from vlbr_torch.message import Message
+from vlbr_torch.message import Message, Sizes
 from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.alignment import Alignment, read_alignments
-from vlbr_torch.phonetics.syllables import syllabify
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.training.config.stage import ALIGNMENTS
 from vlbr_torch.training.data.corpora import Utterance
@@ -43,7 +43,7 @@ class TrainedVoice:
         self.codebook = SyllableCodebook.from_part(parts["syllables"])
         self.speaker = parts["hsmm"].config.get("speaker")
         self._run, self._analyzer = run, Analyzer.from_part(parts["features"])
-        self._alignments = read_alignments(run.folder / ALIGNMENTS)
+        self._alignments = read_alignments(run.folder / ALIGNMENTS, self.hsmm.phone_set)
         self.test = [
             (utterance, key)
             for utterance, key in run.test
@@ -73,8 +73,8 @@ class TrainedVoice:
         alignment, contexts = self._alignments[_name(utterance)], self.hsmm.contexts
         bits = _SIGNAL_LABEL_BITS * contexts.uses_syllable_labels
         bits += _TEXT_LABEL_BITS * contexts.from_text
-        label_bytes = math.ceil(bits * len(syllabify(alignment.phones)) / 8)
-        message = self._coder.quantize_durations(as_message(alignment))
+        message = self._coder.quantize_durations(as_message(alignment, self.hsmm.phone_set))
+        label_bytes = math.ceil(bits * sum(message.vowels) / 8)
         return self._coder.size(message) + label_bytes
 
     @cached_property
@@ -83,13 +83,14 @@ class TrainedVoice:
         names = (name for name in self._alignments if name not in held_out)
         own_first = sorted(names, key=lambda name: not name.startswith(f"{self.speaker}/"))
         alignments = map(self._alignments.__getitem__, islice(own_first, _MOST_FITTED))
-        return Coder.fit(map(as_message, alignments))
+        return Coder.fit(as_message(alignment, self.hsmm.phone_set) for alignment in alignments)
 
 
-def as_message(alignment: Alignment) -> Message:
+def as_message(alignment: Alignment, phone_set: PhoneSet = ENGLISH) -> Message:
     """The message that sends these phones and times, and nothing else."""
     samples, hop = alignment.frames * alignment.hop, alignment.hop
-    return Message(samples, hop, alignment.phones, alignment.durations, (), alignment.states)
+    layers = alignment.phones, alignment.durations, (), alignment.states
+    return Message(samples, hop, *layers, sizes=Sizes(phone_set=phone_set))
 
 
 def _name(utterance: Utterance) -> str:

@@ -43,6 +43,7 @@ _SENDER_ONLY = (
     "syllables",
     "rates",
     "lineage",
+    "lexicon",
 )
 
 

@@ -57,7 +57,7 @@ from vlbr_torch.ops.devices import pad_together, upload
 from vlbr_torch.ops.modes import eager_fp32, outside_inference_mode
 from vlbr_torch.parts import Parts, usable_device
 from vlbr_torch.phonetics.alignment import frame_phones
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.prosody.pitch.contour import in_voiced_phones
 from vlbr_torch.prosody.pitch.knots import knot_contour
@@ -289,14 +289,18 @@ class NeuralCodec(nn.Module):
         """
         alignments, bands = recognition.alignments, to_bands(speech.features.mcep)
         # The generator finds the voicing itself, so stray F0 would only cost bits.
-        spoken = speech._replace(features=in_voiced_phones(speech.features, alignments))
+        spoken = speech._replace(
+            features=in_voiced_phones(speech.features, alignments, self.sizes.phone_set)
+        )
         resolutions = pitch_resolutions or self.encoder.pitch_resolutions
         batch = phonetic_choices(
             speech.samples, alignments, spoken.features, resolutions, self.sizes
         )
 
         phones = frame_phones(alignments, PHONE_HOP, bands.shape[1] * FEATURE_HOP // PHONE_HOP)
-        phones = functional.one_hot(upload(phones, self.device), len(PHONES)).to(bands.dtype)
+        phones = functional.one_hot(upload(phones, self.device), len(self.sizes.phone_set)).to(
+            bands.dtype
+        )
         evidence = self.speaker_evidence(bands, self.middle_contour(spoken.features.f0), phones)
         fetched = evidence.on_cpu()
         for index, features in enumerate(spoken.utterances()):
@@ -335,7 +339,8 @@ class NeuralCodec(nn.Module):
         if self.codebook is None:
             return ()
         features = speaker.at_usual_level(features, voices, self.generator.usual_level)
-        return self.codebook.label(message.phones, message.durations, message.hop, features)
+        timing = message.phones, message.durations, message.hop
+        return self.codebook.label(*timing, features, self.sizes.phone_set)
 
     def latents(
         self,

@@ -24,7 +24,6 @@ from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.neural_codec.module import NeuralCodec, unbatch
-from vlbr_torch.phonetics.phones import IS_VOICED
 from vlbr_torch.prosody.pitch.knots import fit_knots
 
 #: Earlier frames of 10 ms that a chunk's knots are fitted with. Every spacing of knots divides it.
@@ -113,7 +112,8 @@ class StatefulEncoder:
 
     def _knots(self, f0: Tensor, phones: Tensor, samples: int) -> Knots:
         """``f0`` goes on beyond the chunk's ``phones``, where none rules out stray pitch yet."""
-        voiced = torch.tensor(IS_VOICED)[phones].repeat_interleave(PHONE_HOP // FEATURE_HOP)
+        voiced = torch.tensor(self._model.sizes.phone_set.voiced)[phones]
+        voiced = voiced.repeat_interleave(PHONE_HOP // FEATURE_HOP)
         spoken = self._state.with_past("f0", (f0[: len(voiced)] * voiced)[None], _PITCH_PAST)[0]
         sizes, track = self._model.sizes, torch.cat([spoken, f0[len(voiced) :]])
         values = fit_knots(track, FEATURE_HOP, self._resolution, sizes).values

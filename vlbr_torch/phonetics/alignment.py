@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.io.outputs import atomic_write
-from vlbr_torch.phonetics.phones import INDEX, PHONES
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Alignment:
 
     Attributes:
         hop: Samples in a frame.
-        phones: Indexes into ``PHONES``.
+        phones: Indexes into the model's set of phones.
         durations: Frames in each phone, at least 1.
         states: For each phone, the frames in each of its HMM states; empty if not known.
         words: ``(text, first phone, end phone)`` of each word; empty without a transcript.
@@ -63,19 +63,21 @@ def frame_phones(alignments: Sequence[Alignment], hop: int, frames: int) -> Tens
 
 
 def write_alignments(
-    path: Path, alignments: Mapping[str, Alignment] | Iterable[tuple[str, Alignment]]
+    path: Path,
+    alignments: Mapping[str, Alignment] | Iterable[tuple[str, Alignment]],
+    phone_set: PhoneSet = ENGLISH,
 ) -> None:
     """Write one line of JSON for each utterance id, with the phones spelled out."""
     with atomic_write(path, force=True) as file:
         for name, alignment in (
             alignments.items() if isinstance(alignments, Mapping) else alignments
         ):
-            spelled = [PHONES[phone] for phone in alignment.phones]
+            spelled = [phone_set.names[phone] for phone in alignment.phones]
             record = {"id": name, **vars(alignment), "phones": spelled}
             file.write(json.dumps(record, separators=(",", ":")).encode() + b"\n")
 
 
-def read_alignments(path: Path) -> Mapping[str, Alignment]:
+def read_alignments(path: Path, phone_set: PhoneSet = ENGLISH) -> Mapping[str, Alignment]:
     """Check what `write_alignments` wrote. An alignment is read again when it is looked up."""
     offsets, offset = {}, 0
     with naming(path):
@@ -84,21 +86,21 @@ def read_alignments(path: Path) -> Mapping[str, Alignment]:
         for number, line in enumerate(file, start=1):
             try:
                 if line.strip():
-                    offsets[_parse(line)[0]] = offset
+                    offsets[_parse(line, phone_set)[0]] = offset
             except (ValueError, KeyError, TypeError) as error:
                 raise VlbrError(f"{path}, line {number}: not an alignment ({error})") from error
             offset += len(line)
-    return _AlignmentFile(path.absolute(), offsets)
+    return _AlignmentFile(path.absolute(), offsets, phone_set)
 
 
 class _AlignmentFile(Mapping[str, Alignment]):
-    def __init__(self, path: Path, offsets: dict[str, int]) -> None:
-        self._path, self._offsets = path, offsets
+    def __init__(self, path: Path, offsets: dict[str, int], phone_set: PhoneSet) -> None:
+        self._path, self._offsets, self._phone_set = path, offsets, phone_set
 
     def __getitem__(self, name: str) -> Alignment:
         with self._path.open("rb") as file:
             file.seek(self._offsets[name])
-            return _parse(file.readline())[1]
+            return _parse(file.readline(), self._phone_set)[1]
 
     def __contains__(self, name: object) -> bool:
         return name in self._offsets
@@ -110,11 +112,11 @@ class _AlignmentFile(Mapping[str, Alignment]):
         return len(self._offsets)
 
 
-def _parse(line: bytes) -> tuple[str, Alignment]:
+def _parse(line: bytes, phone_set: PhoneSet) -> tuple[str, Alignment]:
     record = json.loads(line)
     return record["id"], Alignment(
         record["hop"],
-        tuple(INDEX[name] for name in record["phones"]),
+        tuple(phone_set.index[name] for name in record["phones"]),
         tuple(record["durations"]),
         tuple(map(tuple, record["states"])),
         tuple((text, int(first), int(end)) for text, first, end in record["words"]),

@@ -16,6 +16,7 @@ _PLAIN = str.maketrans(
     | {"æ": "ae", "œ": "oe", "ø": "o", "ð": "th", "þ": "th", "ł": "l", "đ": "d", "ı": "i"}
     | {"Æ": "AE", "Œ": "OE", "Ø": "O", "Ð": "TH", "Þ": "TH", "Ł": "L", "Đ": "D", "ß": "ss"}
 )
+_SPELLED = str.maketrans("’ʼ´‐‑", "'''--")
 #: What a terminal obeys and does not show (ECMA-48).
 _TERMINAL = re.compile(
     r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]"  # control sequences, such as colours
@@ -54,6 +55,14 @@ def plain(text: str) -> str:
 def fold(text: str) -> str:
     """`plain`, in lower case."""
     return plain(text).lower()
+
+
+def as_spelled(text: str) -> str:
+    """The text with its accents and case, but one form of each letter, apostrophe and hyphen."""
+    if text.isascii():
+        return text
+    visible = "".join(character for character in text if unicodedata.category(character) != "Cf")
+    return unicodedata.normalize("NFC", visible).translate(_SPELLED)
 
 
 def _composed(text: str) -> str:

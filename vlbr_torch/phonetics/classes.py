@@ -1,10 +1,14 @@
 """The classes of phones that decision trees ask about."""
 
+from functools import cache
+from itertools import chain
+
 import torch
 from torch import Tensor
 
-from vlbr_torch.phonetics.phones import PHONES, SONORANTS, VOICED_OBSTRUENTS, VOICELESS, VOWELS
+from vlbr_torch.phonetics.phones import ENGLISH, BroadClass, PhoneSet
 
+#: English's further classes.
 _ARTICULATION = {
     "Front_Vowel": "ae eh ey ih iy",
     "Central_Vowel": "ah ax er",
@@ -48,22 +52,43 @@ _ARTICULATION = {
     "Velar": "g k ng",
 }
 
-#: Each class's members. Stored trees depend on the order. Each phone is also a class of its own.
-PHONE_CLASSES: dict[str, tuple[str, ...]] = {
-    "Vowel": VOWELS,
-    "Consonant": (*SONORANTS, *VOICED_OBSTRUENTS, *VOICELESS),
-    "Sonorant": (*VOWELS, *SONORANTS),
-    "Sonorant_Consonant": SONORANTS,
-    "Obstruent": (*VOICED_OBSTRUENTS, *VOICELESS),
-    "Voiced_Obstruent": VOICED_OBSTRUENTS,
-    "Voiced_Consonant": (*SONORANTS, *VOICED_OBSTRUENTS),
-    "Voiceless": VOICELESS,
-    "Voiceless_Or_Pause": (*VOICELESS, "pau"),
-    **{name: tuple(members.split()) for name, members in _ARTICULATION.items()},
-    **{name: (name,) for name in PHONES},
+#: The classes that every set has, by the broad classes that they are made of.
+_BROAD = {
+    "Vowel": [BroadClass.VOWEL],
+    "Consonant": [BroadClass.SONORANT, BroadClass.VOICED_OBSTRUENT, BroadClass.VOICELESS],
+    "Sonorant": [BroadClass.VOWEL, BroadClass.SONORANT],
+    "Sonorant_Consonant": [BroadClass.SONORANT],
+    "Obstruent": [BroadClass.VOICED_OBSTRUENT, BroadClass.VOICELESS],
+    "Voiced_Obstruent": [BroadClass.VOICED_OBSTRUENT],
+    "Voiced_Consonant": [BroadClass.SONORANT, BroadClass.VOICED_OBSTRUENT],
+    "Voiceless": [BroadClass.VOICELESS],
+    "Voiceless_Or_Pause": [BroadClass.VOICELESS, BroadClass.PAUSE],
 }
 
 
-def class_table() -> Tensor:
-    """``(len(PHONES), len(PHONE_CLASSES))``: whether each phone is in each class."""
-    return torch.tensor([[name in kind for kind in PHONE_CLASSES.values()] for name in PHONES])
+@cache
+def phone_classes(phone_set: PhoneSet) -> dict[str, tuple[str, ...]]:
+    """Each class's members. Stored trees depend on the order. Each phone is a class of its own."""
+    phones = list(zip(phone_set.names, phone_set.broad_classes, phone_set.classes, strict=True))
+    classes = {
+        name: tuple(phone for kind in kinds for phone, own_kind, _ in phones if own_kind == kind)
+        for name, kinds in _BROAD.items()
+    }
+    if phone_set.is_english:
+        classes |= {name: tuple(members.split()) for name, members in _ARTICULATION.items()}
+    else:
+        for name in dict.fromkeys(chain(*phone_set.classes)):
+            classes[f"is_{name}"] = tuple(phone for phone, _, listed in phones if name in listed)
+    classes |= {name: (name,) for name in phone_set.names}
+    return {name: members for name, members in classes.items() if members}
+
+
+@cache
+def class_table(phone_set: PhoneSet) -> Tensor:
+    """``(phones, classes)``, on the CPU: whether each phone is in each of the `phone_classes`."""
+    classes = phone_classes(phone_set).values()
+    rows = [[name in members for members in classes] for name in phone_set.names]
+    return torch.tensor(rows, device="cpu")
+
+
+PHONE_CLASSES = phone_classes(ENGLISH)

@@ -7,7 +7,8 @@ from bisect import bisect_left
 from collections.abc import Sequence
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.phonetics.phones import PHONES, is_vowel
+from vlbr_torch.phonetics.hts_labels import label_names
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.syllables import syllabify
 
@@ -17,7 +18,8 @@ _NO_WORD = "x+x@x+x&x+x#x+x"
 
 def full_context_labels(script: Script) -> list[str]:
     """One label for each phone of ``script``."""
-    names = ["x", "x", *(PHONES[phone] for phone in script.phones), "x", "x"]
+    spelled = label_names(script.phone_set)
+    names = ["x", "x", *(spelled[phone] for phone in script.phones), "x", "x"]
     spans = [syllable.phones for syllable in script.syllables]
     syllables, words, phrases = _syllables(script), _words(script), _phrases(script)
     labels = []
@@ -31,13 +33,16 @@ def full_context_labels(script: Script) -> list[str]:
 
 
 def add_syllable_labels(
-    labels: Sequence[str], phones: Sequence[int], syllables: Sequence[tuple[int, int]]
+    labels: Sequence[str],
+    phones: Sequence[int],
+    syllables: Sequence[tuple[int, int]],
+    phone_set: PhoneSet = ENGLISH,
 ) -> list[str]:
     """Append the pitch and energy labels of the last syllable and this one: ``/K:3_4/L:5_4``.
 
     ``syllables`` has a pair for each syllable of ``syllabify(phones)``.
     """
-    spans = syllabify(phones)
+    spans = syllabify(phones, phone_set)
     if len(spans) != len(syllables):
         raise VlbrError(f"{len(spans)} syllables cannot have {len(syllables)} pairs of labels")
     pairs: dict[int | None, str] = {None: "x_x"}
@@ -48,10 +53,12 @@ def add_syllable_labels(
     ]
 
 
-def signal_labels(phones: Sequence[int], syllables: Sequence[tuple[int, int]]) -> list[str]:
+def signal_labels(
+    phones: Sequence[int], syllables: Sequence[tuple[int, int]], phone_set: PhoneSet = ENGLISH
+) -> list[str]:
     """The labels that a receiver can make: from the phones, and any pitch and energy labels."""
-    labels = full_context_labels(Script.from_phones(phones))
-    return add_syllable_labels(labels, phones, syllables) if syllables else labels
+    labels = full_context_labels(Script.from_phones(phones, phone_set))
+    return add_syllable_labels(labels, phones, syllables, phone_set) if syllables else labels
 
 
 def _neighbours(spans: Sequence[range], phones: int) -> list[tuple[int | None, ...]]:
@@ -84,6 +91,7 @@ def _phrase_syllables(script: Script, phrase: range) -> range:
 
 def _syllables(script: Script) -> list[str]:
     """Fields A to C of each phone."""
+    spelled = label_names(script.phone_set)
     places = dict.fromkeys(range(len(script.syllables)), "x-x&x-x#x-x$x-x!x-x;x-x")
     for phrase in script.phrases:
         members = _phrase_syllables(script, phrase)
@@ -111,8 +119,9 @@ def _syllables(script: Script) -> list[str]:
     def details(index: int | None) -> str:
         if index is None:
             return _NO_SYLLABLE
-        vowel = next(filter(is_vowel, (script.phones[i] for i in script.syllables[index].phones)))
-        return f"{summary(index, '-')}@{places[index]}|{PHONES[vowel]}"
+        phones = (script.phones[position] for position in script.syllables[index].phones)
+        vowel = next(filter(script.phone_set.is_vowel, phones))
+        return f"{summary(index, '-')}@{places[index]}|{spelled[vowel]}"
 
     spans = [syllable.phones for syllable in script.syllables]
     return [

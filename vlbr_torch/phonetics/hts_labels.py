@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate
 from pathlib import Path
 
@@ -10,17 +11,20 @@ from vlbr_torch.audio.framing import MAX_SAMPLES, SAMPLE_RATE
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.outputs import atomic_write
 from vlbr_torch.io.text import read_text
-from vlbr_torch.phonetics.phones import INDEX
+from vlbr_torch.phonetics.phones import ENGLISH, INDEX, PAUSE, PhoneSet
 
 #: Label times count units of 100 ns.
 _UNITS_PER_SAMPLE = 10_000_000 // SAMPLE_RATE
 _SCORE = r"(?:\s+[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?)?"
 #: Times, the label and its state. HTK may add a score, and the model and the word with theirs.
 _LINE = re.compile(
-    r"(?:([0-9]{1,18})\s+(?:([0-9]{1,18})\s+)?)?([!-Z\\^-~]+)(?:\[([0-9]{1,2})\](?:\s+[!-~]+)?)?"
+    r"(?:([0-9]{1,18})\s+(?:([0-9]{1,18})\s+)?)?([!-Z\\^-~\xa1-\U0010ffff]+)(?:\[([0-9]{1,2})\](?:\s+[!-~]+)?)?"
     rf"{_SCORE}(?(1)(?:\s+[^-+.0-9\s]\S*{_SCORE})*)"
 )
 _CENTRE = re.compile(r"(?:[^-+]*-)?([^-+]+)(?:\+.*)?")
+#: What cannot stand in a label's phone: the marks that part its fields or that question files use,
+#: a digit at the start, and the words that labels have for a pause and for no phone.
+_RESERVED = re.compile(r"[!-/;-@\[-^`{-}‘’“”]|^[0-9]|^x$|^s(?=il$)")
 #: Phones of Festival's larger set, and the nearest of ours.
 _OTHER_SPELLINGS = {
     "sil": "pau", "sp": "pau", "h#": "pau", "brth": "pau", "axr": "er", "ix": "ih", "dx": "t",
@@ -28,14 +32,38 @@ _OTHER_SPELLINGS = {
 }  # fmt: skip
 
 
-def centre_phone(label: str) -> int:
+def escape(symbol: str) -> str:
+    """A phone or a class as labels and questions spell it, with `_RESERVED` characters as in URLs.
+
+    >>> [escape(symbol) for symbol in ("aː", "a:", "@", "2:", "x")]
+    ['aː', 'a:', '%40', '%32:', '%78']
+    """
+    return _RESERVED.sub(lambda match: "%" + match[0].encode().hex("%").upper(), symbol)
+
+
+@cache
+def label_names(phone_set: PhoneSet) -> tuple[str, ...]:
+    """How labels spell each phone of a set."""
+    return tuple(map(escape, phone_set.names))
+
+
+def centre_phone(label: str, phone_set: PhoneSet = ENGLISH) -> int:
     """The phone that a monophone, triphone or full-context label is about."""
     found = _CENTRE.fullmatch(label)
     name = found[1] if found else label
-    phone = INDEX.get(_OTHER_SPELLINGS.get(name, name))
+    phone = _phones_by_spelling(phone_set).get(name)
     if phone is None:
-        raise VlbrError(f"{name[:20]!r} is not a phone of the set, such as k, ae or pau")
+        examples = "k, ae" if phone_set.is_english else label_names(phone_set)[1]
+        raise VlbrError(f"{name[:20]!r} is not a phone of the set, such as {examples} or pau")
     return phone
+
+
+@cache
+def _phones_by_spelling(phone_set: PhoneSet) -> dict[str, int]:
+    others = {spelling: INDEX[name] for spelling, name in _OTHER_SPELLINGS.items()}
+    if not phone_set.is_english:
+        others = {spelling: phone for spelling, phone in others.items() if phone == PAUSE}
+    return others | {name: phone for phone, name in enumerate(label_names(phone_set))}
 
 
 @dataclass(frozen=True)
@@ -44,19 +72,24 @@ class LabelFile:
 
     labels: tuple[str, ...]
     ends: tuple[int, ...] = ()
+    phone_set: PhoneSet = ENGLISH
 
     @classmethod
     def from_durations(
-        cls, labels: Sequence[str], durations: Sequence[int], hop: int
+        cls,
+        labels: Sequence[str],
+        durations: Sequence[int],
+        hop: int,
+        phone_set: PhoneSet = ENGLISH,
     ) -> "LabelFile":
         """Time labels by durations in frames of ``hop`` samples."""
         ends = (frame * hop * _UNITS_PER_SAMPLE for frame in accumulate(durations))
-        return cls(tuple(labels), tuple(ends))
+        return cls(tuple(labels), tuple(ends), phone_set)
 
     @property
     def phones(self) -> tuple[int, ...]:
         """Each label's centre phone."""
-        return tuple(map(centre_phone, self.labels))
+        return tuple(centre_phone(label, self.phone_set) for label in self.labels)
 
     def durations(self, hop: int) -> list[int]:
         """Frames of ``hop`` samples in each phone, from rounded boundaries. One can be zero."""
@@ -67,7 +100,7 @@ class LabelFile:
         return [end - start for start, end in zip([0, *edges], edges, strict=False)]
 
 
-def read_labels(path: str | Path) -> LabelFile:
+def read_labels(path: str | Path, phone_set: PhoneSet = ENGLISH) -> LabelFile:
     """Read a label file. The lines of a state alignment, ``label[2]`` and on, merge into phones.
 
     As in HTK, a label with a start and no end lasts until the next starts, so the last has no
@@ -86,7 +119,7 @@ def read_labels(path: str | Path) -> LabelFile:
             if found is None:
                 raise VlbrError("expected a label, or its start and end in 100 ns and then a label")
             start, end, label, state = found.groups()
-            centre_phone(label)
+            centre_phone(label, phone_set)
             if labels and (start is not None) != bool(ends):
                 raise VlbrError("either every label or none must have times")
             if start is not None:
@@ -104,7 +137,7 @@ def read_labels(path: str | Path) -> LabelFile:
         ends += [] if end is None else [int(end)]
     if not labels:
         raise VlbrError(f"{path}: no labels in the file")
-    return LabelFile(tuple(labels), tuple(ends))
+    return LabelFile(tuple(labels), tuple(ends), phone_set)
 
 
 def _check_times(start: int, end: int, previous_end: int) -> None:

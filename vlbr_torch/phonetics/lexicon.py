@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from importlib import resources
-from os import PathLike
 from pathlib import Path
 
 from vlbr_torch.errors import VlbrError
@@ -35,6 +34,8 @@ _CORRECTIONS = {"gps": "JH IY2 P IY2 EH1 S", "sos": "EH2 S OW2 EH1 S"}
 class Lexicon:
     """Pronounces any English word, given a dictionary from spellings to ARPAbet.
 
+    One of the user's ``own`` entries that has accents, or is in another script, is found exactly.
+
     Attributes:
         own_words: The spellings among the user's ``own`` entries that a text is searched for
             before its reading rules apply, as `text.words` takes them. Single letters are not,
@@ -43,8 +44,11 @@ class Lexicon:
     """
 
     def __init__(self, dictionary: Mapping[str, str], own: Mapping[str, str] | None = None) -> None:
-        own = own or {}
-        self._dictionary = {**dictionary, **own}
+        self._own = own = own or {}
+        without_accents = {
+            fold(word): arpabet for word, arpabet in own.items() if not word.isascii()
+        }
+        self._dictionary = {**without_accents, **dictionary, **own}
         self.own_words = frozenset(
             word
             for word, arpabet in own.items()
@@ -54,7 +58,7 @@ class Lexicon:
         self._said: dict[str, Pronunciation] = {}
 
     def __contains__(self, word: str) -> bool:
-        return fold(word) in self._dictionary
+        return self._spelling(word) in self._dictionary
 
     def must_guess(self, word: str) -> bool:
         """Whether the word has no entry, nor is the possessive of one that has."""
@@ -63,8 +67,12 @@ class Lexicon:
     def pronounce(self, word: str) -> Pronunciation:
         """The word's pronunciation, which has at least one phone."""
         if word not in self._said:
-            self._said[word] = parse_arpabet(self._arpabet(fold(word)))
+            self._said[word] = parse_arpabet(self._arpabet(self._spelling(word)))
         return self._said[word]
+
+    def _spelling(self, word: str) -> str:
+        lower = word.lower()
+        return lower if lower.removesuffix("'s") in self._own else fold(word)
 
     def _arpabet(self, word: str) -> str:
         if word in self._dictionary:
@@ -125,9 +133,9 @@ def pronounce(word: str) -> Pronunciation:
     return load_lexicon().pronounce(word)
 
 
-def load_lexicon(path: str | PathLike[str] | None = None) -> Lexicon:
+def load_lexicon(path: str | Path | None = None) -> Lexicon:
     """CMUdict, with the entries of the user's lexicon at ``path`` in place of its own."""
-    return Lexicon(cmu_dictionary(), read_lexicon(Path(path))) if path else _english()
+    return Lexicon(cmu_dictionary(), read_lexicon(path)) if path else _english()
 
 
 @cache

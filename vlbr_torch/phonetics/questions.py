@@ -16,8 +16,8 @@ from vlbr_torch.io.text import read_text
 
 log = logging.getLogger(__name__)
 
-#: Visible ASCII but for the quotes, commas and braces that question files are made of.
-_TOKEN = r"[!#-&(-+\--z|~]+"
+#: Visible characters but for the quotes, commas and braces that question files are made of.
+_TOKEN = r"[!#-&(-+\--z|~\xa1-\U0010ffff]+"
 _QUESTION = re.compile(rf"""QS\s+["']?({_TOKEN})["']?\s*\{{([^{{}}]*)\}}""")
 _PATTERN = re.compile(rf"""\s*["']?({_TOKEN})["']?\s*""")
 _STRAIGHT_QUOTES = str.maketrans("“”‘’", "\"\"''")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE, PhoneSet
 from vlbr_torch.phonetics.syllables import syllabify
 
 if TYPE_CHECKING:
@@ -44,11 +44,12 @@ class SpokenWord(NamedTuple):
     word: "Word"
     phones: range
     syllables: range
+    is_english: bool = True
 
     @property
     def part_of_speech(self) -> str:
-        """The coarse tag that HTS labels use: ``"content"``, or a kind of function word."""
-        return _PART_OF_SPEECH.get(self.word.text, "content")
+        """The coarse tag that HTS labels use: ``"content"``, or a kind of English function word."""
+        return _PART_OF_SPEECH.get(self.word.text, "content") if self.is_english else "content"
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Script:
     phones: tuple[int, ...]
     syllables: tuple[Syllable, ...]
     words: tuple[SpokenWord, ...] = ()
+    phone_set: PhoneSet = ENGLISH
 
     @property
     def phrases(self) -> list[range]:
@@ -70,13 +72,13 @@ class Script:
         return list(map(range, starts, [*starts[1:], len(self.words)]))
 
     @classmethod
-    def from_phones(cls, phones: Sequence[int]) -> "Script":
+    def from_phones(cls, phones: Sequence[int], phone_set: PhoneSet = ENGLISH) -> "Script":
         """Syllables by rule alone, across the word boundaries that nobody knows."""
-        return cls(tuple(phones), tuple(map(Syllable, syllabify(phones))))
+        return cls(tuple(phones), tuple(map(Syllable, syllabify(phones, phone_set))), (), phone_set)
 
     @classmethod
     def from_words(cls, words: Sequence["Word"]) -> "Script":
-        """Pronounce words, with a pause at both ends and after each punctuation mark."""
+        """Pronounce English words, with a pause at both ends and after each punctuation mark."""
         from vlbr_torch.phonetics.lexicon import pronounce
 
         phones, spans = [PAUSE], []
@@ -89,12 +91,19 @@ class Script:
         return cls.from_alignment(words, phones, spans)
 
     @classmethod
-    def from_transcript(cls, text: str, alignment: "Alignment") -> "Script":
+    def from_transcript(
+        cls, text: str, alignment: "Alignment", phone_set: PhoneSet = ENGLISH
+    ) -> "Script":
         """A transcript as it was aligned: with the words and the stress of that run's lexicon."""
-        from vlbr_torch.phonetics.text import words
+        from vlbr_torch.phonetics.text import Word, words
 
-        said = words(text, frozenset(alignment.own_words))
-        return cls.from_alignment(said, alignment.phones, alignment.words, alignment.stress)
+        if phone_set.is_english:
+            said = words(text, frozenset(alignment.own_words))
+        else:
+            said = [Word(spelling) for spelling, _, _ in alignment.words]
+        return cls.from_alignment(
+            said, alignment.phones, alignment.words, alignment.stress, phone_set
+        )
 
     @classmethod
     def from_alignment(
@@ -103,6 +112,7 @@ class Script:
         phones: Sequence[int],
         spans: Sequence[tuple[str, int, int]],
         stress: Sequence[Sequence[int]] = (),
+        phone_set: PhoneSet = ENGLISH,
     ) -> "Script":
         """Join words to the phones and pauses that an aligner found for them.
 
@@ -114,6 +124,7 @@ class Script:
             phones: The aligned phones.
             spans: ``(text, first phone, end phone)`` of each word.
             stress: For each word, that of its vowels. If empty, it is CMUdict's.
+            phone_set: What the phones are of.
         """
         from vlbr_torch.phonetics.lexicon import pronounce
 
@@ -124,11 +135,13 @@ class Script:
         spoken = []
         for word, (_, first, end), word_stress in zip(words, spans, stress, strict=True):
             light = word.text in _PART_OF_SPEECH or word.text.partition("'")[0] in _LIGHT_WORDS
+            light &= phone_set.is_english
             levels, before = iter(word_stress), len(syllables)
-            for span in syllabify(phones[first:end]):
+            for span in syllabify(phones[first:end], phone_set):
                 level = next(levels, 0)
                 accented = level == 1 and (word.emphasized or not light)
                 positions = range(first + span.start, first + span.stop)
                 syllables.append(Syllable(positions, level > 0, accented))
-            spoken.append(SpokenWord(word, range(first, end), range(before, len(syllables))))
-        return cls(tuple(phones), tuple(syllables), tuple(spoken))
+            own_syllables = range(before, len(syllables))
+            spoken.append(SpokenWord(word, range(first, end), own_syllables, phone_set.is_english))
+        return cls(tuple(phones), tuple(syllables), tuple(spoken), phone_set)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from vlbr_torch.phonetics.phones import INDEX, PAUSE, PHONES, is_vowel
+from vlbr_torch.phonetics.phones import ENGLISH, INDEX, PAUSE, PHONES, BroadClass, PhoneSet
 
 _CLUSTERS = (
     "p l, p r, p y, b l, b r, b y, t r, t w, d r, d w, k l, k r, k w, k y, g l, g r, g w, g y, "
@@ -17,12 +17,13 @@ _ONSETS = frozenset(
 _LONGEST_ONSET = max(map(len, _ONSETS))
 
 
-def syllabify(phones: Sequence[int]) -> list[range]:
+def syllabify(phones: Sequence[int], phone_set: PhoneSet = ENGLISH) -> list[range]:
     """The positions of each syllable's phones: one syllable for each vowel.
 
-    Consonants between two vowels give the second the longest onset that English allows. Those next
-    to a pause join the nearest vowel. Pauses, and consonants that pauses cut off from every vowel,
-    are in no syllable. Streams depend on this rule.
+    Consonants between two vowels give the second the longest onset that is allowed: one of
+    English's, or in another language one consonant, or an obstruent and a sonorant. Those next to a
+    pause join the nearest vowel. Pauses, and consonants that pauses cut off from every vowel, are
+    in no syllable. Streams depend on this rule.
 
     >>> [tuple(span) for span in syllabify([INDEX[p] for p in "pau eh k s t r ax".split()])]
     [(1, 2), (3, 4, 5, 6)]
@@ -34,12 +35,19 @@ def syllabify(phones: Sequence[int]) -> list[range]:
             if vowel is not None:
                 syllables.append(range(start, position))
             start, vowel = position + 1, None
-        elif is_vowel(phone):
+        elif phone_set.is_vowel(phone):
             if vowel is not None:
                 boundary = max(vowel + 1, position - _LONGEST_ONSET)
-                while boundary < position and tuple(phones[boundary:position]) not in _ONSETS:
+                while boundary < position and not _is_onset(phones[boundary:position], phone_set):
                     boundary += 1
                 syllables.append(range(start, boundary))
                 start = boundary
             vowel = position
     return syllables
+
+
+def _is_onset(consonants: Sequence[int], phone_set: PhoneSet) -> bool:
+    if phone_set.is_english:
+        return tuple(consonants) in _ONSETS
+    are_sonorant = [phone_set.broad_classes[phone] == BroadClass.SONORANT for phone in consonants]
+    return len(consonants) == 1 or are_sonorant == [False, True]

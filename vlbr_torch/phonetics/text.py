@@ -6,7 +6,7 @@ from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.phonetics.characters import plain
+from vlbr_torch.phonetics.characters import as_spelled, plain
 from vlbr_torch.phonetics.own_words import find_own_words, is_own
 from vlbr_torch.phonetics.reading import (
     abbreviations,
@@ -57,7 +57,7 @@ def words(text: str, own_words: Set[str] = frozenset()) -> list[Word]:
 
     ``own_words`` are spellings in lower case, such as ``sql`` or ``at&t``, that stay one word.
     """
-    pieces = _EMPHASIS.split(plain(text).strip())
+    pieces = _EMPHASIS.split(_plain_around(text, own_words).strip())
     marked = [index % 2 == 1 for index, piece in enumerate(pieces) for _ in piece]
     result: list[Word] = []
     for span, said in _read("".join(pieces), text, own_words):
@@ -67,6 +67,18 @@ def words(text: str, own_words: Set[str] = frozenset()) -> list[Word]:
             elif result and (result[-1].punctuation in ("", ",") or item == "?"):
                 result[-1] = result[-1]._replace(punctuation=item)
     return result
+
+
+def _plain_around(text: str, own_words: Set[str]) -> str:
+    """The plain text, in which own words keep their accents and their scripts."""
+    if text.isascii() or not own_words:
+        return plain(text)
+    text, pieces, place = as_spelled(text), [], 0
+    for span, word in find_own_words(text, own_words):
+        if not word.isascii():
+            pieces += [plain(text[place : span.start]), text[span]]
+            place = span.stop
+    return "".join([*pieces, plain(text[place:])])
 
 
 def _read(text: str, written: str, own_words: Set[str]) -> Iterator[tuple[slice, str]]:
@@ -91,10 +103,13 @@ def _misread(text: str, written: str, own_words: Set[str]) -> list[tuple[slice, 
     """The own words that the rules would not say whole. "$5 million" is left to its rule."""
     if not own_words:
         return []
+    occurrences, readable = list(find_own_words(text, own_words)), list(text)
+    for span, word in occurrences:
+        if not word.isascii():  # which no rule reads
+            readable[span] = " " * len(text[span])
     said_at: list[list[str]] = [[]] * len(text)
-    for span, said in _apply_rules(text, written, 0, len(text)):
+    for span, said in _apply_rules("".join(readable), written, 0, len(text)):
         said_at[span] = [said.split()] * len(text[span])
-    occurrences = find_own_words(text, own_words)
     return [(span, word) for span, word in occurrences if word not in said_at[span.start]]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.io.outputs import atomic_write
-from vlbr_torch.phonetics.phones import PHONES
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 from vlbr_torch.phonetics.syllables import syllabify
 
 
@@ -43,13 +43,14 @@ def write_textgrid(
     words: Sequence[tuple[str, int, int]] = (),
     force: bool = False,
     samples: int | None = None,
+    phone_set: PhoneSet = ENGLISH,
 ) -> None:
     """Write tiers of words, if there are any, syllables and phones.
 
     ``durations`` count frames of ``hop`` samples; ``words`` are ``(text, first phone, end phone)``.
     The grid ends with the recording, if its ``samples`` are given, and else with the last frame.
     """
-    names = [PHONES[phone] for phone in phones]
+    names = [phone_set.names[phone] for phone in phones]
     edges = [frame * hop / SAMPLE_RATE for frame in accumulate(durations, initial=0)]
     if samples is not None:
         edges[-1] = samples / SAMPLE_RATE
@@ -58,7 +59,7 @@ def write_textgrid(
         tiers["words"] = [Interval(edges[first], edges[end], text) for text, first, end in words]
     tiers["syllables"] = [
         Interval(edges[span.start], edges[span.stop], " ".join(names[span.start : span.stop]))
-        for span in syllabify(phones)
+        for span in syllabify(phones, phone_set)
     ]
     spans = zip(pairwise(edges), names, strict=True)
     tiers["phones"] = [Interval(start, end, name) for (start, end), name in spans]

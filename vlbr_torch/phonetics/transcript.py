@@ -6,12 +6,14 @@ from typing import Self
 
 from torch import Tensor
 
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.lexicon import Lexicon
+from vlbr_torch.phonetics.language import Language
 from vlbr_torch.phonetics.own_words import is_own
 from vlbr_torch.phonetics.phones import PAUSE
-from vlbr_torch.phonetics.text import words
+
+#: The most missing words that a message lists.
+MOST_LISTED = 200
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Transcript:
     """Words as phones, with an optional pause between them and at both ends.
 
     Attributes:
-        phones: Indexes into ``PHONES``, every possible pause included.
+        phones: Indexes into the language's set, every possible pause included.
         words: ``(text, first phone, end phone)`` of each word.
         stress, own_words: As `Alignment` has them.
     """
@@ -30,17 +32,22 @@ class Transcript:
     own_words: tuple[str, ...]
 
     @classmethod
-    def from_text(cls, text: str, lexicon: Lexicon) -> Self:
-        """Spell out and pronounce English text."""
+    def from_text(cls, text: str, language: Language) -> Self:
+        """Find the words of a text, and pronounce them."""
+        words = language.words(text)
+        if not language.can_guess:
+            missing = dict.fromkeys(word.text for word in words if language.lacks(word.text))
+            if missing:
+                raise VlbrError(f"not in the lexicon: {some_of(list(missing), MOST_LISTED)}")
         phones, spans, stress = [PAUSE], [], []
-        for word in words(text, lexicon.own_words):
-            said = lexicon.pronounce(word.text)
+        for word in words:
+            said = language.pronounce(word.text)
             spans.append((word.text, len(phones), len(phones) + len(said.phones)))
             stress.append(said.stress)
             phones += [*said.phones, PAUSE]
         if not spans:
             raise VlbrError("the transcript has no words")
-        own_words = {word for word, _, _ in spans if is_own(word, lexicon.own_words)}
+        own_words = {word for word, _, _ in spans if is_own(word, language.own_words)}
         return cls(tuple(phones), tuple(spans), tuple(stress), tuple(sorted(own_words)))
 
     def alignment(self, durations: Tensor, hop: int) -> Alignment:

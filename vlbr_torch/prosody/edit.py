@@ -16,7 +16,6 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import PITCH_BASE, PITCH_RANGE, Knots, Message
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment, frame_phones
-from vlbr_torch.phonetics.phones import IS_VOICED
 from vlbr_torch.prosody.pitch.contour import as_knots, contour, runs_of, voiced_frames
 from vlbr_torch.prosody.pitch.knots import draw_knots, fit_knots, to_cents, to_hertz
 
@@ -188,7 +187,9 @@ def _median_cents(message: Message, role: str) -> float:
     """The median of the pitch layer in the voiced phones."""
     cents = to_cents(contour(message, F0_HOP))
     timing = Alignment(message.hop, message.phones, message.durations)
-    is_voiced = torch.tensor(IS_VOICED)[frame_phones([timing], F0_HOP, len(cents))[0]]
+    is_voiced = torch.tensor(message.sizes.phone_set.voiced)[
+        frame_phones([timing], F0_HOP, len(cents))[0]
+    ]
     if not is_voiced.any():
         raise VlbrError(f"the {role} holds no voiced speech")
     return float(cents[is_voiced].median())

@@ -13,6 +13,7 @@ from vlbr_torch.audio.framing import rescale_durations
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
 from vlbr_torch.message import LABELS
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.syllables import syllabify
 
@@ -27,7 +28,11 @@ def stress_labels(script: Script) -> tuple[tuple[int, int], ...]:
 
 
 def syllable_averages(
-    phones: Sequence[int], durations: Sequence[int], hop: int, features: Features
+    phones: Sequence[int],
+    durations: Sequence[int],
+    hop: int,
+    features: Features,
+    phone_set: PhoneSet = ENGLISH,
 ) -> Tensor:
     """Each syllable's mean log F0 and mean log energy, ``(syllables, 2)``, on the CPU.
 
@@ -36,7 +41,7 @@ def syllable_averages(
     """
     total = len(features.f0)
     edges = [0, *accumulate(rescale_durations(list(durations), hop, features.hop, total))]
-    spans = [(edges[span.start], edges[span.stop]) for span in syllabify(phones)]
+    spans = [(edges[span.start], edges[span.stop]) for span in syllabify(phones, phone_set)]
     start, end = torch.tensor(spans, dtype=torch.long).view(-1, 2).unbind(1)
     start = start.clamp(max=total - 1)
     end = end.maximum(start + 1)
@@ -69,7 +74,7 @@ class SyllableCodebook:
 
     @classmethod
     def fit(
-        cls, examples: Iterable[tuple[Sequence[int], Sequence[int], int, Features]]
+        cls, examples: Iterable[tuple[Sequence[int], Sequence[int], int, Features, PhoneSet]]
     ) -> "SyllableCodebook":
         """Measure a speaker's utterances, each given as the arguments of `label`."""
         averages = [syllable_averages(*example) for example in examples]
@@ -85,10 +90,15 @@ class SyllableCodebook:
         return cls(tuple(mean.tolist()), tuple(deviation.tolist()))  # type: ignore[arg-type]
 
     def label(
-        self, phones: Sequence[int], durations: Sequence[int], hop: int, features: Features
+        self,
+        phones: Sequence[int],
+        durations: Sequence[int],
+        hop: int,
+        features: Features,
+        phone_set: PhoneSet = ENGLISH,
     ) -> tuple[tuple[int, int], ...]:
         """The pitch and energy labels of each syllable; ``durations`` count ``hop`` samples."""
-        return self.quantize(syllable_averages(phones, durations, hop, features))
+        return self.quantize(syllable_averages(phones, durations, hop, features, phone_set))
 
     def quantize(self, averages: Tensor) -> tuple[tuple[int, int], ...]:
         """Label `syllable_averages`. An unvoiced syllable repeats the pitch label before it."""

@@ -17,12 +17,14 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.outputs import atomic_write, check_output_folder, claim_folder
 from vlbr_torch.io.plugins import named_modules
 from vlbr_torch.io.storage import Part, StoredModel, fingerprint, load_model, save_model
+from vlbr_torch.phonetics.phones import PhoneSet
 from vlbr_torch.training.config.schema import convert
 from vlbr_torch.training.config.sources import allow_named_modules
 from vlbr_torch.training.config.stage import ALIGNMENTS, Stage, Traits, listed_stages
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus, DataSettings
 from vlbr_torch.training.data.manifest import TEST_MANIFEST
+from vlbr_torch.training.runtime.companions import write_companions
 from vlbr_torch.training.runtime.files import RunFiles
 from vlbr_torch.training.runtime.fitting import Fitter
 from vlbr_torch.training.runtime.inputs import (
@@ -73,7 +75,8 @@ class Run:
         self.analyzer: Analyzer = convert(config["features"], Analyzer, "features")
         data = convert(config["data"], DataSettings, "data")
         code = digest(module_inputs([Analyzer.__module__, read_audio.__module__]))
-        self.corpus = Corpus(data, Path(str(config["cache"])), self.analyzer, code)
+        has_lexicon = bool((config.get("align") or {}).get("lexicon"))
+        self.corpus = Corpus(data, Path(str(config["cache"])), self.analyzer, code, has_lexicon)
         self.parts: dict[str, Part] = {}
         self.base: StoredModel | None = None
         self.chosen: set[str] = set()
@@ -156,6 +159,11 @@ class Run:
         trainer = self._fitter.fit(name, self._key, module, loader, overrides)
         self._seed()  # so that what follows is the same, however much was left to train
         return trainer
+
+    @property
+    def phone_set(self) -> PhoneSet:
+        """The model's phones: English's, unless an earlier stage has given it others."""
+        return PhoneSet.of_model(self.parts)
 
     @property
     def is_writer(self) -> bool:
@@ -262,6 +270,7 @@ class Run:
         if kept and (settings := self._files.read(_CONFIG)):
             with atomic_write(kept / "run-config.json", force=True) as file:
                 file.write(settings)
+        write_companions(self._files, parts, self._stored_config)
         manifest = self.corpus.test_manifest(self.folder)
         if manifest or self._files.read(TEST_MANIFEST):
             self._files.write(TEST_MANIFEST, manifest)
@@ -283,3 +292,4 @@ def include(run: Run, parts: dict[str, str] | None = None, model: str | None = N
         if original not in available:
             raise VlbrError(f"{owner}: the model has no part named {original}")
         run.parts[name] = available[original]
+    run.corpus.has_lexicon |= "lexicon" in run.parts

@@ -65,6 +65,8 @@ def compose(
         strength: Of the emphasis, from 0 to 3.
         hearer: In sentences with no marked word, stress those that a hearer might mistake.
     """
+    with naming(model.name):
+        Parts(model.parts).phone_set.require_english("speaking a text")
     if intonation not in INTONATIONS:
         raise VlbrError(f"no intonation model {intonation!r}; there are {', '.join(INTONATIONS)}")
     check_strength(strength)

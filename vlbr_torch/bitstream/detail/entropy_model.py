@@ -17,7 +17,6 @@ from vlbr_torch.bitstream.limits import LEARNED_MAX_CODE, LEARNED_MAX_LEVEL
 from vlbr_torch.bitstream.timeline import Integers, Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import DETAIL_HOP
-from vlbr_torch.phonetics.phones import PHONES
 
 #: The fractional bits of weights that multiply, and of all other fixed-point numbers.
 FACTOR_BITS, VALUE_BITS = 12, 8
@@ -56,15 +55,17 @@ class IntegerEntropyModel:
 
     Attributes:
         max_level: The most codes in a row.
+        phone_count: The phones that it has embeddings for.
         arrays: The int32 weights, under the names that ``docs/format.md`` lists.
         weights: The same as int64.
     """
 
     def __init__(self, arrays: Mapping[str, NDArray[np.int32]]) -> None:
         max_level, width = arrays["carry"].size, arrays["hidden_bias"].size
+        self.phone_count = arrays["phones"].size // max(1, len(_PROBES) * width)
         shapes = {
             "past": (4 * max_level, width),
-            "phones": (len(_PROBES) * len(PHONES), width),
+            "phones": (len(_PROBES) * self.phone_count, width),
             "depths": (1 + max_level, width),
             "ages": (1 + MEMORY, width),
             "hidden": (width, width),
@@ -85,7 +86,7 @@ class IntegerEntropyModel:
         )
         if not (0 < max_level <= LEARNED_MAX_LEVEL and 0 < width <= _MAX_WIDTH and all(intact)):
             raise VlbrError("the model's coder has a damaged entropy model")
-        self._matrices = {
+        self._matrices: dict[str, kernels.Member] = {
             name: (*shapes[name], int(abs(self.weights[name]).max()), self.arrays[name])
             for name in ("past", "hidden", "output")
         }
@@ -96,7 +97,7 @@ class IntegerEntropyModel:
         others = (array for name, array in self.arrays.items() if name not in self._matrices)
         return (
             self.max_level,
-            len(self.arrays["phones"]) // len(_PROBES),
+            self.phone_count,
             *self._matrices.values(),
             *others,
         )
@@ -112,7 +113,7 @@ class IntegerEntropyModel:
         for probe, shift in enumerate(_PROBES):
             times = rows * DETAIL_HOP + shift
             phones = timeline.phones[timeline.position(times)]
-            total += weights["phones"][probe * len(PHONES) + phones] * (times > 0)[:, None]
+            total += weights["phones"][probe * self.phone_count + phones] * (times > 0)[:, None]
         return total
 
     def dequantize(self, codes: Integers, rate_levels: Integers) -> Integers:

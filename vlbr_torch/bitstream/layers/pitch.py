@@ -9,7 +9,7 @@ from vlbr_torch.bitstream.entropy.channel import Channel
 from vlbr_torch.bitstream.limits import ACCENT_VALUES, PITCH_RESOLUTIONS
 from vlbr_torch.bitstream.timeline import Integers, Timeline
 from vlbr_torch.message import LABELS, PITCH_RANGE, Accent, Knots
-from vlbr_torch.phonetics.phones import BROAD_CLASS, PAUSE
+from vlbr_torch.phonetics.phones import PAUSE, BroadClass
 
 #: A kind of pitch is the resolution of its knots, or one of these two.
 ACCENTS, NO_PITCH = len(PITCH_RESOLUTIONS), len(PITCH_RESOLUTIONS) + 1
@@ -20,8 +20,6 @@ _KNOT_ESCAPE = KNOT_SYMBOLS - 1
 #: A contour's first knot is sent as one of this many equal parts of the range, and then its place.
 REGISTERS = 14
 
-_CLASS = np.array(BROAD_CLASS)
-_VOWEL, _SONORANT = 1, 2
 #: The number of values that `_sonority` takes.
 _SONORITIES = 6
 
@@ -57,7 +55,7 @@ def code_voicing(channel: Channel, timeline: Timeline, source: Sequence[int]) ->
     near_end = frames_after < frames_before
     to_end, to_start = np.minimum(frames_after // 2, 4), np.minimum(frames_before // 2, 4)
     places = np.where(near_end, 1 + to_end, -to_start)
-    classes = np.pad(_CLASS[timeline.phones], 1)
+    classes = np.pad(timeline.classes, 1)
     neighbours = np.where(near_end, classes[positions + 2], classes[positions])
     columns = classes[positions + 1], places, neighbours, timeline.phones[positions]
     frames = zip(*(column.tolist() for column in columns), strict=True)
@@ -157,7 +155,7 @@ def code_knots(
 
 
 def _vowel_positions(timeline: Timeline) -> Integers:
-    return np.flatnonzero(_CLASS[timeline.phones] == _VOWEL)
+    return np.flatnonzero(timeline.classes == BroadClass.VOWEL)
 
 
 def _code_first_knot(channel: Channel, value_count: int, value: int) -> int:
@@ -171,9 +169,9 @@ def _code_first_knot(channel: Channel, value_count: int, value: int) -> int:
 
 def _sonority(timeline: Timeline, times: Integers, spacing: int) -> Integers:
     """Return 0 within a pause, 1 near speech, and 2 to 5 as more around a knot is sonorous."""
-    classes = _CLASS[timeline.phones]
+    classes = timeline.classes
     speech = timeline.covered(classes != 0, times - spacing, times + spacing)
-    is_sonorous = (classes == _VOWEL) | (classes == _SONORANT)
+    is_sonorous = (classes == BroadClass.VOWEL) | (classes == BroadClass.SONORANT)
     sonorous = timeline.covered(is_sonorous, times - spacing // 2, times + spacing // 2)
     thirds = (3 * sonorous + spacing - 1) // spacing  # rounded up
     return np.where(speech == 0, 0, 1 + thirds + sonorous // spacing)

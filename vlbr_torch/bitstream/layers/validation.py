@@ -24,7 +24,6 @@ from vlbr_torch.message import (
     Sizes,
     Voice,
 )
-from vlbr_torch.phonetics.phones import is_vowel
 
 
 def validate_common_layers(message: Message) -> None:
@@ -41,7 +40,7 @@ def validate_common_layers(message: Message) -> None:
         sums = tuple(map(sum, message.states))
         require(sums == tuple(message.durations), "states must add up to their phone's duration")
     if message.syllables:
-        count = sum(map(is_vowel, message.phones))
+        count = sum(message.vowels)
         valid = len(message.syllables) == count and set(map(len, message.syllables)) == {2}
         require(valid, f"the phones make {count} syllables, which need two labels each")
         require_within(chain(*message.syllables), range(LABELS), "syllable labels")

@@ -111,7 +111,7 @@ def validate_packet(packet: Packet) -> None:
 
 def code_packet(channel: Channel, coder: Coder, packet: Packet | None) -> Packet:
     """Pass a packet's payload through a channel, or with None read one from it."""
-    priors = coder.priors
+    priors, phone_set = coder.priors, coder.phone_set
     sequence, source, level, voice = packet or Packet(0, BLANK, 0)
     channel.begin("framing")
     sequence = channel.uniform(SEQUENCES, sequence)
@@ -125,14 +125,18 @@ def code_packet(channel: Channel, coder: Coder, packet: Packet | None) -> Packet
     channel.begin("phones")
     states: tuple[tuple[int, ...], ...] = ()
     if layout.states:
-        phones = code_phones(channel, source.phones if packet else (), frames)
-        states = code_states(channel, phones, layout.states, priors.codebook, source.states)
+        phones = code_phones(channel, phone_set, source.phones if packet else (), frames)
+        states = code_states(
+            channel, phone_set, phones, layout.states, priors.codebook, source.states
+        )
         durations = tuple(map(sum, states))
     else:
-        phones, durations = code_cut_phones(channel, frames, source.phones, source.durations)
+        phones, durations = code_cut_phones(
+            channel, phone_set, frames, source.phones, source.durations
+        )
     if sum(durations) != frames or layout.syllables:
         raise VlbrError("it is no live packet")
-    timeline = Timeline(phones, durations, layout.hop, samples)
+    timeline = Timeline(phones, durations, layout.hop, samples, phone_set)
 
     channel.begin("voicing")
     voicing = code_voicing(channel, timeline, source.voicing) if layout.voicing else ()
@@ -145,7 +149,8 @@ def code_packet(channel: Channel, coder: Coder, packet: Packet | None) -> Packet
     channel.begin("detail")
     detail = EmbeddedDetail(priors.predictor, coder.tables)  # the only kind that this format knows
     rows = detail.code_packet(channel, timeline, source.detail)
+    layers = phones, durations, pitch, states
     message = Message(
-        samples, layout.hop, phones, durations, pitch, states, voicing=voicing, detail=rows
+        samples, layout.hop, *layers, voicing=voicing, detail=rows, sizes=priors.sizes
     )
     return Packet(sequence, message, level, voice)

@@ -47,7 +47,6 @@ from vlbr_torch.bitstream.payload import BLANK
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Sizes, Voice
-from vlbr_torch.phonetics.phones import is_vowel
 
 #: The samples that a packet can stand for: 80 to 1280 ms, in steps of 40 ms.
 LENGTHS = range(1280, 20481, 640)
@@ -216,7 +215,7 @@ class PacketCoder:
     def _layout(self, packet: Packet, usual: Layout) -> Layout:
         """Return a packet's layout. A layer that would be empty is said to be as usual."""
         message, layout = packet.message, usual._replace(hop=packet.message.hop)
-        if any(map(is_vowel, message.phones)):
+        if any(message.vowels):
             layout = layout._replace(syllables=int(bool(message.syllables)))
         if voice_places(packet.number, packet.length, self.sizes.voice_size):
             layout = layout._replace(voices=int(bool(packet.voice)))
@@ -227,9 +226,11 @@ class PacketCoder:
     ) -> Message:
         """Pass phones, labels and pitch. A copy comes first, and makes what follows it cheaper."""
         channel.begin("phones")
-        frames = frame_count(samples, layout.hop)
-        phones, durations = code_cut_phones(channel, frames, source.phones, source.durations)
-        timeline = Timeline(phones, durations, layout.hop, samples)
+        frames, phone_set = frame_count(samples, layout.hop), self.coder.phone_set
+        phones, durations = code_cut_phones(
+            channel, phone_set, frames, source.phones, source.durations
+        )
+        timeline = Timeline(phones, durations, layout.hop, samples, phone_set)
         channel.begin("syllables")
         labels = code_syllables(channel, timeline, source.syllables) if layout.syllables else ()
         channel.begin("pitch")

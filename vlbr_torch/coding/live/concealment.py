@@ -8,7 +8,7 @@ from vlbr_torch.audio.bands import DB
 from vlbr_torch.audio.features import Features
 from vlbr_torch.interfaces import PieceSynthesizer
 from vlbr_torch.message import Knots, Message
-from vlbr_torch.phonetics.phones import PAUSE, is_vowel
+from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.prosody.pitch.contour import as_knots
 
 #: The phone at each edge reaches this many samples into a gap, and fades by so many dB on its way.
@@ -32,7 +32,7 @@ def bridge(before: Message, samples: int, after: Message) -> Message:
         if runs and runs[-1][0] == phone:
             runs[-1] = (phone, runs[-1][1] + length, runs[-1][2])
         elif length:
-            runs.append((phone, length, labels * is_vowel(phone)))
+            runs.append((phone, length, labels * sizes.phone_set.is_vowel(phone)))
     phones, durations, labelled = zip(*runs, strict=True)
 
     resolution, (end, *_) = as_knots(after)

@@ -7,7 +7,6 @@ from vlbr_torch.coding.receiver import Receiver
 from vlbr_torch.coding.splice import join
 from vlbr_torch.interfaces import PieceSynthesizer
 from vlbr_torch.message import Message
-from vlbr_torch.phonetics.phones import is_vowel
 
 _REMEMBERED = 15_360  # samples that the synthesiser sees before the newest chunk
 
@@ -26,7 +25,7 @@ class WindowedSynthesizer(PieceSynthesizer):
             self._done -= self._chunks.pop(0).samples
         self._chunks.append(chunk)
         message = join(self._chunks)
-        if len(message.syllables) != sum(map(is_vowel, message.phones)):
+        if len(message.syllables) != sum(message.vowels):
             message = replace(message, syllables=())
         features = self._receiver.features(message)
         hop, first = features.hop, self._done // features.hop

@@ -17,7 +17,7 @@ from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.scorer import read_set
 from vlbr_torch.phonetics.hts_labels import LabelFile, read_labels
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.phonetics.textgrid import Interval
 
 _UNITS_A_SECOND = 1e7
@@ -29,7 +29,7 @@ def labelled_phones(labels: LabelFile) -> list[Interval]:
         raise VlbrError("the labels have no times")
     spans = zip((0, *labels.ends), labels.ends, labels.phones, strict=False)
     return [
-        Interval(start / _UNITS_A_SECOND, end / _UNITS_A_SECOND, PHONES[phone])
+        Interval(start / _UNITS_A_SECOND, end / _UNITS_A_SECOND, labels.phone_set.names[phone])
         for start, end, phone in spans
         if phone != PAUSE
     ]
@@ -62,7 +62,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         codec = Codec.load(args.model)
         for path, text in read_set(args.set):
             with naming(path):
-                reference = labelled_phones(read_labels(args.labels / f"{path.stem}.lab"))
+                reference = labelled_phones(
+                    read_labels(args.labels / f"{path.stem}.lab", codec.sizes.phone_set)
+                )
                 aligned = codec.align(read_audio(path), SAMPLE_RATE, text).phones
             errors += boundary_errors(reference, aligned)
             phones += len(reference)

@@ -14,7 +14,6 @@ from vlbr_torch.codec import Codec
 from vlbr_torch.errors import VlbrError, naming
 from vlbr_torch.evaluation.metrics.distances import phone_error
 from vlbr_torch.evaluation.scorer import read_set
-from vlbr_torch.phonetics.lexicon import load_lexicon
 from vlbr_torch.phonetics.transcript import Transcript
 
 
@@ -23,7 +22,7 @@ def set_phone_error(codec: Codec, rows: Sequence[tuple[Path, str]]) -> float:
     said, heard = [], []
     for path, text in rows:
         with naming(path):
-            said.append(Transcript.from_text(text, load_lexicon()).phones)
+            said.append(Transcript.from_text(text, codec.language()).phones)
         heard.append(codec.analyze(read_audio(path), SAMPLE_RATE).phones)
     return phone_error(said, heard)
 

@@ -17,7 +17,6 @@ from vlbr_torch.models.neural.framing import (
 )
 from vlbr_torch.models.neural.quantizer import is_sent
 from vlbr_torch.ops.devices import constant
-from vlbr_torch.phonetics.phones import PHONES
 from vlbr_torch.tokens import ABSENT, Tokens
 
 #: The rate level of a frame that was lost on the way, for a generator that can conceal it.
@@ -70,7 +69,7 @@ def lay_out(tokens: Tokens, usual_level: Tensor, usual_voice: Tensor) -> Conditi
     """
     dtype, latent_frames = usual_voice.dtype, tokens.codes.shape[1]
     phone_index = _phone_index(tokens, latent_frames * PHONES_PER_LATENT)
-    phones = functional.one_hot(tokens.phones.gather(1, phone_index), len(PHONES))
+    phones = functional.one_hot(tokens.phones.gather(1, phone_index), len(tokens.sizes.phone_set))
     labels = tokens.syllables.take_along_dim(phone_index[..., None], 1) - ABSENT
     level, voice = _speaker(tokens, latent_frames, usual_level, usual_voice)
     return Conditions(

@@ -18,6 +18,7 @@ from vlbr_torch.models.neural.framing import (
     group_frames,
     mask_padding,
 )
+from vlbr_torch.models.neural.network import ENGLISH_PHONES
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.models.neural.transform import (
     PHONE_SIZE,
@@ -49,6 +50,7 @@ class TransformEncoder(EncoderNetwork):
         detail_depth, voice_size: See `Sizes`.
         personal: The model serves one speaker, so no voice vector is sent.
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
+        phone_count: The phones in the set, the pause included.
     """
 
     kind = "encoder-2"
@@ -65,6 +67,7 @@ class TransformEncoder(EncoderNetwork):
         voice_size: int,
         personal: bool = False,
         backbone: Mapping[str, Any] | None = None,
+        phone_count: int = ENGLISH_PHONES,
     ) -> None:
         super().__init__(
             asr_width=asr_width,
@@ -75,8 +78,9 @@ class TransformEncoder(EncoderNetwork):
             voice_size=voice_size,
             personal=personal,
             backbone=backbone,
+            phone_count=phone_count,
         )
-        self.phones = phone_embedding()
+        self.phones = phone_embedding(phone_count)
         phonetic_size = PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE
         self.trait_layers = nn.Sequential(
             nn.Linear(FRAMES_PER_LATENT * BANDS + phonetic_size, _TRAIT_WIDTH),

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.models.neural.framing import PHONES_PER_LATENT, group_frames
-from vlbr_torch.models.neural.network import StoredNetwork
+from vlbr_torch.models.neural.network import ENGLISH_PHONES, StoredNetwork
 from vlbr_torch.models.neural.quantizer import rate_features
 from vlbr_torch.ops.modes import widened
-from vlbr_torch.phonetics.phones import PHONES
 
 #: Latent frames that the context's means are taken over. The stream format fixes this.
 CONTEXT_FRAMES = 8
@@ -54,10 +53,12 @@ class EntropyModel(StoredNetwork):
 
     kind = "entropy"
 
-    def __init__(self, width: int, detail_depth: int, voice_size: int) -> None:
-        super().__init__(width=width, detail_depth=detail_depth, voice_size=voice_size)
+    def __init__(
+        self, width: int, detail_depth: int, voice_size: int, phone_count: int = ENGLISH_PHONES
+    ) -> None:
+        super().__init__(phone_count, width=width, detail_depth=detail_depth, voice_size=voice_size)
         self.past = nn.Linear(4 * detail_depth, width, bias=False)
-        self.phones = nn.Linear(2 * PHONES_PER_LATENT * len(PHONES), width, bias=False)
+        self.phones = nn.Linear(2 * PHONES_PER_LATENT * phone_count, width, bias=False)
         self.depths = nn.Linear(3, width, bias=False)
         self.ages = nn.Linear(1 + CONTEXT_FRAMES, width, bias=False)
         self.hidden = nn.Linear(width, width)

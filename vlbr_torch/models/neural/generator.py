@@ -18,6 +18,7 @@ from vlbr_torch.models.neural.framing import (
     mask_padding,
 )
 from vlbr_torch.models.neural.generator_base import NOISE_BANDS, GeneratorNetwork, Prediction
+from vlbr_torch.models.neural.network import ENGLISH_PHONES
 from vlbr_torch.models.neural.quantizer import GainQuantizer, rate_features
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.models.neural.streaming_generator import StreamingGenerator
@@ -46,6 +47,7 @@ class TransformGenerator(GeneratorNetwork):
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
         syllable_labels: Whether it reads the labels of syllables.
         from_text: Those labels are stress and accent, and not pitch and energy.
+        phone_count: The phones in the set, the pause included.
     """
 
     kind = "generator-2"
@@ -62,6 +64,7 @@ class TransformGenerator(GeneratorNetwork):
         backbone: Mapping[str, Any] | None = None,
         syllable_labels: bool = False,
         from_text: bool = False,
+        phone_count: int = ENGLISH_PHONES,
     ) -> None:
         super().__init__(
             sharpening,
@@ -73,9 +76,10 @@ class TransformGenerator(GeneratorNetwork):
             backbone=backbone,
             syllable_labels=syllable_labels,
             from_text=from_text,
+            phone_count=phone_count,
         )
         self.quantizer = GainQuantizer(detail_depth)
-        self.phones = phone_embedding()
+        self.phones = phone_embedding(phone_count)
         self.labels = nn.Linear(2 * LABELS, PHONE_SIZE, bias=False) if syllable_labels else None
         frame_size = detail_depth + PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE + 2
         self.trunk = Trunk((1 + _LOOK_AHEAD) * frame_size, width, lags, backbone, voice_size + 3)

@@ -17,7 +17,6 @@ from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, frames_covering
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.models.neural.quantizer import Quantizer
 from vlbr_torch.ops.modes import eager_fp32
-from vlbr_torch.phonetics.phones import is_vowel
 from vlbr_torch.prosody.pitch.knots import to_hertz
 from vlbr_torch.tokens import Tokens
 
@@ -138,7 +137,7 @@ class GeneratorNetwork(StoredNetwork, Synthesizer):
 
 
 def _lacks_labels(message: Message) -> bool:
-    return not message.syllables and any(map(is_vowel, message.phones))
+    return not message.syllables and any(message.vowels)
 
 
 def _without_impossible_frames(mcep: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from vlbr_torch.models.neural.framing import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import PAUSE
 
 #: HMM states in a phone, which therefore lasts at least 40 ms.
 STATES = 2
@@ -62,9 +62,9 @@ class Hybrid(StoredNetwork, Recognizer):
             insertion_cost=float(insertion_cost),
             **options,
         )
-        self.register_buffer("log_prior", torch.zeros(len(PHONES), STATES))
-        self.register_buffer("log_bigram", torch.zeros(len(PHONES), len(PHONES)))
-        self.register_buffer("log_stay", torch.full((len(PHONES), STATES), -0.7))
+        self.register_buffer("log_prior", torch.zeros(self.phone_count, STATES))
+        self.register_buffer("log_bigram", torch.zeros(self.phone_count, self.phone_count))
+        self.register_buffer("log_stay", torch.full((self.phone_count, STATES), -0.7))
 
     def likelihoods(self, log_posterior: Tensor) -> Tensor:
         """Scaled log likelihoods, which stand in for an HMM's output densities."""
@@ -85,7 +85,9 @@ class Hybrid(StoredNetwork, Recognizer):
         """
         emission, initial = self.likelihoods(log_posterior), None
         if previous is not None:
-            initial = functional.one_hot(previous, len(PHONES) * STATES).to(emission.dtype).log()
+            initial = (
+                functional.one_hot(previous, self.phone_count * STATES).to(emission.dtype).log()
+            )
             initial = initial.view_as(emission[:, 0])
         return ops.loop_viterbi(emission, *self.transitions(), lengths, initial)[1]
 
@@ -151,7 +153,7 @@ class Hybrid(StoredNetwork, Recognizer):
 
 def without_pauses(log_posterior: Tensor, voiced: Tensor) -> Tensor:
     """``(B, T, phones, STATES)`` scores that rule out the pause in the ``(B, T)`` voiced frames."""
-    is_pause = torch.arange(len(PHONES), device=voiced.device) == PAUSE
+    is_pause = torch.arange(log_posterior.shape[2], device=voiced.device) == PAUSE
     ruled_out = voiced[:, : log_posterior.shape[1], None, None] & is_pause[:, None]
     return log_posterior.masked_fill(ruled_out, _RULED_OUT)
 

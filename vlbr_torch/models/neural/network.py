@@ -9,6 +9,10 @@ from torch.overrides import TorchFunctionMode
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.storage import Part
+from vlbr_torch.phonetics.phones import ENGLISH
+
+#: The phones of a network whose settings give no other number.
+ENGLISH_PHONES = len(ENGLISH)
 
 _MAX_SETTING = 10.0
 _USERS = ".user."  # in the names of a `UserBackbone`'s tensors, which are stored as they are
@@ -38,16 +42,21 @@ class StoredNetwork(nn.Module):
     Attributes:
         kind: The name of its design in a model's folder.
         options: Its constructor's keywords.
+        phone_count: The phones in its set, the pause included.
     """
 
     kind: ClassVar[str]
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, phone_count: int = ENGLISH_PHONES, **options: Any) -> None:
         super().__init__()
         for name, value in options.items():
             if isinstance(value, float) and not abs(value) <= _MAX_SETTING:
                 raise VlbrError(f"the {self.kind} network's {name} cannot be {value}")
-        self.options = options
+        self.options, self.phone_count = options, phone_count
+        if (
+            phone_count != ENGLISH_PHONES
+        ):  # which goes unsaid, since an identity covers the settings
+            self.options["phone_count"] = phone_count
 
     @property
     def keeps_state(self) -> bool:

@@ -16,9 +16,9 @@ from vlbr_torch.models.neural.framing import (
     mask_padding,
 )
 from vlbr_torch.models.neural.hybrid import STATES, Hybrid, RecognizerOutput
+from vlbr_torch.models.neural.network import ENGLISH_PHONES
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.ops.modes import widened
-from vlbr_torch.phonetics.phones import PHONES
 
 _LOOK_AHEAD = 2  # latent frames
 _PEAK_SPAN = 100  # frames of 10 ms
@@ -37,6 +37,7 @@ class PhoneRecognizer(Hybrid):
         prior_weight, bigram_weight, insertion_cost: See `Hybrid`.
         teacher_width: Values in a frame of the features that it learned to predict, or 0.
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
+        phone_count: The phones in the set, the pause included.
     """
 
     kind = "hybrid-2"
@@ -51,6 +52,7 @@ class PhoneRecognizer(Hybrid):
         insertion_cost: float,
         teacher_width: int = 0,
         backbone: Mapping[str, Any] | None = None,
+        phone_count: int = ENGLISH_PHONES,
     ) -> None:
         super().__init__(
             prior_weight,
@@ -60,10 +62,11 @@ class PhoneRecognizer(Hybrid):
             lags=list(lags),
             teacher_width=teacher_width,
             backbone=backbone,
+            phone_count=phone_count,
         )
         self.trunk = Trunk((1 + _LOOK_AHEAD) * FRAMES_PER_LATENT * BANDS, width, lags, backbone)
         self.look_ahead = (_LOOK_AHEAD + self.trunk.look_ahead) * DETAIL_HOP
-        self.head = nn.Linear(self.trunk.width, PHONES_PER_LATENT * len(PHONES) * STATES)
+        self.head = nn.Linear(self.trunk.width, PHONES_PER_LATENT * self.phone_count * STATES)
         if teacher_width:
             self.distill_trunk = Trunk(self.trunk.width, width, _DISTILL_LAGS)
             self.distill_head = nn.Linear(width, teacher_width)
@@ -92,7 +95,7 @@ class PhoneRecognizer(Hybrid):
     def log_posterior(self, hidden: Tensor) -> Tensor:
         """``(B, 2L, phones, STATES)``, from the ``(B, L, width)`` last layer."""
         scores = widened(self.head(hidden)).unflatten(2, (PHONES_PER_LATENT, -1)).flatten(1, 2)
-        return scores.log_softmax(2).unflatten(2, (len(PHONES), STATES))
+        return scores.log_softmax(2).unflatten(2, (self.phone_count, STATES))
 
     def fuse_chunk(
         self, hidden: Tensor, waveform: Tensor, start: int, state: StreamingState

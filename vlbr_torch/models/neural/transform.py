@@ -6,7 +6,6 @@ from torch.nn import functional
 
 from vlbr_torch.audio.bands import BANDS
 from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, group_frames
-from vlbr_torch.phonetics.phones import PHONES
 
 #: Values that stand for a phone, and for the pitch of a latent frame.
 PHONE_SIZE, PITCH_SIZE = 24, 2 * FRAMES_PER_LATENT
@@ -28,9 +27,9 @@ def cosine_transform(codes: int) -> Tensor:
     return basis[roughness.flatten().argsort(stable=True)[:codes]]
 
 
-def phone_embedding() -> nn.Linear:
+def phone_embedding(phone_count: int) -> nn.Linear:
     """From one-hot or soft phones to ``PHONE_SIZE`` values of about unit size."""
-    layer = nn.Linear(len(PHONES), PHONE_SIZE, bias=False)
+    layer = nn.Linear(phone_count, PHONE_SIZE, bias=False)
     nn.init.uniform_(layer.weight, -1.7, 1.7)
     return layer
 

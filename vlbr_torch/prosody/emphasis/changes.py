@@ -115,6 +115,7 @@ def emphasize(message: Message, start: float, end: float, strength: float = 1.0)
     rises somewhat more. Nothing changes beyond the nearest pauses of more than 40 ms.
     """
     check_strength(strength)
+    message.sizes.phone_set.require_english("emphasis")
     categories = _categorize(message, start, end)
     if not strength:
         return message

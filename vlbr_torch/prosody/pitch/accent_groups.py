@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE, rescale_durations
-from vlbr_torch.phonetics.phones import PHONES, SONORANTS, is_vowel
+from vlbr_torch.phonetics.phones import ENGLISH, BroadClass, PhoneSet
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch import tilt
 
@@ -19,6 +19,7 @@ LONGEST_GROUP = 63
 
 _ERROR_HOP = SAMPLE_RATE // 200
 _UNVOICED_WEIGHT = 0.01
+_SUNG = BroadClass.VOWEL, BroadClass.SONORANT
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,19 @@ class Timing:
 
     @classmethod
     def of(
-        cls, phones: Sequence[int], durations: Sequence[int], unit: int, hop: int, frames: int
+        cls,
+        phones: Sequence[int],
+        durations: Sequence[int],
+        unit: int,
+        hop: int,
+        frames: int,
+        phone_set: PhoneSet = ENGLISH,
     ) -> "Timing":
         """From phones whose ``durations`` count frames of ``unit`` samples."""
         edges = [0, *accumulate(rescale_durations(list(durations), unit, hop, frames))]
-        syllables, spans = syllabify(phones), []
+        syllables, spans = syllabify(phones, phone_set), []
         for syllable in syllables:
-            sung = [i for i in syllable if is_vowel(phones[i]) or PHONES[phones[i]] in SONORANTS]
+            sung = [i for i in syllable if phone_set.broad_classes[phones[i]] in _SUNG]
             start = min(edges[sung[0]], frames - 1)
             spans.append(range(start, max(start + 1, edges[sung[-1] + 1])))
         ends = [this.stop != following.start for this, following in pairwise(syllables)]

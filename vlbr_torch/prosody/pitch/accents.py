@@ -34,7 +34,7 @@ def fit_accents(
 
     A larger ``epsilon`` gives fewer groups, so fewer bits and a smoother contour.
     """
-    timing = Timing.of(message.phones, message.durations, message.hop, hop, len(f0))
+    timing = _timing(message, hop, len(f0))
     if not (f0 > 0).any():
         f0 = torch.full_like(f0, RESTING_PITCH)
     track = PitchTrack(f0, timing, SHAPE_STEPS)
@@ -46,7 +46,7 @@ def accent_contour(message: Message, hop: int) -> Tensor:
     if isinstance(message.pitch, Knots):
         raise VlbrError("the message's pitch is knots, not accents")
     frames = frame_count(message.samples, hop)
-    timing = Timing.of(message.phones, message.durations, message.hop, hop, frames)
+    timing = _timing(message, hop, frames)
     edges = [0, *accumulate(accent.syllables for accent in message.pitch)]
     groups = [range(start, stop) for start, stop in pairwise(edges)]
     if edges[-1] != len(timing.spans) or not all(groups):
@@ -55,6 +55,11 @@ def accent_contour(message: Message, hop: int) -> Tensor:
         return torch.full((frames,), RESTING_PITCH)
     events = [_dequantize(accent) for accent in message.pitch]
     return timing.render(groups, events).clamp(PITCH_BASE, _HIGHEST)
+
+
+def _timing(message: Message, hop: int, frames: int) -> Timing:
+    phone_set = message.sizes.phone_set
+    return Timing.of(message.phones, message.durations, message.hop, hop, frames, phone_set)
 
 
 def _quantize(track: PitchTrack, group: range) -> Accent:

@@ -13,7 +13,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Message, Sizes
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.phonetics.alignment import Alignment, frame_phones
-from vlbr_torch.phonetics.phones import IS_VOICED
+from vlbr_torch.phonetics.phones import PhoneSet
 from vlbr_torch.prosody.pitch.accents import LEAN_EPSILON, accent_contour, fit_accents
 from vlbr_torch.prosody.pitch.knots import draw_knots, fit_knots, to_hertz
 
@@ -27,9 +27,12 @@ def contour(message: Message, hop: int) -> Tensor:
     return to_hertz(draw_knots(message.pitch, message.samples, hop, message.sizes))
 
 
-def in_voiced_phones(features: Features, alignments: Sequence[Alignment]) -> Features:
+def in_voiced_phones(
+    features: Features, alignments: Sequence[Alignment], phone_set: PhoneSet
+) -> Features:
     """A batch of features, without the stray F0 in pauses and voiceless phones."""
-    voiced = torch.tensor(IS_VOICED)[frame_phones(alignments, features.hop, features.f0.shape[1])]
+    phones = frame_phones(alignments, features.hop, features.f0.shape[1])
+    voiced = torch.tensor(phone_set.voiced)[phones]
     return replace(features, f0=features.f0 * upload(voiced, features.f0.device))
 
 
@@ -61,6 +64,8 @@ def as_knots(message: Message, resolution: int | None = None) -> Knots:
 
 def with_sizes(message: Message, sizes: Sizes) -> Message:
     """Phones, timing, pitch and levels for a model of other sizes, which has other codes."""
+    if message.sizes.phone_set != sizes.phone_set:
+        raise VlbrError("the message's phones are of another set than the model's")
     if message.has_codes:
         raise VlbrError(
             f"the message's codes belong to another model, of generation {message.generation}: "

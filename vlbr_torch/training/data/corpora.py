@@ -105,9 +105,16 @@ def take_inventory(folder: str | Path, transcribed: bool) -> Inventory:
 
 
 def check_candidates(
-    folder: str | Path, candidates: Iterable[Candidate], transcribed: bool, keep_untranscribed: bool
+    folder: str | Path,
+    candidates: Iterable[Candidate],
+    transcribed: bool,
+    keep_untranscribed: bool,
+    is_english: bool = True,
 ) -> tuple[list[Utterance], list[str]]:
-    """The usable utterances, and a cause for each that is skipped. See `read_corpus`."""
+    """The usable utterances, and a cause for each that is skipped. See `read_corpus`.
+
+    Unless the texts are known to be plain English, only the aligner can tell which it can read.
+    """
     needs_text = transcribed and not keep_untranscribed
     utterances: dict[tuple[str, str], Utterance] = {}
     causes, paths_by_defect = [], defaultdict(list)
@@ -121,7 +128,11 @@ def check_candidates(
         try:
             check(utterance.path)
             has_text = transcribed and row.source
-            text = _speakable(utterance, row.source, keep_untranscribed) if has_text else ""
+            text = (
+                _speakable(utterance, row.source, keep_untranscribed, is_english)
+                if has_text
+                else ""
+            )
         except VlbrError as error:
             log.warning("skipped %s", error)
             causes.append(str(error))
@@ -225,9 +236,9 @@ def _is_second_copy(path: Path, files: set[Path]) -> bool:
     return bool(is_second_microphone) and path.with_stem(f"{path.stem[:-1]}1") in files
 
 
-def _speakable(utterance: Utterance, source: str, is_optional: bool) -> str:
+def _speakable(utterance: Utterance, source: str, is_optional: bool, is_english: bool) -> str:
     try:
-        if not words(utterance.text):
+        if not (words(utterance.text) if is_english else any(map(str.isalnum, utterance.text))):
             raise VlbrError("the transcript holds no words")
     except VlbrError as error:
         if not is_optional:

@@ -106,9 +106,20 @@ class _Entry(NamedTuple):
 
 
 class Corpus:
-    """All of a run's corpora as one. Memory holds a line for each recording, and disk the rest."""
+    """All of a run's corpora as one. Memory holds a line for each recording, and disk the rest.
 
-    def __init__(self, settings: DataSettings, cache: Path, analyzer: Analyzer, code: str) -> None:
+    With ``has_lexicon``, a transcript may be in any script.
+    """
+
+    def __init__(
+        self,
+        settings: DataSettings,
+        cache: Path,
+        analyzer: Analyzer,
+        code: str,
+        has_lexicon: bool = False,
+    ) -> None:
+        self.has_lexicon = has_lexicon
         self.settings, self.cache, self.analyzer = settings, cache, analyzer
         self._shards = Shards(cache, analyzer, code)
         self._splits: dict[str, list[Utterance]] = {}
@@ -209,7 +220,9 @@ class Corpus:
         exclude = Selection("data.exclude", self.settings.exclude, self.settings.root)
         for source in self.settings.sources:
             path = Path(self.settings.root, source.path).absolute()
-            found, self._skipped[source] = _read(path, source, exclude, self._test)
+            found, self._skipped[source] = _read(
+                path, source, exclude, self._test, self.has_lexicon
+            )
             self._totals[source] = len(found) + len(self._skipped[source])
             self._check_skipped(source)
             if any((each.speaker, each.id) in names for each in found):
@@ -243,7 +256,7 @@ class Corpus:
 
 
 def _read(
-    path: Path, source: Source, exclude: Selection, test: Selection
+    path: Path, source: Source, exclude: Selection, test: Selection, has_lexicon: bool
 ) -> tuple[list[Utterance], list[str]]:
     """One corpus's usable recordings, and a cause for each that was wanted and is skipped."""
     if path.is_file() and path.suffix.lower() not in TABLE_SUFFIXES:
@@ -254,4 +267,5 @@ def _read(
     wanted = [each for each in candidates if each.utterance not in exclude]
     if candidates and not wanted:
         return [], []
-    return check_candidates(path, wanted, transcribed, source.transcribed == "partly")
+    is_partly = source.transcribed == "partly"
+    return check_candidates(path, wanted, transcribed, is_partly, is_english=not has_lexicon)

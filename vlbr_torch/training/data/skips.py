@@ -11,6 +11,11 @@ MAX_SKIPPED_SHARE = 0.25
 _ALWAYS_ALLOWED = 2
 
 
+def is_too_many(skipped: int, total: int) -> bool:
+    """Whether a run may not skip so many of a corpus's recordings."""
+    return skipped > max(_ALWAYS_ALLOWED, MAX_SKIPPED_SHARE * total)
+
+
 def check_skipped(corpus: str | Path, causes: Sequence[str], total: int) -> None:
     """Stop a run that would learn from much less than it was given.
 
@@ -19,7 +24,7 @@ def check_skipped(corpus: str | Path, causes: Sequence[str], total: int) -> None
         causes: For each skipped recording, its name and why it cannot be used.
         total: How many recordings there were, the skipped ones included.
     """
-    if len(causes) > max(_ALWAYS_ALLOWED, MAX_SKIPPED_SHARE * total):
+    if is_too_many(len(causes), total):
         raise VlbrError(
             f"{corpus}: {len(causes)} of {total} recordings cannot be used, and a run may skip "
             f"{MAX_SKIPPED_SHARE:.0%}; mend them, or leave them out with data.exclude. "

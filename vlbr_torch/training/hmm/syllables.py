@@ -61,8 +61,10 @@ def speaker_codebooks(
 
 
 def _codebook(run: Run, examples: Iterable[Aligned]) -> SyllableCodebook:
+    phone_set = run.phone_set
     return SyllableCodebook.fit(
-        (found.phones, found.durations, found.hop, run.features(each)) for each, found in examples
+        (found.phones, found.durations, found.hop, run.features(utterance), phone_set)
+        for utterance, found in examples
     )
 
 

@@ -44,7 +44,6 @@ from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.models.neural.speaker import pool_voice
 from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.ops.devices import constant
-from vlbr_torch.phonetics.phones import IS_VOICED
 from vlbr_torch.prosody.pitch.knots import knot_contour
 from vlbr_torch.training.data.module import Batch
 from vlbr_torch.training.neural.discriminator import AdversarialLoss
@@ -150,7 +149,7 @@ class CodecTraining(TrainingModule):
         phones = self._phones(scores, batch).to(bands.dtype)
 
         # As in the sender, pitch counts only in voiced phones.
-        is_voiced = phones @ constant(phones, torch.tensor, tuple(IS_VOICED))
+        is_voiced = phones @ constant(phones, torch.tensor, self.model.sizes.phone_set.voiced)
         spoken_f0 = f0 * is_voiced.repeat_interleave(FRAMES_PER_LATENT // PHONES_PER_LATENT, 1)
         resolutions = self.model.sizes.pitch_resolutions
         contours = torch.stack([knot_contour(spoken_f0, FEATURE_HOP, r) for r in resolutions], 1)

@@ -16,6 +16,7 @@ from vlbr_torch.models.neural.speaker import at_usual_level
 from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.contexts import ContextSet
+from vlbr_torch.phonetics.phones import PhoneSet
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.labels import SyllableCodebook, stress_labels, syllable_averages
@@ -62,7 +63,7 @@ def prepare_labels(
         return _signal_labels(run, model, utterances, find_alignment)
     run.parts.pop("syllables", None)
     if source == "text":
-        return _text_labels(utterances, find_alignment)
+        return _text_labels(utterances, find_alignment, run.phone_set)
     return {}
 
 
@@ -96,7 +97,7 @@ def _generator_for(source: LabelSource, generator: TransformGenerator) -> Transf
 
 
 def _text_labels(
-    utterances: Sequence[Utterance], find_alignment: FindAlignment | None
+    utterances: Sequence[Utterance], find_alignment: FindAlignment | None, phone_set: PhoneSet
 ) -> dict[Utterance, Tensor]:
     """Runs of stress and accent. A recording that the aligner has skipped gets none."""
     labels = {}
@@ -107,8 +108,8 @@ def _text_labels(
                 "use context=baseline or context=proposed"
             )
         if alignment := find_alignment(utterance):
-            script = Script.from_transcript(utterance.text, alignment)
-            labels[utterance] = _runs(alignment, stress_labels(script))
+            script = Script.from_transcript(utterance.text, alignment, phone_set)
+            labels[utterance] = _runs(alignment, stress_labels(script), phone_set)
     return labels
 
 
@@ -131,7 +132,7 @@ def _signal_labels(
     codebook, labels = SyllableCodebook.from_part(run.parts["syllables"]), {}
     for utterance in tqdm(utterances, "labelling syllables", mininterval=2, delay=2):
         recognised, syllables = _measure_syllables(run, model, utterance, None)
-        labels[utterance] = _runs(recognised, codebook.quantize(syllables))
+        labels[utterance] = _runs(recognised, codebook.quantize(syllables), run.phone_set)
     return labels
 
 
@@ -143,18 +144,17 @@ def _measure_syllables(
     recognition = Recognition([alignment]) if alignment else model.recognize(speech)
     (alignment,) = recognition.alignments
     (analysis,) = model.analyze_recognized(speech, recognition)
-    (features,) = Speech(
-        speech.samples, in_voiced_phones(speech.features, [alignment])
-    ).utterances()
+    spoken = in_voiced_phones(speech.features, [alignment], run.phone_set)
+    (features,) = Speech(speech.samples, spoken).utterances()
     features = at_usual_level(features, analysis.message.voices, model.generator.usual_level)
-    averages = syllable_averages(alignment.phones, alignment.durations, alignment.hop, features)
-    return alignment, averages
+    timing = alignment.phones, alignment.durations, alignment.hop
+    return alignment, syllable_averages(*timing, features, run.phone_set)
 
 
-def _runs(alignment: Alignment, labels: tuple[tuple[int, int], ...]) -> Tensor:
+def _runs(alignment: Alignment, labels: tuple[tuple[int, int], ...], phone_set: PhoneSet) -> Tensor:
     """``(N, 3)``: each pair of labels plus one, and for how many frames of 10 ms it holds."""
     by_phone = torch.zeros(len(alignment.phones), 2, dtype=torch.long)
-    for syllable, pair in zip(syllabify(alignment.phones), labels, strict=True):
+    for syllable, pair in zip(syllabify(alignment.phones, phone_set), labels, strict=True):
         by_phone[syllable.start : syllable.stop] = torch.tensor(pair) + 1
     frames = by_phone.repeat_interleave(torch.tensor(alignment.durations), 0)
     pairs, counts = frames.unique_consecutive(return_counts=True, dim=0)

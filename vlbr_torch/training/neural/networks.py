@@ -78,7 +78,7 @@ def new_or_stored(
         unused = {"width", "lags"} & set(chosen)
         if settings.get("backbone") and unused:
             raise VlbrError(f"the {part}'s {min(unused)} has no effect beside a backbone")
-        return kind(**settings)
+        return kind(**settings, phone_count=len(run.phone_set))
     network = stored(run, part, kind)
     for name in sorted(chosen):
         if name in _TUNABLE:

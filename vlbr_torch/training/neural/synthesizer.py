@@ -130,7 +130,7 @@ def _model(
     chosen = {"width"} if "entropy_width" in run.chosen else set()
     entropy = networks.new_or_stored(run, "entropy", EntropyModel, settings, chosen)
 
-    sizes = Sizes(generation=2, **shared)
+    sizes = Sizes(generation=2, phone_set=run.phone_set, **shared)
     return NeuralCodec(recognizer, encoder, generator, entropy, sizes, run.analyzer).eval()
 
 

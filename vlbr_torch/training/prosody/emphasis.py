@@ -35,6 +35,7 @@ _TRANSFORM_PRIOR = 20.0
 @Traits(trainer=False)
 def train_emphasis(run: Run, prominence: Sequence[str], utterances: int | None) -> None:
     """A stage that adds ``speak.emphasis`` to the voice ``speak.hsmm``. See `emphasis_corpus`."""
+    run.phone_set.require_english("training emphasis")
     if "speak.hsmm" not in run.parts:
         raise VlbrError(f"{run.folder}: an earlier stage must make the part speak.hsmm")
     voice = HsmmVoice.from_part(run.parts["speak.hsmm"])

@@ -80,6 +80,7 @@ def read_examples(
     run: Run, speaker: str | None, splits: Sequence[str], epsilon: float
 ) -> list[Example]:
     """A speaker's aligned utterances that have syllables and pitch."""
+    run.phone_set.require_english("training intonation for text")
     examples = []
     utterances = spoken_by(run, speaker, *splits)
     for utterance, found in tqdm(utterances, "finding accent groups", mininterval=2, delay=2):

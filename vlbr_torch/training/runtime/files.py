@@ -46,6 +46,13 @@ class RunFiles:
                     file.write(content)
             digests[name] = hashlib.sha256(content).hexdigest()
 
+    def remove(self, name: str) -> None:
+        """Remove a file, if it is as the run wrote it."""
+        with self._record() as digests:
+            if self._is_own(name, digests):
+                (self.folder / name).unlink()
+                del digests[name]
+
     def unchanged(self, leaves: Sequence[str]) -> list[str]:
         """The files among these leaves that are as the run wrote them."""
         digests = recorded_digests(self.folder, RUN)

@@ -17,11 +17,11 @@ from vlbr_torch.io.storage import Part
 from vlbr_torch.models.hmm.gmm.chains import Chain
 from vlbr_torch.models.hmm.gmm.search import TriphoneLoop
 from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
-from vlbr_torch.models.hmm.gmm.triphones import QUESTIONS, tied, triphones
+from vlbr_torch.models.hmm.gmm.triphones import question_count, tied, triphones
 from vlbr_torch.ops.batching import length_batches
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE, PhoneSet
 from vlbr_torch.phonetics.trees import Forest
 
 #: Utterances are searched together until frames × models reaches this; each takes 7 bytes.
@@ -76,20 +76,26 @@ class GmmRecognizer(Recognizer):
         forest: For each phone, a tree for each state. The leaves are rows of ``states``.
         states: The tied states.
         log_bigram: ``(P, P)``, with ``-inf`` for the pairs that are ruled out.
+        phone_set: The P phones.
     """
 
     def __init__(
-        self, settings: GmmSettings, forest: Forest, states: HmmStates, log_bigram: Tensor
+        self,
+        settings: GmmSettings,
+        forest: Forest,
+        states: HmmStates,
+        log_bigram: Tensor,
+        phone_set: PhoneSet = ENGLISH,
     ) -> None:
         super().__init__()
-        self.settings, self.hop = settings, settings.hop
+        self.settings, self.hop, self.phone_set = settings, settings.hop, phone_set
         self.forest, self.states, self.log_bigram = forest, states, log_bigram
         scores = settings.bigram_weight * log_bigram - settings.insertion_cost
-        self.loop = TriphoneLoop(forest, scores.where(log_bigram.isfinite(), -math.inf))
+        self.loop = TriphoneLoop(forest, scores.where(log_bigram.isfinite(), -math.inf), phone_set)
 
     def chain(self, features: Features, phones: Sequence[int]) -> Chain:
         """The triphones of known phones, for training and forced alignment."""
-        states = tied(self.forest, triphones(phones))
+        states = tied(self.forest, triphones(phones), self.phone_set)
         return Chain(
             self.settings.observe(features), states, torch.zeros(len(phones), dtype=torch.bool)
         )
@@ -134,22 +140,24 @@ class GmmRecognizer(Recognizer):
         """The stored form, in half precision."""
         tensors = self.forest.to_tensors("tying") | self.states.to_tensors()
         tensors["log_bigram"] = self.log_bigram.half()
-        return Part({"kind": "gmm", **asdict(self.settings)}, tensors)
+        return Part({"kind": "gmm", **asdict(self.settings), **self.phone_set.settings()}, tensors)
 
     @classmethod
     def from_part(cls, part: Part) -> Self:
         """Undo `to_part`."""
+        options, phone_set = part.options("gmm"), PhoneSet.from_settings(part.config)
+        options.pop("phones", None)
         try:
-            settings = GmmSettings(**part.options("gmm"))
+            settings = GmmSettings(**options)
         except TypeError as error:
             raise VlbrError("the settings of the GMM recogniser are damaged") from error
-        forest = Forest.from_tensors(part.tensors, "tying", QUESTIONS)
+        forest = Forest.from_tensors(part.tensors, "tying", question_count(phone_set))
         states = HmmStates.from_tensors(part.tensors, forest.leaves, 3 * settings.cepstra)
         log_bigram = part.tensors.get("log_bigram", torch.zeros(0)).float()
         if not (
-            len(forest.roots) == STATES * len(PHONES)
-            and log_bigram.shape == (len(PHONES), len(PHONES))
+            len(forest.roots) == STATES * len(phone_set)
+            and log_bigram.shape == (len(phone_set), len(phone_set))
             and (log_bigram <= 0).all()
         ):
             raise VlbrError("the trees or the bigram of the GMM recogniser are damaged")
-        return cls(settings, forest, states, log_bigram)
+        return cls(settings, forest, states, log_bigram, phone_set)

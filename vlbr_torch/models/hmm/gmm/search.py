@@ -14,10 +14,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from vlbr_torch.models.hmm.gmm.states import STATES
 from vlbr_torch.models.hmm.gmm.triphones import tied
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import PAUSE, PhoneSet
 from vlbr_torch.phonetics.trees import Forest
-
-_P = len(PHONES)
 
 
 class TriphoneLoop(nn.Module):
@@ -26,6 +24,7 @@ class TriphoneLoop(nn.Module):
     Args:
         forest: ``STATES`` trees for each phone.
         bigram: ``(P, P)`` score of the second phone following the first; ``-inf`` forbids.
+        phone_set: The P phones.
     """
 
     bigram: Tensor
@@ -37,19 +36,20 @@ class TriphoneLoop(nn.Module):
     entries: Tensor  # (2, E) pairs, and the gates that they lead to
     exits: Tensor  # (2, X) models, and the pairs that they lead to
 
-    def __init__(self, forest: Forest, bigram: Tensor) -> None:
+    def __init__(self, forest: Forest, bigram: Tensor, phone_set: PhoneSet) -> None:
         super().__init__()
+        size = len(phone_set)
         allowed = bigram.cpu().isfinite()
         allowed[PAUSE] = allowed[:, PAUSE] = True  # any phone can stand at an end
         contexts = (allowed[:, :, None] & allowed[None]).nonzero()
         left, centre, right = contexts.T
         key = torch.zeros_like(centre)
-        leaves = tied(forest, contexts)
+        leaves = tied(forest, contexts, phone_set)
         for column in leaves.T:
             key = (key * forest.leaves + column).unique(return_inverse=True)[1]
         count = int(key.max()) + 1
         example = key.new_zeros(count).scatter_(0, key, torch.arange(len(key)))
-        lefts, rights = torch.zeros(2, count, _P, dtype=torch.long)
+        lefts, rights = torch.zeros(2, count, size, dtype=torch.long)
         lefts[key, left] = rights[key, right] = 1
         gates, gate = torch.cat([centre[example, None], lefts], 1).unique(
             dim=0, return_inverse=True
@@ -60,11 +60,11 @@ class TriphoneLoop(nn.Module):
             "bigram": bigram,
             "states": leaves[example].T.contiguous(),
             "centre": centre[example],
-            "model_of": key.new_full((_P,) * 3, -1).index_put_((left, centre, right), key),
+            "model_of": key.new_full((size,) * 3, -1).index_put_((left, centre, right), key),
             "gate": gate,
             "gate_lefts": gates[:, 1:].bool(),
-            "entries": torch.stack([before * _P + gates[entered, 0], entered]),
-            "exits": torch.stack([ended, centre[example][ended] * _P + after]),
+            "entries": torch.stack([before * size + gates[entered, 0], entered]),
+            "exits": torch.stack([ended, centre[example][ended] * size + after]),
         }
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor, persistent=False)
@@ -93,15 +93,15 @@ class TriphoneLoop(nn.Module):
         """For ``(T, S, B)`` scores: whether each state was just entered, ``(T, STATES, M, B)``,
         and the score ``(T, M, B)`` of each model's last state.
         """
-        frames, _, batch = emission.shape
+        (frames, _, batch), size = emission.shape, len(self.bigram)
         shape = (*self.states.shape, batch)
         moved = emission.new_empty(frames, *shape, dtype=torch.bool)
         ends = emission.new_empty(frames, *shape[1:])
         scores = emission.new_full((1 + STATES, *shape[1:]), -torch.inf)  # row 0 is the way in
         best, heard = emission.new_empty(2, *shape)
         gates = emission.new_empty(len(self.gate_lefts), batch)
-        pairs = emission.new_full((_P * _P, batch), -torch.inf)
-        pairs.view(_P, _P, batch)[PAUSE] = 0
+        pairs = emission.new_full((size * size, batch), -torch.inf)
+        pairs.view(size, size, batch)[PAUSE] = 0
         states, bigram, entry = self.states.flatten(), self.bigram.view(-1, 1), entry[:, None]
         for t in range(frames):
             _best_along(self.entries, pairs, out=gates)
@@ -123,7 +123,7 @@ class TriphoneLoop(nn.Module):
             for each in (self.model_of, self.bigram, self.centre, self.gate, self.gate_lefts)
         )
         phones, durations = [], []
-        end, following, cost = len(ends), PAUSE, np.zeros(_P)
+        end, following, cost = len(ends), PAUSE, np.zeros(len(bigram))
         while end:
             rivals = model_of[:, :, following]
             scores = np.where(rivals >= 0, ends[end - 1][rivals] + cost, -np.inf)

@@ -18,12 +18,12 @@ from vlbr_torch.message import Message
 from vlbr_torch.models.hmm.gaussians import Gaussians
 from vlbr_torch.models.hmm.global_variance import restore_variance
 from vlbr_torch.models.hmm.gmm.states import STATES
-from vlbr_torch.models.hmm.gmm.triphones import QUESTIONS, tied, triphones
+from vlbr_torch.models.hmm.gmm.triphones import question_count, tied, triphones
 from vlbr_torch.models.hmm.hsmm.voice import state_durations
 from vlbr_torch.models.hmm.streams import Stream
 from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import eager_fp32
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE, PhoneSet
 
 #: The HMMs know only whether a state is voiced. This stands for that, until pitch is put in.
 _VOICED_F0 = 120.0
@@ -40,15 +40,22 @@ class HmmSynthesizer(Synthesizer):
         hop: Samples in a frame.
         global_variance: ``(M + 1,)`` the variance within an utterance that generated mel-cepstra
             are stretched towards. Zeros leave them as they are, as in the paper.
+        phone_set: The phones.
     """
 
     global_variance: Tensor
 
     def __init__(
-        self, spectrum: Stream, duration: Stream, hop: int, global_variance: Tensor
+        self,
+        spectrum: Stream,
+        duration: Stream,
+        hop: int,
+        global_variance: Tensor,
+        phone_set: PhoneSet = ENGLISH,
     ) -> None:
         super().__init__()
         self.spectrum, self.duration, self.hop = spectrum, duration, hop
+        self.phone_set = phone_set
         self.register_buffer("global_variance", global_variance)
 
     def state_frames(self, message: Message, duration: Gaussians | None = None) -> Tensor:
@@ -61,7 +68,7 @@ class HmmSynthesizer(Synthesizer):
             frames = rescale_durations(list(chain(*message.states)), message.hop, self.hop, total)
             return torch.tensor(frames).view(-1, STATES)
         frames = rescale_durations(list(message.durations), message.hop, self.hop, total)
-        leaves = tied(self.duration.forest, triphones(message.phones))
+        leaves = tied(self.duration.forest, triphones(message.phones), self.phone_set)
         return state_durations((duration or self.duration.gaussians.cpu())[leaves], frames)
 
     @eager_fp32
@@ -76,7 +83,8 @@ class HmmSynthesizer(Synthesizer):
         paths, speech = [], []
         for message in messages:
             contexts, frames = triphones(message.phones), self.state_frames(message, duration)
-            paths.append(tied(self.spectrum.forest, contexts).repeat_interleave(frames.flatten()))
+            leaves = tied(self.spectrum.forest, contexts, self.phone_set)
+            paths.append(leaves.repeat_interleave(frames.flatten()))
             spoken = (contexts[:, 1] != PAUSE).repeat_interleave(frames.sum(1))
             speech.append(upload(spoken, device))
         states = self.spectrum.gaussians[pad_sequence(paths, batch_first=True)]
@@ -97,7 +105,7 @@ class HmmSynthesizer(Synthesizer):
         """The stored form."""
         tensors = self.spectrum.to_tensors("mcep") | self.duration.to_tensors("duration")
         tensors["global_variance"] = self.global_variance.float()
-        return Part({"kind": "hmm", "hop": self.hop}, tensors)
+        return Part({"kind": "hmm", "hop": self.hop, **self.phone_set.settings()}, tensors)
 
     @classmethod
     def from_part(cls, part: Part) -> Self:
@@ -107,7 +115,9 @@ class HmmSynthesizer(Synthesizer):
         usable = variance.dim() == 1 and len(variance) > 1 and (variance >= 0).all()
         if type(hop) is not int or hop not in (80, 160) or not usable:
             raise VlbrError("the settings of the HMM synthesiser are damaged")
-        trees, size = STATES * len(PHONES), 3 * len(variance)
-        spectrum = Stream.from_tensors(part.tensors, "mcep", QUESTIONS, trees, size)
-        duration = Stream.from_tensors(part.tensors, "duration", QUESTIONS, len(PHONES), STATES)
-        return cls(spectrum, duration, hop, variance)
+        phone_set = PhoneSet.from_settings(part.config)
+        questions = question_count(phone_set)
+        trees, size = STATES * len(phone_set), 3 * len(variance)
+        spectrum = Stream.from_tensors(part.tensors, "mcep", questions, trees, size)
+        duration = Stream.from_tensors(part.tensors, "duration", questions, len(phone_set), STATES)
+        return cls(spectrum, duration, hop, variance, phone_set)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from vlbr_torch.phonetics.classes import PHONE_CLASSES, class_table
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.classes import class_table, phone_classes
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE, PhoneSet
 from vlbr_torch.phonetics.trees import Forest
 
-#: Each class of phones is asked about the left neighbour, and then about the right one.
-QUESTIONS = 2 * len(PHONE_CLASSES)
 
-_CLASSES = class_table()
+def question_count(phone_set: PhoneSet) -> int:
+    """Each class of phones is asked about the left neighbour, and then about the right one."""
+    return 2 * len(phone_classes(phone_set))
 
 
 def triphones(phones: Sequence[int]) -> Tensor:
@@ -20,12 +20,12 @@ def triphones(phones: Sequence[int]) -> Tensor:
     return torch.tensor([PAUSE, *phones, PAUSE]).unfold(0, 3, 1)
 
 
-def answers(contexts: Tensor) -> Tensor:
-    """The boolean answers ``(N, QUESTIONS)`` of triphones ``(N, 3)``."""
-    return _CLASSES[contexts[:, ::2]].flatten(1)
+def answers(contexts: Tensor, phone_set: PhoneSet) -> Tensor:
+    """The boolean answers ``(N, questions)`` of triphones ``(N, 3)``."""
+    return class_table(phone_set)[contexts[:, ::2]].flatten(1)
 
 
-def tied(forest: Forest, contexts: Tensor) -> Tensor:
+def tied(forest: Forest, contexts: Tensor, phone_set: PhoneSet = ENGLISH) -> Tensor:
     """The leaves ``(N, K)`` of triphones ``(N, 3)``, in a forest of K trees for each phone."""
-    count, said = len(forest.roots) // len(_CLASSES), answers(contexts)
+    count, said = len(forest.roots) // len(phone_set), answers(contexts, phone_set)
     return torch.stack([forest.lookup(said, contexts[:, 1] * count + k) for k in range(count)], 1)

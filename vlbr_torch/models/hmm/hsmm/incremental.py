@@ -19,7 +19,7 @@ from vlbr_torch.models.hmm.durations import STATES, state_durations
 from vlbr_torch.models.hmm.gaussians import Gaussians
 from vlbr_torch.models.hmm.global_variance import sharpen
 from vlbr_torch.phonetics.full_context import signal_labels
-from vlbr_torch.phonetics.phones import PAUSE, is_vowel
+from vlbr_torch.phonetics.phones import PAUSE, PhoneSet
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch.contour import contour
 
@@ -37,6 +37,7 @@ class Voice(Protocol):
     """What is needed of an `HsmmVoice`."""
 
     hop: int
+    phone_set: PhoneSet
     global_variance: Tensor
 
     def leaves(self, labels: Sequence[str]) -> dict[str, Tensor]: ...
@@ -78,7 +79,7 @@ class IncrementalVoice(PieceSynthesizer):
             if at or not self._phones or self._phones[-1].phone != phone:
                 self._phones.append(_Phone(phone, time, time))
             self._phones[-1].end = time = time + frames
-            if is_vowel(phone):
+            if self._voice.phone_set.is_vowel(phone):
                 self._phones[-1].labels = next(labels, None)
 
         known, overdue = self._known(), time - self._patience
@@ -92,7 +93,8 @@ class IncrementalVoice(PieceSynthesizer):
         """The frame up to which no phone to come can change a label."""
         phones = [each.phone for each in self._phones]
         phrase = max((at + 1 for at, phone in enumerate(phones) if phone == PAUSE), default=0)
-        open_syllable = max([phrase, *(span.start for span in syllabify(phones))])
+        syllables = syllabify(phones, self._voice.phone_set)
+        open_syllable = max([phrase, *(span.start for span in syllables)])
         return self._phones[max(0, min(open_syllable, len(phones) - _NEXT))].start
 
     def _speak(self, end: int, ended: bool) -> list[Features]:
@@ -101,7 +103,9 @@ class IncrementalVoice(PieceSynthesizer):
             return []
         phones = [each.phone for each in self._phones]
         pairs = [each.labels for each in self._phones if each.labels]
-        labels = signal_labels(phones, pairs if len(pairs) == sum(map(is_vowel, phones)) else ())
+        phone_set = self._voice.phone_set
+        is_labelled = len(pairs) == sum(map(phone_set.is_vowel, phones))
+        labels = signal_labels(phones, pairs if is_labelled else (), phone_set)
         due = [
             at for at, p in enumerate(self._phones) if max(p.start, self._made) < min(p.end, end)
         ]

@@ -24,7 +24,7 @@ from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.full_context import signal_labels
 from vlbr_torch.phonetics.hts_labels import centre_phone
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.phones import PAUSE, PhoneSet
 from vlbr_torch.phonetics.questions import answer, format_questions, parse_questions
 
 #: The streams that states emit. Each holds statics, deltas and delta-deltas.
@@ -51,7 +51,7 @@ class HsmmVoice(Synthesizer):
         self, contexts: ContextSet, streams: Mapping[str, Stream], hop: int, global_variance: Tensor
     ) -> None:
         super().__init__()
-        self.contexts, self.hop = contexts, hop
+        self.contexts, self.hop, self.phone_set = contexts, hop, contexts.phone_set
         self.streams = dict(streams)
         for name, stream in streams.items():
             self.add_module(name, stream)
@@ -72,7 +72,7 @@ class HsmmVoice(Synthesizer):
         self._refuse_text()
         results, duration = [], self.streams["duration"].gaussians.cpu()
         for message in messages:
-            labels = signal_labels(message.phones, message.syllables)
+            labels = signal_labels(message.phones, message.syllables, self.phone_set)
             total = frame_count(message.samples, self.hop)
             durations = rescale_durations(list(message.durations), message.hop, self.hop, total)
             leaves = self.leaves(labels)
@@ -100,7 +100,8 @@ class HsmmVoice(Synthesizer):
         """
         states = self.gaussians_at(self.leaves(labels))
         frames = state_durations(states["duration"], durations)
-        return self.render(states, frames, [centre_phone(label) for label in labels], restore)
+        phones = [centre_phone(label, self.phone_set) for label in labels]
+        return self.render(states, frames, phones, restore)
 
     def render(
         self,
@@ -144,6 +145,7 @@ class HsmmVoice(Synthesizer):
             "contexts": self.contexts.name,
             "from_text": self.contexts.from_text,
             "questions": format_questions(self.contexts.questions[i] for i in asked.tolist()),
+            **self.phone_set.settings(),
         }
         return Part(config, tensors)
 
@@ -169,5 +171,8 @@ class HsmmVoice(Synthesizer):
             name: Stream.from_tensors(part.tensors, name, len(questions), *shape)
             for name, shape in (shapes | {"duration": (1, STATES)}).items()
         }
-        contexts = ContextSet(options["contexts"], tuple(questions), options["from_text"])
+        phone_set = PhoneSet.from_settings(options)
+        contexts = ContextSet(
+            options["contexts"], tuple(questions), options["from_text"], phone_set
+        )
         return cls(contexts, streams, options["hop"], variance)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import fmean, median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,18 +24,22 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.hmm.gmm.chains import Chain, batches, force_align
 from vlbr_torch.models.hmm.gmm.states import STATES, HmmStates
 from vlbr_torch.phonetics.alignment import Alignment, read_alignments, write_alignments
-from vlbr_torch.phonetics.lexicon import load_lexicon
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.language import Language, load_language
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE
+from vlbr_torch.phonetics.phones_file import read_phones
 from vlbr_torch.phonetics.transcript import Transcript
 from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.lazy import Mapped, chunks
 from vlbr_torch.training.data.skips import check_skipped
 from vlbr_torch.training.hmm.align.baum_welch import BaumWelch
-from vlbr_torch.training.hmm.align.checks import check_guesses, order_trials
+from vlbr_torch.training.hmm.align.checks import check_words, order_trials
 from vlbr_torch.training.run import Run
 
 log = logging.getLogger(__name__)
+
+#: The parts that the aligner adds, if it is given phones or a lexicon.
+LANGUAGE_PARTS = ("phones", "lexicon")
 
 _HOP = 160  # whatever the run's features have, the aligner takes a frame every 10 ms
 _CEPSTRA = 13
@@ -54,7 +58,14 @@ _FEWEST_JUDGED, _MOST_JUDGED = 20, 200  # utterances
 _FOLDS = 4
 
 
-@Traits(leaves=[ALIGNMENTS], shared=True)
+def _check_phones(
+    run: Run, phones: str | None = None, lexicon: str | None = None, **_: Any
+) -> None:
+    if phones and not lexicon:
+        raise VlbrError("align.phones needs align.lexicon, since only English words can be guessed")
+
+
+@Traits(leaves=[ALIGNMENTS], shared=True, check=_check_phones)
 def align(
     run: Run,
     seconds: float,
@@ -64,6 +75,7 @@ def align(
     max_misfit: float,
     lexicon: str | None = None,
     frames_per_gaussian: float = 60,
+    phones: str | None = None,
 ) -> None:
     """A stage that aligns all of the run's utterances, for `aligned` and `load_alignments`.
 
@@ -76,11 +88,13 @@ def align(
         max_misfit: Drop an utterance that fits this many times worse than the median one, whose
             misfit counts as 1 to 2 nats a frame. At 10 or more, transcripts that fit no better
             than chance do not stop the run.
-        lexicon: A file of pronunciations that go before CMUdict's.
+        lexicon: A file of pronunciations. In English they go before CMUdict's.
         frames_per_gaussian: The ``mixtures`` stop growing where a Gaussian would get fewer frames,
             on average. It would then fit only the speech that it was trained on.
+        phones: A file of the phones of another language, for which ``lexicon`` has all the words.
     """
-    corpus = _Corpus(run, lexicon)
+    language = _add_language(run, phones, lexicon)
+    corpus, phone_set = _Corpus(run, language), language.phone_set
     corpus.check_skipped()
     subset = _shortest(corpus.training, seconds * SAMPLE_RATE / run.analyzer.hop)
     chains = list(map(corpus.chain, subset))
@@ -89,7 +103,7 @@ def align(
     floor = torch.tensor(_VARIANCE_FLOOR)
 
     def start_flat(name: str, training: Sequence[Chain]) -> HmmStates:
-        model = _flat_model(torch.cat([chain.observations for chain in chains]))
+        model = _flat_model(torch.cat([chain.observations for chain in chains]), len(phone_set))
         BaumWelch(model, training, [1] * flat_start, floor, pause_cost).fit(run, name)
         return model
 
@@ -99,12 +113,13 @@ def align(
         trials = order_trials(model, chains[half:][:_MOST_JUDGED], pause_cost)
         if sum(trials) < _CLEAR_WINS * len(trials):
             _cross_validate(run, chains, start_flat, pause_cost)
-    mixtures = _affordable(mixtures, chains, frames_per_gaussian)
+    mixtures = _affordable(mixtures, chains, frames_per_gaussian, len(phone_set))
     BaumWelch(model, chains, mixtures, floor, pause_cost).fit(run, "monophones")
 
     misfits: list[float] = []
     with tempfile.TemporaryDirectory(dir=run.corpus.cache) as scratch:
-        write_alignments(Path(scratch, ALIGNMENTS), _align_all(model, corpus, pause_cost, misfits))
+        alignments = _align_all(model, corpus, pause_cost, misfits)
+        write_alignments(Path(scratch, ALIGNMENTS), alignments, phone_set)
         limits = _misfit_limits(misfits, len(corpus.training), max_misfit)
         kept = []
         for (utterance, _, _), misfit, limit in zip(corpus.items, misfits, limits, strict=True):
@@ -115,15 +130,17 @@ def align(
         corpus.check_skipped()
         log.info("aligned %d utterances", len(kept))
         if run.is_writer:
-            found = read_alignments(Path(scratch, ALIGNMENTS))
-            write_alignments(run.folder / ALIGNMENTS, ((key, found[key]) for key in kept))
+            found = read_alignments(Path(scratch, ALIGNMENTS), phone_set)
+            write_alignments(
+                run.folder / ALIGNMENTS, ((key, found[key]) for key in kept), phone_set
+            )
 
 
 def load_alignments(run: Run) -> Mapping[str, Alignment]:
     """What `align` found, by ``speaker/id``, in frames of the run's features."""
     if not (run.folder / ALIGNMENTS).is_file():
         raise VlbrError(f"{run.folder}: no alignments yet; list the stage 'align' before this one")
-    return read_alignments(run.folder / ALIGNMENTS)
+    return read_alignments(run.folder / ALIGNMENTS, run.phone_set)
 
 
 def alignment_finder(run: Run) -> Callable[[Utterance], Alignment | None]:
@@ -138,6 +155,19 @@ def aligned(run: Run, *splits: str) -> Mapped[Utterance, tuple[Utterance, Alignm
     return Mapped(lambda each: (each, found[_key(each)]), kept)
 
 
+def _add_language(run: Run, phones: str | None, lexicon: str | None) -> Language:
+    """Read the user's files into the model. One that the run started from keeps its phones."""
+    phone_set = read_phones(phones) if phones else run.phone_set
+    if run.base and phone_set != run.phone_set:
+        raise VlbrError(f"align.phones: {run.base.name} has other phones, and cannot change them")
+    language = load_language(phone_set, run.parts.get("lexicon"), lexicon)
+    if phone_set != ENGLISH:
+        run.parts["phones"] = phone_set.to_part()
+    if language.entries:
+        run.parts["lexicon"] = language.to_part()
+    return language
+
+
 def _find(found: Mapping[str, Alignment], utterance: Utterance) -> Alignment | None:
     return found.get(_key(utterance))
 
@@ -146,10 +176,12 @@ def _key(utterance: Utterance) -> str:
     return f"{utterance.speaker}/{utterance.id}"
 
 
-def _affordable(mixtures: Sequence[int], chains: Sequence[Chain], least_frames: float) -> list[int]:
+def _affordable(
+    mixtures: Sequence[int], chains: Sequence[Chain], least_frames: float, phones: int
+) -> list[int]:
     """The schedule, held at the largest mixture that the training speech can support."""
     frames = sum(len(chain.observations) for chain in chains)
-    per_state = frames / (len(PHONES) * STATES)
+    per_state = frames / (phones * STATES)
     most = max((size for size in mixtures if size * least_frames <= per_state), default=1)
     if most < max(mixtures, default=1):
         log.info("align.mixtures: there is speech enough for %d in a state", most)
@@ -203,14 +235,15 @@ class _Item(NamedTuple):
 class _Corpus:
     """The utterances that can be aligned, with cepstra normalised for each speaker."""
 
-    def __init__(self, run: Run, lexicon: str | None) -> None:
+    def __init__(self, run: Run, language: Language) -> None:
         self.run = run
         self.stride = _HOP // run.analyzer.hop
-        self._lexicon = load_lexicon(lexicon)
+        self._language = language
         self._skipped: dict[Utterance, str] = {}
-        self._sources = _by_source(run, run.utterances("train", "adapt", "valid", "test"))
-        for source, utterances in self._sources.items():
-            check_guesses(source, (utterance.text for utterance in utterances), self._lexicon)
+        splits = "train", "adapt", "valid", "test"
+        for source, utterances in _by_source(run, run.corpus.listed(*splits)).items():
+            check_words(source, [utterance.text for utterance in utterances], language)
+        self._sources = _by_source(run, run.utterances(*splits))
         self._moments: dict[str, Tensor] = {}
         self.training = self._read(run.utterances("train", "adapt"))
         known = dict(self._moments)
@@ -237,7 +270,7 @@ class _Corpus:
         return Chain(normalised.clamp_(-_LIMIT, _LIMIT), states, phones == PAUSE)
 
     def transcript(self, utterance: Utterance) -> Transcript:
-        return Transcript.from_text(utterance.text, self._lexicon)
+        return Transcript.from_text(utterance.text, self._language)
 
     def size(self, item: _Item) -> tuple[int, int]:
         return math.ceil(item.frames / self.stride), STATES * item.phones
@@ -294,10 +327,10 @@ def _shortest(items: list[_Item], frames: float) -> list[_Item]:
     return sorted(chosen, key=lambda item: item.frames)
 
 
-def _flat_model(observations: Tensor) -> HmmStates:
+def _flat_model(observations: Tensor, phones: int) -> HmmStates:
     """Every phone is like all the speech ``(T, D)``, and the pause like its quietest frames."""
     quiet = observations[observations[:, 0].argsort()[: 2 + int(_QUIET_SHARE * len(observations))]]
-    is_pause = (torch.arange(len(PHONES) * STATES) // STATES == PAUSE)[:, None]
+    is_pause = (torch.arange(phones * STATES) // STATES == PAUSE)[:, None]
     mean = torch.where(is_pause, quiet.mean(0), observations.mean(0))
     variance = torch.where(is_pause, quiet.var(0), observations.var(0)).clamp(min=_VARIANCE_FLOOR)
     return HmmStates(mean, variance, torch.where(is_pause[:, 0], 0.9, 0.6))

@@ -5,8 +5,9 @@ them, and on a small corpus better than others fit right ones in noise. So the t
 judged on recordings that the models have not seen, against the same words in a wrong order.
 """
 
+import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import torch
@@ -14,8 +15,11 @@ import torch
 from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.models.hmm.gmm.chains import Chain, force_align
 from vlbr_torch.models.hmm.gmm.states import HmmStates
-from vlbr_torch.phonetics.lexicon import Lexicon
-from vlbr_torch.phonetics.text import words
+from vlbr_torch.phonetics.language import Language
+from vlbr_torch.phonetics.transcript import MOST_LISTED
+from vlbr_torch.training.data.skips import is_too_many
+
+log = logging.getLogger(__name__)
 
 #: The share of a corpus's running words whose pronunciation may be guessed.
 MAX_GUESSED_SHARE = 0.2
@@ -25,20 +29,34 @@ _ALWAYS_GUESSED = 2
 _ROTATIONS = (0.25, 0.5, 0.75)
 
 
-def check_guesses(corpus: str, texts: Iterable[str], lexicon: Lexicon) -> None:
-    """Refuse a corpus with many words that the lexicon lacks, as one in another language has."""
-    counts = Counter[str]()
+def check_words(corpus: str, texts: Sequence[str], language: Language) -> None:
+    """List the words that the lexicon lacks, the commonest first, and refuse a corpus with many."""
+    counts, incomplete = Counter[str](), 0
     for text in texts:
         with suppress(VlbrError):  # the aligner names what cannot be read at all
-            counts.update(word.text for word in words(text, lexicon.own_words))
-    guessed = [word for word, _ in counts.most_common() if lexicon.must_guess(word)]
-    share = sum(counts[word] for word in guessed) / max(1, counts.total())
-    if share > MAX_GUESSED_SHARE and len(guessed) > _ALWAYS_GUESSED:
+            spellings = [word.text for word in language.words(text)]
+            counts.update(spellings)
+            incomplete += any(map(language.lacks, spellings))
+    missing = [word for word, _ in counts.most_common() if language.lacks(word)]
+    if not missing:
+        return
+    listed = some_of(missing, MOST_LISTED)
+    if not language.can_guess:
+        problem = (
+            f"{corpus}: {incomplete} of {len(texts)} transcripts have words that the lexicon lacks"
+        )
+        if is_too_many(incomplete, len(texts)) or incomplete == len(texts):
+            raise VlbrError(f"{problem}; add to align.lexicon: {listed}")
+        log.warning("%s, and are skipped: %s", problem, listed)
+        return
+    share = sum(counts[word] for word in missing) / counts.total()
+    if share > MAX_GUESSED_SHARE and len(missing) > _ALWAYS_GUESSED:
         raise VlbrError(
             f"{corpus}: {share:.0%} of the words are in no lexicon, and a run may guess "
-            f"{MAX_GUESSED_SHARE:.0%} as English; give their phones in align.lexicon=FILE: "
-            + some_of(guessed)
+            f"{MAX_GUESSED_SHARE:.0%} as English; give their phones in align.lexicon=FILE, and "
+            f"those of another language in align.phones=FILE: {some_of(missing)}"
         )
+    log.info("%s: in no lexicon, so pronounced by guess: %s", corpus, listed)
 
 
 def order_trials(model: HmmStates, chains: Sequence[Chain], pause_cost: float) -> list[bool]:

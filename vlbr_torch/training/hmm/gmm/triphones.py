@@ -18,7 +18,7 @@ from vlbr_torch.models.hmm.gmm.synthesizer import HmmSynthesizer
 from vlbr_torch.models.hmm.gmm.triphones import answers, tied, triphones
 from vlbr_torch.models.hmm.streams import Stream
 from vlbr_torch.phonetics.alignment import Alignment
-from vlbr_torch.phonetics.phones import PAUSE, PHONES
+from vlbr_torch.phonetics.phones import PAUSE, PhoneSet
 from vlbr_torch.phonetics.trees import Forest
 from vlbr_torch.training.clustering import gaussian_score, grow_tree, mdl_threshold, pool
 from vlbr_torch.training.data.corpora import Utterance
@@ -65,17 +65,18 @@ def train_recognizer(
         min_pairs: A pair of phones that was said fewer times is never recognised.
     """
     options = GmmSettings(run.analyzer.hop, **asdict(settings))
-    data = _training_data(run)
+    data, phone_set = _training_data(run), run.phone_set
     sums = _TriphoneSums()
     for utterance, alignment in data:
         observed = options.observe(run.features(utterance))
         sums.add(alignment, spectrum=_state_sums(observed, torch.tensor(alignment.states)))
     contexts, rows = sums.contexts, sums["spectrum"]
     floor = _floor(rows)
-    forest = _grow(contexts, rows, floor, mdl_factor, min_frames)
-    mean, variance = _estimate(forest, contexts, rows, floor)
+    forest = _grow(contexts, rows, floor, mdl_factor, min_frames, phone_set)
+    mean, variance = _estimate(forest, contexts, rows, floor, phone_set)
     states = HmmStates(mean, variance, torch.full((forest.leaves,), _FIRST_STAY))
-    recognizer = GmmRecognizer(options, forest, states, _log_bigram(data, min_pairs))
+    log_bigram = _log_bigram(data, min_pairs, len(phone_set))
+    recognizer = GmmRecognizer(options, forest, states, log_bigram, phone_set)
     log.info("%d tied states in %d models", forest.leaves, len(recognizer.loop.centre))
     chains = Mapped(lambda pair: recognizer.chain(run.features(pair[0]), pair[1].phones), data)
     BaumWelch(states, chains, mixtures, floor).fit(run, "triphones")
@@ -96,7 +97,7 @@ def train_synthesizer(
     if "recognizer" not in run.parts:
         raise VlbrError("synthesizer=hmm needs recognizer=gmm as an earlier stage")
     recognizer = GmmRecognizer.from_part(run.parts["recognizer"])
-    sums, spreads = _TriphoneSums(), []
+    sums, spreads, phone_set = _TriphoneSums(), [], recognizer.phone_set
     for data in chunks(_training_data(run), _CHUNK):
         pairs = [(run.features(utterance), alignment) for utterance, alignment in data]
         chains = [recognizer.chain(features, alignment.phones) for features, alignment in pairs]
@@ -113,16 +114,18 @@ def train_synthesizer(
             spreads.append(global_variance(features.mcep, speech))
 
     forest, contexts, rows = recognizer.forest, sums.contexts, sums["spectrum"]
-    voiced = _estimate(forest, contexts, sums["voicing"], torch.zeros(()))[0][:, 0]
-    spectrum = Stream(forest, Gaussians(*_estimate(forest, contexts, rows, _floor(rows)), voiced))
+    voiced = _estimate(forest, contexts, sums["voicing"], torch.zeros(()), phone_set)[0][:, 0]
+    mean, variance = _estimate(forest, contexts, rows, _floor(rows), phone_set)
+    spectrum = Stream(forest, Gaussians(mean, variance, voiced))
 
     rows, floor = sums["duration"], torch.tensor(_DURATION_FLOOR)
-    forest = _grow(contexts, rows, floor, duration_mdl_factor, min_phones)
-    densities = Gaussians(*_estimate(forest, contexts, rows, floor), torch.ones(forest.leaves))
+    forest = _grow(contexts, rows, floor, duration_mdl_factor, min_phones, phone_set)
+    mean, variance = _estimate(forest, contexts, rows, floor, phone_set)
+    durations = Stream(forest, Gaussians(mean, variance, torch.ones(forest.leaves)))
     log.info("%d duration densities", forest.leaves)
 
     target = torch.stack(spreads).mean(0) * restore_variance
-    synthesizer = HmmSynthesizer(spectrum, Stream(forest, densities), run.analyzer.hop, target)
+    synthesizer = HmmSynthesizer(spectrum, durations, run.analyzer.hop, target, phone_set)
     run.parts["hmm"] = synthesizer.to_part()
 
 
@@ -179,12 +182,14 @@ def _floor(rows: Tensor) -> Tensor:
     return (_VARIANCE_FLOOR * _moments(rows.sum((0, 1)))[1]).clamp(min=1e-8)
 
 
-def _grow(contexts: Tensor, rows: Tensor, floor: Tensor, factor: float, least: float) -> Forest:
+def _grow(
+    contexts: Tensor, rows: Tensor, floor: Tensor, factor: float, least: float, phone_set: PhoneSet
+) -> Forest:
     """K trees for each phone, from statistics ``(N, K, ...)`` of distinct triphones ``(N, 3)``."""
     trees, score = [], gaussian_score(floor)
-    for phone in range(len(PHONES)):
+    for phone in range(len(phone_set)):
         own = contexts[:, 1] == phone
-        said = answers(contexts[own])
+        said = answers(contexts[own], phone_set)
         for sums in rows[own].unbind(1):
             threshold = mdl_threshold(sums, factor)
             trees.append(grow_tree(said, sums, score, threshold=threshold, min_occupancy=least))
@@ -192,18 +197,18 @@ def _grow(contexts: Tensor, rows: Tensor, floor: Tensor, factor: float, least: f
 
 
 def _estimate(
-    forest: Forest, contexts: Tensor, rows: Tensor, floor: Tensor
+    forest: Forest, contexts: Tensor, rows: Tensor, floor: Tensor, phone_set: PhoneSet
 ) -> tuple[Tensor, Tensor]:
     """Each leaf's mean and variance. A leaf with no data is like all the data together."""
     rows = rows.flatten(0, 1)
-    sums = pool(rows, tied(forest, contexts).flatten(), forest.leaves)
+    sums = pool(rows, tied(forest, contexts, phone_set).flatten(), forest.leaves)
     mean, variance = _moments(sums.where(sums[:, :1] > 0, rows.sum(0)))
     return mean.float(), variance.maximum(floor).float()
 
 
-def _log_bigram(data: Sequence[tuple[Utterance, Alignment]], min_pairs: int) -> Tensor:
+def _log_bigram(data: Sequence[tuple[Utterance, Alignment]], min_pairs: int, phones: int) -> Tensor:
     """``(P, P)`` with the paper's pair constraints. Any phone that was said can meet a pause."""
-    counts = torch.zeros(len(PHONES), len(PHONES))
+    counts = torch.zeros(phones, phones)
     for _, alignment in data:
         _, first, second = triphones(alignment.phones)[:-1].T
         counts.index_put_((first, second), torch.ones(()), accumulate=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.phonetics.hts_labels import write_labels
+from vlbr_torch.phonetics.phones import ENGLISH, PhoneSet
 from vlbr_torch.phonetics.questions import write_questions
 from vlbr_torch.phonetics.textgrid import write_textgrid
 from vlbr_torch.training.config.stage import Traits
@@ -25,9 +26,9 @@ class ContextSettings:
     def __post_init__(self) -> None:
         self.build()
 
-    def build(self) -> ContextSet:
-        """The set itself."""
-        return ContextSet.from_factors(self.name, self.factors, self.question_file)
+    def build(self, phone_set: PhoneSet = ENGLISH) -> ContextSet:
+        """The set itself, for these phones."""
+        return ContextSet.from_factors(self.name, self.factors, self.question_file, phone_set)
 
 
 @Traits(trainer=False, leaves=["annotations"])
@@ -35,7 +36,7 @@ def write_annotations(run: Run, context: ContextSettings) -> None:
     """Write ``annotations/SPEAKER/ID.TextGrid`` and ``ID.lab``, and the set's ``questions.hed``."""
     if not run.is_writer:
         return
-    contexts, folder = context.build(), run.folder / "annotations"
+    contexts, folder = context.build(run.phone_set), run.folder / "annotations"
     utterances = spoken_by(run, None, "train", "adapt", "valid", "test")
     codebooks = speaker_codebooks(run, utterances) if contexts.uses_syllable_labels else {}
     if context.question_file:
@@ -48,5 +49,7 @@ def write_annotations(run: Run, context: ContextSettings) -> None:
         write_labels(f"{stem}.lab", example.labels, force=True)
         timing = found.phones, found.durations, found.hop, found.words
         samples = run.corpus.place(utterance).samples
-        write_textgrid(f"{stem}.TextGrid", *timing, force=True, samples=samples)
+        write_textgrid(
+            f"{stem}.TextGrid", *timing, force=True, samples=samples, phone_set=contexts.phone_set
+        )
     write_questions(folder / "questions.hed", contexts.questions, force=True)

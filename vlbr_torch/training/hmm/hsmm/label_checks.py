@@ -11,7 +11,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.errors import VlbrError, naming, some_of
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.hts_labels import LabelFile, read_labels
-from vlbr_torch.phonetics.phones import PAUSE
+from vlbr_torch.phonetics.phones import ENGLISH, PAUSE, PhoneSet
 from vlbr_torch.phonetics.questions import answer, read_questions
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.hmm.syllables import speaker_counts
@@ -60,9 +60,11 @@ def label_path(folders: Mapping[str, Path], utterance: Utterance) -> Path:
     return folders[utterance.speaker] / f"{utterance.id}.lab"
 
 
-def read_fitting_labels(path: Path, alignment: Alignment) -> LabelFile:
+def read_fitting_labels(
+    path: Path, alignment: Alignment, phone_set: PhoneSet = ENGLISH
+) -> LabelFile:
     """Read timed full-context labels, which must be of the recording that has this alignment."""
-    labels = read_labels(path)
+    labels = read_labels(path, phone_set)
     with naming(path):
         if not labels.ends or not all("/B:" in label for label in labels.labels):
             raise VlbrError("training needs full-context labels with times")

@@ -87,21 +87,23 @@ def label_utterance(
     folders: Mapping[str, Path],
 ) -> LabelFile:
     """One utterance's timed labels; see `label_examples`. A ``codebook`` adds syllable labels."""
+    phone_set = contexts.phone_set
     if contexts.from_text and utterance.speaker in folders:
-        timed = read_fitting_labels(label_path(folders, utterance), alignment)
+        timed = read_fitting_labels(label_path(folders, utterance), alignment, phone_set)
     else:
         script = (
-            Script.from_transcript(utterance.text, alignment)
+            Script.from_transcript(utterance.text, alignment, phone_set)
             if contexts.from_text
-            else Script.from_phones(alignment.phones)
+            else Script.from_phones(alignment.phones, phone_set)
         )
         labels = full_context_labels(script)
-        timed = LabelFile.from_durations(labels, alignment.durations, alignment.hop)
+        timed = LabelFile.from_durations(labels, alignment.durations, alignment.hop, phone_set)
     if codebook is None:
         return timed
     phones, durations = timed.phones, timed.durations(features.hop)
-    pairs = codebook.label(phones, durations, features.hop, features)
-    return LabelFile(tuple(add_syllable_labels(timed.labels, phones, pairs)), timed.ends)
+    pairs = codebook.label(phones, durations, features.hop, features, phone_set)
+    labels = add_syllable_labels(timed.labels, phones, pairs, phone_set)
+    return LabelFile(tuple(labels), timed.ends, phone_set)
 
 
 def observe(features: Features) -> dict[str, Tensor]:

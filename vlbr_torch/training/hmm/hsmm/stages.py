@@ -15,7 +15,7 @@ from vlbr_torch.phonetics.alignment import read_alignments, write_alignments
 from vlbr_torch.phonetics.contexts import ContextSet
 from vlbr_torch.prosody.labels import SyllableCodebook
 from vlbr_torch.training.config.stage import ALIGNMENTS, Traits
-from vlbr_torch.training.hmm.align.aligner import aligned
+from vlbr_torch.training.hmm.align.aligner import LANGUAGE_PARTS, aligned
 from vlbr_torch.training.hmm.hsmm.annotations import ContextSettings
 from vlbr_torch.training.hmm.hsmm.label_checks import (
     check_label_files_exist,
@@ -43,9 +43,12 @@ log = logging.getLogger(__name__)
 @Traits(recordings=False, trainer=False, copies=True, leaves=[ALIGNMENTS])
 def borrow(run: Run, source: str, part: str) -> None:
     """A stage that takes the alignments and one part of the finished run in folder ``source``."""
-    include(run, {part: f"{Path(source, 'model')}:{part}"})
+    model = Path(source, "model")
+    language = [name for name in LANGUAGE_PARTS if name in run.load(model).parts]
+    include(run, {name: f"{model}:{name}" for name in (part, *language)})
     if run.is_writer:
-        write_alignments(run.folder / ALIGNMENTS, read_alignments(Path(source, ALIGNMENTS)))
+        alignments = read_alignments(Path(source, ALIGNMENTS), run.phone_set)
+        write_alignments(run.folder / ALIGNMENTS, alignments, run.phone_set)
 
 
 def _check_features(run: Run, **_: Any) -> None:
@@ -91,7 +94,7 @@ def train_monophones(run: Run, iterations: int, every: int) -> None:
 
     They know no context, so all the context sets can start from them.
     """
-    contexts = ContextSet.from_factors("monophone", ["phone"])
+    contexts = ContextSet.from_factors("monophone", ["phone"], phone_set=run.phone_set)
     utterances = spoken_by(run, None, "train")[::every]
     segments = Segments(label_examples(run, utterances, contexts, {}), run.corpus.cache)
     segments.normalize_speakers()
@@ -114,7 +117,7 @@ def train_average_voice(
 
     For the options, see `tie` and `label_examples`.
     """
-    contexts = context.build()
+    contexts = context.build(run.phone_set)
     if contexts.from_text:
         _check_label_files(run, speaker_folders(run, label_folders), bool(context.factors))
     utterances = spoken_by(run, None, "train")
@@ -137,7 +140,7 @@ def _check_label_files(run: Run, folders: Mapping[str, Path], for_factors: bool)
         return
     for utterance, alignment in aligned(run, "train", "adapt", "valid", "test"):
         if utterance.speaker in folders and (path := label_path(folders, utterance)).exists():
-            labels = read_fitting_labels(path, alignment)
+            labels = read_fitting_labels(path, alignment, run.phone_set)
             if for_factors:
                 check_standard_format(path, labels)
 
