@@ -151,7 +151,6 @@ def test_coding_imports_only_what_it_needs(tiny_model, speech, tmp_path):
     files = (tmp_path / name for name in ("a.wav", "a.vlbr", "b.wav"))
     status, *modules = python("-c", script, *files, "--model", tiny_model).communicate()[0].split()
     heavy = (
-        b"hydra matplotlib pysptk pytorch_lightning scipy sklearn sympy torch._dynamo "
-        b"torchaudio"
+        b"hydra matplotlib pysptk pytorch_lightning scipy sklearn sympy torch._dynamo torchaudio"
     )
     assert status == b"0" and not set(heavy.split()) & set(modules)

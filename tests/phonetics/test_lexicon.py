@@ -36,7 +36,7 @@ def test_words_are_built_from_known_parts(word, phones):
 
 @pytest.mark.parametrize(
     ("word", "phones"),
-    [("GPS", "jh iy p iy eh s"), ("SOS", "eh s ow eh s"), ("realism", "r iy l ih z ax m")],
+    [("GPS", "jh iy p iy eh s"), ("SOS", "eh s ow eh s"), ("realism", "r iy ax l ih z ax m")],
 )
 def test_the_shipped_dictionary_is_read_with_its_corrections(word, phones):
     assert spelled(pronounce(word)) == phones
