@@ -13,16 +13,19 @@ from pathlib import Path
 
 import numpy as np
 import parselmouth
-from resemblyzer import VoiceEncoder, preprocess_wav
 from torch import Tensor
 
 from vlbr_torch import Codec, take_voice
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.evaluation.scorer import read_set
+from vlbr_torch.io.extras import pkg_resources_stand_in
 from vlbr_torch.message import Message
 from vlbr_torch.prosody.edit import F0_HOP
 from vlbr_torch.prosody.pitch.knots import fit_knots
+
+with pkg_resources_stand_in():
+    from resemblyzer import VoiceEncoder, preprocess_wav
 
 
 def cents_off(speech: Tensor, wanted: Tensor) -> list[float]:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from hmmlearn import _hmmc
-from nnmnkwii import paramgen
 from torch import Tensor
 
 from benchmarks import peers
@@ -27,7 +26,11 @@ from benchmarks.measure import (
 from vlbr_torch import ops
 from vlbr_torch.audio.features import ALPHA
 from vlbr_torch.audio.files import read_audio
+from vlbr_torch.io.extras import pkg_resources_stand_in
 from vlbr_torch.ops.deltas import HTS_WINDOWS
+
+with pkg_resources_stand_in():
+    from nnmnkwii import paramgen
 
 
 class Case(NamedTuple):

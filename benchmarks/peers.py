@@ -1,17 +1,14 @@
 """pysptk's analysis and filter at order 24 and 5 ms, the yardsticks of both benchmarks."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from vlbr_torch.audio.features import ALPHA
 from vlbr_torch.audio.framing import frames
+from vlbr_torch.io.extras import import_pysptk
 
-with warnings.catch_warnings(action="ignore"):  # about pkg_resources
-    import pysptk
-    from pysptk.synthesis import MLSADF, Synthesizer
+pysptk = import_pysptk()
 
 ORDER, HOP, WINDOW, FFT = 24, 80, 400, 512
 EXAMPLE = pysptk.util.example_audio_file()
@@ -30,4 +27,5 @@ def sptk_mcep(windowed: np.ndarray) -> np.ndarray:
 
 def sptk_mlsa(excitation: np.ndarray, mcep: np.ndarray) -> np.ndarray:
     """Filter ``(T * HOP,)`` samples by ``(T, ORDER + 1)`` mel-cepstra."""
-    return Synthesizer(MLSADF(ORDER, ALPHA), HOP).synthesis(excitation, pysptk.mc2b(mcep, ALPHA))
+    synthesizer = pysptk.synthesis.Synthesizer(pysptk.synthesis.MLSADF(ORDER, ALPHA), HOP)
+    return synthesizer.synthesis(excitation, pysptk.mc2b(mcep, ALPHA))

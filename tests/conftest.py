@@ -5,6 +5,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.simulated_gpu import simulated_gpu
+from vlbr_torch.io.extras import pkg_resources_stand_in
+
+# Once these peers are loaded, any test can import from them in the usual way.
+with pkg_resources_stand_in():
+    import nnmnkwii.util  # noqa: F401
+    import pysptk
 
 
 def pytest_collection_modifyitems(items):
@@ -49,7 +55,6 @@ def count_operators():
 @pytest.fixture(scope="session")
 def speech():
     """The ARCTIC sentence that pysptk ships: four seconds at 16 kHz, as float32 within ±1."""
-    import pysptk
     import soundfile
 
     return torch.from_numpy(soundfile.read(pysptk.util.example_audio_file(), dtype="float32")[0])

@@ -20,6 +20,7 @@ from vlbr_torch.evaluation import conditions, score
 from vlbr_torch.evaluation.metrics import quality, whisper
 from vlbr_torch.evaluation.peers import load_peers
 from vlbr_torch.evaluation.spool import spool
+from vlbr_torch.io.extras import pkg_resources_stand_in
 
 needs_codec2 = pytest.mark.skipif(
     not (shutil.which("c2enc") and shutil.which("sox")), reason="needs Codec 2"
@@ -137,7 +138,8 @@ def test_mimi_sends_eleven_bits_a_code(tmp_path, speech):
     ],
 )
 def test_noise_lowers_a_figure_and_muting_is_not_left_out(speech, name, library, same, muted):
-    pytest.importorskip(library)
+    with pkg_resources_stand_in():
+        pytest.importorskip(library)
     measure = quality.LOADERS[name]()
 
     def figure(before, after):

@@ -147,10 +147,11 @@ def write(path, case, speech):
 
 
 if __name__ == "__main__":
-    import pysptk
     import soundfile
 
-    sentence, _ = soundfile.read(pysptk.util.example_audio_file(), dtype="float32")
+    from vlbr_torch.io.extras import import_pysptk
+
+    sentence, _ = soundfile.read(import_pysptk().util.example_audio_file(), dtype="float32")
     FOLDER.mkdir(exist_ok=True)
     for case_name in CASES:
         if not (target := FOLDER / f"{case_name}.safetensors").exists():

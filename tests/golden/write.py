@@ -6,12 +6,12 @@ A file is named by its model's identity. Once released, it is never changed or r
 import json
 from pathlib import Path
 
-import pysptk
 import soundfile
 import torch
 
 from tests.golden.vectors import layers
 from vlbr_torch import Codec
+from vlbr_torch.io.extras import import_pysptk
 
 MODELS = ("general-1", "general-2", "bdl", "slt")
 
@@ -28,7 +28,7 @@ def write(model):
     if any(folder.glob(f"*-{identity}.vlbr")):
         return
     path = folder / f"{model}-{identity}.vlbr"
-    speech, rate = soundfile.read(pysptk.util.example_audio_file())
+    speech, rate = soundfile.read(import_pysptk().util.example_audio_file())
     data, packets = codec.encode(speech, rate), codec.encoder().push(speech)
     golden = {
         "model": model,

@@ -13,6 +13,7 @@ from vlbr_torch.audio.framing import cache_blocks, frames
 from vlbr_torch.audio.pitch import track_pitch
 from vlbr_torch.audio.rapt import rapt
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.io.extras import import_pysptk
 from vlbr_torch.io.storage import Part
 from vlbr_torch.ops.modes import eager, full_precision
 
@@ -66,10 +67,8 @@ class Analyzer:
         windowed = torch.nn.functional.pad(windowed, (0, _FFT - _WINDOW))
         if self.backend == "torch":
             return ops.mel_cepstrum(windowed, order=self.order, alpha=ALPHA)
-        import pysptk
-
         flat = windowed.detach().reshape(-1, _FFT).double().cpu().numpy()
-        mcep = pysptk.mcep(flat, self.order, ALPHA, etype=1, eps=envelope.POWER_FLOOR)
+        mcep = import_pysptk().mcep(flat, self.order, ALPHA, etype=1, eps=envelope.POWER_FLOOR)
         return torch.from_numpy(mcep).to(windowed).reshape(*f0.shape, -1)
 
     def to_part(self) -> Part:

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.audio.pitch import F0_MAX, F0_MIN
+from vlbr_torch.io.extras import import_pysptk
 
 #: Samples that RAPT correlates, from a frame's first sample on, with those a period later.
 _WINDOW = 120
@@ -20,8 +21,7 @@ _JUMP = 0.2
 
 def rapt(waveform: Tensor, hop: int) -> Tensor:
     """F0 in Hz, 0 where unvoiced: ``(..., N)`` at 16 kHz gives ``(..., frame_count(N, hop))``."""
-    import pysptk
-
+    pysptk = import_pysptk()
     samples = waveform.shape[-1]
     rows = waveform.detach().reshape(-1, samples).float() * 32768
     tracks = []
@@ -38,7 +38,7 @@ def _reset_dither() -> None:
     SPTK draws Gaussian numbers in pairs, and keeps an unused one for whoever asks next. One is
     waiting if two draws from the same seed differ.
     """
-    import pysptk
+    pysptk = import_pysptk()
 
     def draw(count: int) -> list[float]:
         return pysptk.excite(np.zeros(2), count, gaussian=True, seed=7919).tolist()

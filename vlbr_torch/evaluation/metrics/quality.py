@@ -13,7 +13,7 @@ from torch import Tensor
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.evaluation.metrics.delay import coarse_delay
 from vlbr_torch.evaluation.spool import Spool
-from vlbr_torch.io.extras import import_extra
+from vlbr_torch.io.extras import import_extra, pkg_resources_stand_in
 
 PESQ, MOS, SPEAKER = "pesq", "mos", "speaker"
 
@@ -66,7 +66,7 @@ def load_mos() -> Measure:
 
 def load_speaker() -> Measure:
     """The cosine between two Resemblyzer embeddings. It is 0 if coding has left no voice."""
-    with _quietly():
+    with _quietly(), pkg_resources_stand_in():
         library = import_extra("resemblyzer", SPEAKER, "--metrics speaker")
         encoder = library.VoiceEncoder("cpu")
 

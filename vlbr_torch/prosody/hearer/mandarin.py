@@ -10,7 +10,7 @@ import pypinyin
 
 from vlbr_torch.prosody.hearer.language import PUNCTUATION, Sound, has_han
 
-with warnings.catch_warnings(action="ignore"):  # jieba imports the deprecated pkg_resources
+with warnings.catch_warnings(action="ignore"):  # jieba tries the deprecated pkg_resources
     import jieba
 
 jieba.setLogLevel(logging.WARNING)
