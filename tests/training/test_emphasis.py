@@ -63,7 +63,7 @@ def effect(model, text):
     """The factors on duration and on F0 of each phone."""
     script = Script.from_words(words(text))
     emphasis = model.emphasis(script, full_context_labels(script))
-    return emphasis.stretch.exp().tolist(), emphasis.lift.mean(1).exp().tolist()
+    return emphasis.log_duration.exp().tolist(), emphasis.log_f0.mean(1).exp().tolist()
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,9 @@ from vlbr_torch.cli.main import build_parser
 from vlbr_torch.evaluation.papers.emphasis import Systems, detection_rate
 from vlbr_torch.evaluation.recordings import Recording
 from vlbr_torch.prosody.pitch.contour import contour
-from vlbr_torch.tts.compose import INTONATIONS, Speaker, compose
+from vlbr_torch.tts.compose import compose
+from vlbr_torch.tts.loading import load_speaker
+from vlbr_torch.tts.speaker import INTONATIONS, Speaker
 
 SENTENCE = "I have met Peterson once."
 
@@ -47,7 +49,7 @@ def test_strength_scales_emphasis_and_zero_is_none(slt):
 def test_the_marked_word_is_heard_as_the_most_prominent(slt, tmp_path):
     texts = ["The old man walked slowly home.", "Bring me seven green apples.", SENTENCE]
     rows = [Recording(str(index), tmp_path, text) for index, text in enumerate(texts)]
-    assert detection_rate(slt, Systems(Speaker.of(slt.model), [])["speak"], rows, tmp_path) == 100
+    assert detection_rate(slt, Systems(load_speaker(slt.model), [])["speak"], rows, tmp_path) == 100
 
 
 def test_the_word_is_found_because_it_is_marked(slt, tmp_path):
@@ -55,7 +57,7 @@ def test_the_word_is_found_because_it_is_marked(slt, tmp_path):
     deeds = ("walked slowly home", "found green apples", "painted the gate", "never answered")
     texts = [f"{subject} {deed}." for subject in subjects for deed in deeds]
     rows = [Recording(str(index), tmp_path, text) for index, text in enumerate(texts)]
-    systems = Systems(Speaker.of(slt.model), [])
+    systems = Systems(load_speaker(slt.model), [])
     marked, plain = (detection_rate(slt, systems[k], rows, tmp_path) for k in ("speak", "plain"))
     assert marked >= 80 and plain <= 50
 
@@ -109,8 +111,8 @@ def test_a_text_far_too_long_is_refused_before_it_is_composed(slt, monkeypatch, 
         return real(*arguments)
 
     monkeypatch.setattr(Speaker, "say", say)
-    monkeypatch.setattr("vlbr_torch.tts.compose.MAX_SAMPLES", 60 * 16000)
-    monkeypatch.setattr("vlbr_torch.tts.compose._SAMPLE", 5)
+    monkeypatch.setattr("vlbr_torch.tts.joining.MAX_SAMPLES", 60 * 16000)
+    monkeypatch.setattr("vlbr_torch.tts.joining._SAMPLE_SIZE", 5)
     with pytest.raises(VlbrError, match="four hours"):
         slt.compose(f"{SENTENCE} " * repeats)
     assert len(said) == most_said

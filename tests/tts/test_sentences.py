@@ -2,7 +2,8 @@ import pytest
 
 from vlbr_torch.phonetics.script import Script
 from vlbr_torch.phonetics.text import words
-from vlbr_torch.tts.sentences import is_yes_no_question, sentences
+from vlbr_torch.tts.questions import is_yes_no_question
+from vlbr_torch.tts.sentences import sentences
 
 
 def test_sentences_end_at_their_marks_and_the_last_gets_one():

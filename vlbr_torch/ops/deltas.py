@@ -38,7 +38,8 @@ def apply_window(window: Sequence[float], x: Tensor, dim: int) -> Tensor:
 def deltas(x: Tensor, lengths: Tensor | None = None, *, windows: Windows = HTS_WINDOWS) -> Tensor:
     """Append deltas and delta-deltas: ``(B, T, D)`` to ``(B, T, 3D)``.
 
-    An utterance's first and last frames are repeated beyond its ends. Padding comes out as zero.
+    These are equations 3 and 4 of Tokuda et al. (1998). An utterance's first and last frames are
+    repeated beyond its ends. Padding comes out as zero.
 
     >>> deltas(torch.tensor([[[0.0], [1.0], [4.0]]]))[0, 1]
     tensor([1., 2., 2.])

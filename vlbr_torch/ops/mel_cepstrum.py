@@ -49,7 +49,8 @@ def mel_cepstrum(
 ) -> Tensor:
     """Mel-cepstra of windowed frames, as SPTK's ``mcep`` finds them.
 
-    Minimises the Itakura-Saito divergence between the periodogram and the model's power spectrum.
+    Minimises the Itakura-Saito divergence between the periodogram and the model's power spectrum,
+    which maximises ``P(x | c)`` under equation 1 of Tokuda et al. (1998, section 2.1).
     Frames do not affect each other, so padding needs no mask. The gradient is that of the minimum
     itself, not of the steps towards it.
 

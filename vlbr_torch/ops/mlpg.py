@@ -35,9 +35,10 @@ def mlpg(
 ) -> Tensor:
     """The most likely trajectory, given Gaussians over its values and its dynamics.
 
-    Solves ``Wᵀ Σ⁻¹ W c = Wᵀ Σ⁻¹ μ`` (Tokuda et al. 1998) in time linear in T. A dynamic window
-    that reaches past an utterance's edge or into a masked frame is ignored. It is solved in
-    float64, since float32 rounds the statics away beside dynamics that are far surer.
+    Maximises equation 5 of Tokuda et al. (1998), by solving ``Wᵀ Σ⁻¹ W c = Wᵀ Σ⁻¹ μ`` in time
+    linear in T. A dynamic window that reaches past an utterance's edge or into a masked frame is
+    ignored. It is solved in float64, since float32 rounds the statics away beside dynamics that
+    are far surer.
 
     Args:
         mean: ``(B, T, 3D)``: statics, deltas, delta-deltas.

@@ -55,9 +55,10 @@ def mlsa(
 ) -> Tensor:
     """Filter by ``H(z) = exp(Σ c[m] z̃⁻ᵐ)``, where ``z̃⁻¹`` is an all-pass of coefficient ``alpha``.
 
-    The minimum-phase response is evaluated by FFT, with no Padé approximation, so it is never
-    unstable. Frame ``t`` holds at sample ``t * hop``. Between frames the two impulse responses are
-    cross-faded linearly, and the last frame holds to the end.
+    These are equations 1 and 2 of Tokuda et al. (1998). The minimum-phase response is evaluated by
+    FFT, with no Padé approximation, so it is never unstable. Frame ``t`` holds at sample
+    ``t * hop``. Between frames the two impulse responses are cross-faded linearly, and the last
+    frame holds to the end.
 
     Frame ``t`` filters the excitation within ``hop`` samples of ``t * hop``, and reaches only the
     ``fft_size`` output samples from ``(t - 1) * hop``. So the output of frame ``t`` needs the

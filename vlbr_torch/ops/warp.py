@@ -13,7 +13,10 @@ def check_warping(order: int, alpha: float) -> None:
 
 
 def warp_frequency(omega: Tensor, alpha: float) -> Tensor:
-    """Where angular frequencies in ``[0, π]`` fall on the warped axis. ``-alpha`` undoes it."""
+    """Where angular frequencies in ``[0, π]`` fall on the warped axis. ``-alpha`` undoes it.
+
+    This is the phase lag of the all-pass in equation 2 of Tokuda et al. (1998).
+    """
     return omega + 2 * torch.atan2(alpha * omega.sin(), 1 - alpha * omega.cos())
 
 

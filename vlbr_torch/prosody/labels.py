@@ -23,8 +23,11 @@ _LEAST_DEVIATION = 1e-3
 
 
 def stress_labels(script: Script) -> tuple[tuple[int, int], ...]:
-    """What conventional contexts have in their place: each syllable's stress and accent."""
-    return tuple((int(bool(each.stressed)), int(bool(each.accented))) for each in script.syllables)
+    """The labels of the conventional context set: each syllable's stress and accent."""
+    return tuple(
+        (int(bool(syllable.stressed)), int(bool(syllable.accented)))
+        for syllable in script.syllables
+    )
 
 
 def syllable_averages(

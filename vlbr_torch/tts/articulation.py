@@ -39,7 +39,7 @@ def mark_vowel_onsets(
 ) -> tuple[Script, list[int], Tensor]:
     """Put the shortest pause before each word that starts with a vowel, as a glottal stop.
 
-    This tells "an ice man" from "a nice man". It comes after the prosody, since the models of that
+    This tells "an ice man" from "a nice man". It runs after the prosody models, which
     would take the pause for the end of a phrase.
 
     Args:
@@ -47,15 +47,18 @@ def mark_vowel_onsets(
         durations: Of its phones, in frames of `PHONE_HOP`.
         f0: ``(T,)`` every `HOP` samples. It is held through each new pause.
     """
-    phones, durations, spans = list(script.phones), list(durations), []
-    steps, repeats, added = PHONE_HOP // HOP, torch.ones(len(f0), dtype=torch.long), 0
+    phones, durations = list(script.phones), list(durations)
+    f0_per_frame = PHONE_HOP // HOP
+    repeats = torch.ones(len(f0), dtype=torch.long)
+    spans, added = [], 0
     for word in script.words:
         first = word.phones.start + added
         if is_vowel(phones[first]) and phones[first - 1] != PAUSE:
-            repeats[steps * (sum(durations[:first]) - added * STATES)] += steps * STATES
+            original_start = sum(durations[:first]) - added * STATES
+            repeats[f0_per_frame * original_start] += f0_per_frame * STATES
             phones.insert(first, PAUSE)
             durations.insert(first, STATES)
             added += 1
         spans.append((word.word.text, word.phones.start + added, word.phones.stop + added))
-    marked = Script.from_alignment([each.word for each in script.words], phones, spans)
+    marked = Script.from_alignment([spoken.word for spoken in script.words], phones, spans)
     return marked, durations, f0.repeat_interleave(repeats)

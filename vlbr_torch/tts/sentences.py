@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from vlbr_torch.phonetics.script import Script, SpokenWord
+from vlbr_torch.phonetics.script import SpokenWord
 from vlbr_torch.phonetics.text import Word
 
 #: After so many words without punctuation, a pause comes before the next word that can begin a
@@ -10,31 +10,26 @@ from vlbr_torch.phonetics.text import Word
 _LONG_PHRASE, _LONGEST_PHRASE = 14, 24
 #: After so many words, any pause ends the sentence.
 _LONG_SENTENCE = 40
+#: The parts of speech that can begin a phrase: conjunctions, prepositions and wh-words.
 _OPENERS = ("cc", "in", "wp")
 
 
 def sentences(words: Sequence[Word]) -> Iterator[list[Word]]:
     """The words of each sentence. Its last has a punctuation mark, and no phrase is very long."""
     sentence: list[Word] = []
-    phrase = 0
+    phrase_length = 0
     for word, following in zip(words, [*words[1:], None], strict=True):
-        phrase += 1
+        phrase_length += 1
         if following is None:
             word = word._replace(punctuation=word.punctuation or ".")
-        elif phrase >= (_LONG_PHRASE if _opens_phrase(following) else _LONGEST_PHRASE):
+        elif phrase_length >= (_LONG_PHRASE if _opens_phrase(following) else _LONGEST_PHRASE):
             word = word._replace(punctuation=word.punctuation or ",")
         sentence.append(word)
         if word.punctuation:
-            phrase = 0
+            phrase_length = 0
             if word.punctuation in ".?!" or following is None or len(sentence) >= _LONG_SENTENCE:
                 yield sentence
                 sentence = []
-
-
-def is_yes_no_question(script: Script) -> bool:
-    """Whether a sentence ends in a question mark, and no phrase of it opens with a wh-word."""
-    openers = (script.words[phrase[0]].part_of_speech for phrase in script.phrases)
-    return script.words[-1].word.punctuation == "?" and "wp" not in openers
 
 
 def _opens_phrase(word: Word) -> bool:

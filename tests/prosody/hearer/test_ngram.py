@@ -18,7 +18,7 @@ def text(seed=0):
 def by_counting(model, sentences, least, history, unit):
     """Absolute discounting as a textbook writes it."""
     if not history:
-        return model.direct[0][unit]
+        return model.discounted[0][unit]
     ring = [each for sentence in sentences for each in model.ids([*sentence, ""])]
     followers = Counter(
         ring[t]
@@ -56,8 +56,8 @@ def test_background_words_join_the_vocabulary():
     model = NGram.fit(text(), background={"x": 9, "y": 1})
     x, y, z = model.ids("xyz")
     assert z == UNKNOWN
-    assert model.direct[0][x] > 5 * model.direct[0][y]
-    assert model.direct[0].sum() == pytest.approx(1)
+    assert model.discounted[0][x] > 5 * model.discounted[0][y]
+    assert model.discounted[0].sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("sentences, least", [([], (1,)), ([["a"]], ()), ([["a"]], (2, 1))])

@@ -1,4 +1,4 @@
-"""How much one set of discrete labels tells about another."""
+"""How much one set of labels tells about another: equations 1 and 2 of Cernak et al. (2014)."""
 
 import torch
 from torch import Tensor

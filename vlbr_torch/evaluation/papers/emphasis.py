@@ -40,7 +40,9 @@ from vlbr_torch.training.main import open_run
 from vlbr_torch.training.prosody.emphasis import emphasis_corpus
 from vlbr_torch.training.prosody.emphasis_corpus import Observations, read_recordings
 from vlbr_torch.training.prosody.emphasis_rivals import fit_adapted, fit_two_pass
-from vlbr_torch.tts.compose import Gains, Speaker, join
+from vlbr_torch.tts.joining import join
+from vlbr_torch.tts.loading import load_speaker
+from vlbr_torch.tts.speaker import Gains, Speaker
 
 SYSTEMS = ("plain", "speak", "emphasize", "adapt", "two-pass", "hierarchical")
 
@@ -157,7 +159,7 @@ def _run(args: argparse.Namespace) -> None:
         check_not_replaced(recording.path, [args.output / name for name in args.systems])
         if not recording.is_transcribed:
             raise VlbrError(f"{recording.path}: has no transcript")
-    systems = Systems(Speaker.of(codec.model), args.overrides)
+    systems = Systems(load_speaker(codec.model), args.overrides)
     if isinstance(systems.speaker.emphasis, HierarchicalModel):
         print("\n".join(corpus_table(systems.speaker.emphasis)))
     print("\n| System | Marked word most prominent, % | Scores |\n|---|---|---|")

@@ -16,8 +16,8 @@ from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.edit import retime
 from vlbr_torch.prosody.emphasis import table
 from vlbr_torch.prosody.emphasis.table import Category
-from vlbr_torch.prosody.pitch.accent_groups import smooth
 from vlbr_torch.prosody.pitch.contour import as_knots
+from vlbr_torch.prosody.smoothing import moving_average
 
 MAX_STRENGTH = 3.0
 
@@ -26,7 +26,7 @@ MAX_STRENGTH = 3.0
 _ENERGY_STEPS = (1.0, 0.0, 0.0, -0.6, -0.6, -0.6)
 _KEPT_PEAKS = 0.4
 #: The paper's rise in pitch, 13 %, is no more than a sentence's declination, so it is scaled up.
-_LIFT_GAIN = 1.6
+_F0_GAIN = 1.6
 _SMOOTHING = 0.04  # seconds
 #: A pause of at most this many samples, 40 ms, is a glottal stop or a closure, and ends no phrase.
 _GLOTTAL_STOP = 640
@@ -38,32 +38,37 @@ class Emphasis:
 
     Attributes:
         categories: ``(N,)`` each one's `Category`.
-        stretch: ``(N,)`` ln of the factor on its duration.
-        lift: ``(N, K)`` ln of the factor on F0, in each of ``K`` equal parts of it.
+        log_duration: ``(N,)`` the change of its ln duration.
+        log_f0: ``(N, K)`` the change of ln F0, in each of ``K`` equal parts of it.
         contrast: How far the emphasised words get louder, and the others quieter and flatter.
             An emphasised word that lies below the upper quartile of pitch is first raised to it.
             Meng et al. have none of this.
     """
 
     categories: Tensor
-    stretch: Tensor
-    lift: Tensor
+    log_duration: Tensor
+    log_f0: Tensor
     contrast: float = 0.0
 
     @classmethod
     def none(cls, phones: int) -> "Emphasis":
         """The emphasis that changes nothing."""
-        nothing = torch.zeros(phones)
-        return cls(torch.full((phones,), Category.ELSEWHERE), nothing, nothing[:, None])
+        zeros = torch.zeros(phones)
+        return cls(torch.full((phones,), Category.ELSEWHERE), zeros, zeros[:, None])
 
     def scaled(self, strength: float) -> "Emphasis":
         """All its effects, ``strength`` times."""
-        parts = (strength * self.stretch, strength * self.lift, strength * self.contrast)
-        return Emphasis(self.categories, *parts)
+        return Emphasis(
+            self.categories,
+            strength * self.log_duration,
+            strength * self.log_f0,
+            strength * self.contrast,
+        )
 
     def durations(self, frames: Tensor, least: int = 1) -> list[int]:
-        """The whole frames that phones of ``frames (N,)`` come to. Boundaries are rounded."""
-        edges = (frames * self.stretch.exp()).clamp_min(least).double().cumsum(0).add(0.5).floor()
+        """Stretch durations of ``frames (N,)``, and round the boundaries to whole frames."""
+        stretched = (frames * self.log_duration.exp()).clamp_min(least)
+        edges = stretched.double().cumsum(0).add(0.5).floor()
         return edges.diff(prepend=edges.new_zeros(1)).long().tolist()
 
     def factors(self, f0: Tensor, durations: Sequence[int], hop: int) -> Tensor:
@@ -71,12 +76,12 @@ class Emphasis:
         lengths = torch.tensor(durations)
         phone = torch.repeat_interleave(lengths)
         elapsed = torch.arange(len(phone)) - (lengths.cumsum(0) - lengths)[phone]
-        lift = self.lift[phone, elapsed * self.lift.shape[1] // lengths[phone]]
+        change = self.log_f0[phone, elapsed * self.log_f0.shape[1] // lengths[phone]]
         height = f0.log() - f0.log().median()
-        flatten = (1 - _KEPT_PEAKS**self.contrast) * height.clamp_min(0)
-        others = self.categories[phone] > Category.AFTER_PRIMARY
-        lift = lift + min(self.contrast, 1.0) * _shortfall(height, ~others)
-        return smooth(lift - flatten * others, hop, _SMOOTHING).exp()
+        flattening = (1 - _KEPT_PEAKS**self.contrast) * height.clamp_min(0)
+        unmarked = self.categories[phone] > Category.AFTER_PRIMARY
+        change = change + min(self.contrast, 1.0) * _gap_to_upper_quartile(height, ~unmarked)
+        return moving_average(change - flattening * unmarked, hop, _SMOOTHING).exp()
 
     def labels(
         self, phones: Sequence[int], labels: Sequence[tuple[int, int]]
@@ -90,13 +95,14 @@ class Emphasis:
         )
 
 
-def _shortfall(height: Tensor, marked: Tensor) -> Tensor:
-    """``(T,)``: in each run of ``marked (T,)`` frames, what its mean lacks of the upper quartile.
+def _gap_to_upper_quartile(height: Tensor, marked: Tensor) -> Tensor:
+    """``(T,)``: how far each run of ``marked (T,)`` frames lies below the upper quartile.
 
-    Late in a sentence the pitch has fallen so far that a lift alone leaves a word below the rest.
+    Late in a sentence the pitch has fallen so far that a fixed rise leaves a word below the rest.
     """
     _, run, lengths = marked.unique_consecutive(return_inverse=True, return_counts=True)
-    return (height.quantile(0.75) - run.bincount(height) / lengths).clamp_min(0)[run] * marked
+    run_means = run.bincount(height) / lengths
+    return (height.quantile(0.75) - run_means).clamp_min(0)[run] * marked
 
 
 def check_strength(strength: float) -> None:
@@ -132,18 +138,21 @@ def emphasize(message: Message, start: float, end: float, strength: float = 1.0)
 
     durations = list(message.durations)
     durations[first:stop] = emphasis.durations(torch.tensor(durations[first:stop]))
-    result = retime(replace(message, pitch=as_knots(message)), durations)
+    retimed = retime(replace(message, pitch=as_knots(message)), durations)
     labels = list(message.syllables)
-    own = slice(*(sum(map(is_vowel, message.phones[:edge])) for edge in (first, stop)))
-    labels[own] = emphasis.labels(phones, labels[own])
-    return replace(result, pitch=_bend(result, emphasis, first, stop), syllables=tuple(labels))
+    first_syllable = sum(map(is_vowel, message.phones[:first]))
+    phrase = slice(first_syllable, first_syllable + sum(map(is_vowel, phones)))
+    labels[phrase] = emphasis.labels(phones, labels[phrase])
+    pitch = _emphasized_knots(retimed, emphasis, first, stop)
+    return replace(retimed, pitch=pitch, syllables=tuple(labels))
 
 
 def _categorize(message: Message, start: float, end: float) -> Tensor:
     edges = [frames * message.hop / SAMPLE_RATE for frames in (0, *accumulate(message.durations))]
     syllables = syllabify(message.phones)
     vowels = [place for place, phone in enumerate(message.phones) if is_vowel(phone)]
-    chosen = [k for k, at in enumerate(vowels) if start <= (edges[at] + edges[at + 1]) / 2 <= end]
+    centres = [(edges[vowel] + edges[vowel + 1]) / 2 for vowel in vowels]
+    chosen = [index for index, centre in enumerate(centres) if start <= centre <= end]
     if not chosen:
         raise VlbrError(f"the message has no syllable to emphasise from {start} to {end} s")
     categories = torch.full((len(message.phones),), Category.ELSEWHERE)
@@ -161,15 +170,15 @@ def _from_paper(phones: Sequence[int], categories: Tensor) -> Emphasis:
     """The ratios of Table 1 to its neutral column. Pitch follows the vowels' rows alone."""
     types = table.phone_types(phones)
     durations, f0 = (torch.tensor(rows).log() for rows in (table.PAPER_DURATIONS, table.PAPER_F0))
-    stretch = (durations - durations[:, -1:])[types, categories] * (types >= 0)
+    log_duration = (durations - durations[:, -1:])[types, categories] * (types >= 0)
     # The table's full stretch of consonants and of the neighbouring words costs intelligibility.
     vowels = torch.tensor(list(map(is_vowel, phones)))
-    stretch *= torch.where(vowels, 1.0, 0.5) * (categories <= Category.AFTER_PRIMARY)
-    lift = _LIFT_GAIN * (f0 - f0[:, -1:])[:2].mean(0)[categories, None]
-    return Emphasis(categories, stretch, lift, contrast=1.0)
+    log_duration *= torch.where(vowels, 1.0, 0.5) * (categories <= Category.AFTER_PRIMARY)
+    log_f0 = _F0_GAIN * (f0 - f0[:, -1:])[:2].mean(0)[categories, None]
+    return Emphasis(categories, log_duration, log_f0, contrast=1.0)
 
 
-def _bend(message: Message, emphasis: Emphasis, first: int, stop: int) -> Knots:
+def _emphasized_knots(message: Message, emphasis: Emphasis, first: int, stop: int) -> Knots:
     """The knots of a retimed message, with those of the phones ``first`` to ``stop`` moved."""
     resolution, values = as_knots(message)
     spacing, step = message.sizes.pitch_resolutions[resolution]
@@ -179,6 +188,6 @@ def _bend(message: Message, emphasis: Emphasis, first: int, stop: int) -> Knots:
     moved = torch.tensor(values).float()
     f0 = (moved[(frames + spacing // 2) // spacing] * step / 1200).exp2()
     factors = emphasis.factors(f0, message.durations[first:stop], message.hop)
-    at = ((knots * spacing - begin) // message.hop).clamp(0, len(frames) - 1)
-    moved[knots] += factors[at].log2() * 1200 / step
+    knot_frames = ((knots * spacing - begin) // message.hop).clamp(0, len(frames) - 1)
+    moved[knots] += factors[knot_frames].log2() * 1200 / step
     return Knots(resolution, tuple(moved.round().clamp(0, PITCH_RANGE // step).long().tolist()))

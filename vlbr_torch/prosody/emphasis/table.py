@@ -62,12 +62,14 @@ def phone_types(phones: Iterable[int]) -> Tensor:
 def categorize(script: Script) -> Tensor:
     """``(N,)`` each phone's `Category`. A word between two emphasised ones is ``WORD_BEFORE``."""
     categories = torch.full((len(script.phones),), Category.ELSEWHERE)
-    marked = [False, *(each.word.emphasized for each in script.words), False]
+    marked = [False, *(spoken.word.emphasized for spoken in script.words), False]
     for index, word in enumerate(script.words):
         previous, this, following = marked[index : index + 3]
         if this:
             syllables = [script.syllables[i] for i in word.syllables]
-            ranked = sorted(syllables, key=lambda each: (not each.accented, not each.stressed))
+            ranked = sorted(
+                syllables, key=lambda syllable: (not syllable.accented, not syllable.stressed)
+            )
             mark_word(categories, word.phones, ranked[0].phones if ranked else word.phones)
         elif previous or following:
             beside = Category.WORD_BEFORE if following else Category.WORD_AFTER
@@ -83,7 +85,7 @@ def mark_word(categories: Tensor, word: range, primary: range) -> None:
 
 
 def typical_values(table: Tensor, counts: Tensor) -> Tensor:
-    """What ``table (types, categories)`` expects of the data in each sub-node.
+    """The mean of ``table (types, categories)`` over the phones in each sub-node.
 
     ``counts (..., categories, types)`` are its phones. The result is ``(..., categories)``, and 0
     for an empty sub-node.
@@ -110,4 +112,5 @@ def select(target: Tensor, typical: Tensor, category: Tensor) -> tuple[Tensor, T
     """
     filled = typical.gather(1, category[:, None])[:, 0] > 0
     chosen = category.where(filled, selection_costs(target, typical, category).argmin(1))
-    return chosen, (target / typical.gather(1, chosen[:, None])[:, 0]).where(~filled, 1.0)
+    compensation = target / typical.gather(1, chosen[:, None])[:, 0]
+    return chosen, compensation.where(~filled, 1.0)

@@ -25,7 +25,7 @@ METHODS = {
 }
 
 #: The practical model's sets reach down to the lowest similarity in the paper's tables.
-_PRACTICAL = 0.5
+_LEAST_SIMILARITY = 0.5
 #: A recogniser's ratio of errors to hits, to this power, is a similarity: 1 in 32 gives a half.
 _SOFTENING = 0.2
 
@@ -54,7 +54,7 @@ class Confusions:
         groups = defaultdict(list)
         for place in self._spoken.tolist():
             spelled = self._spell(units[place], sounds[place])
-            numbers = [self._symbols.setdefault(each, len(self._symbols)) for each in spelled]
+            numbers = [self._symbols.setdefault(symbol, len(self._symbols)) for symbol in spelled]
             groups[len(sounds[place])].append([place, *numbers])
         self._groups = {length: np.array(rows).T.copy() for length, rows in groups.items()}
         self._rows: dict[str, Floats] = {}
@@ -82,7 +82,7 @@ class Confusions:
     def practical(self, unit: str, sound: Sound) -> Ids:
         """The practical model's set. By method 3, at most one syllable is mistaken."""
         ids, similarity = self.similarities(unit, sound)
-        least = 1 - 1 / max(1, len(sound)) if self._method == 3 else _PRACTICAL
+        least = 1 - 1 / max(1, len(sound)) if self._method == 3 else _LEAST_SIMILARITY
         return ids[similarity >= least - 1e-9]
 
     def _spell(self, unit: str, sound: Sound) -> Sequence[str]:
@@ -131,7 +131,7 @@ def count_confusions(pairs: Iterable[tuple[Sequence[str], Sequence[str]]]) -> Co
     for said, heard in pairs:
         for _, start, end, first, last in SequenceMatcher(None, said, heard, False).get_opcodes():
             left, right = said[start:end], heard[first:last]
-            # Where the lengths differ and neither is zero, who became what is unclear.
+            # Where the lengths differ and neither is zero, the symbols cannot be paired.
             if len(left) == len(right) or not (left and right):
                 counts.update(zip(left or "-" * len(right), right or "-" * len(left), strict=True))
     counts["-", "-"] = sum(count for (said, heard), count in counts.items() if said == heard)

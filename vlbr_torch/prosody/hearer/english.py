@@ -25,7 +25,7 @@ def word_units(spoken: Iterable[Word]) -> list[str]:
     return [unit for word in spoken for unit in (word.text, word.punctuation) if unit]
 
 
-def leans(unit: str) -> bool:
+def is_clitic(unit: str) -> bool:
     """No English word is joined to another."""
     return False
 

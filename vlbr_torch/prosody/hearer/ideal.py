@@ -41,7 +41,7 @@ def syllable_units(words: Sequence[str]) -> list[str]:
 
 def hear(model: NGram, choices: Sequence[Ids], width: int = 16) -> Ids:
     """The likeliest sentence with one unit from each set, by a beam search of this width."""
-    return _finish(model, _search(model, [_start()], choices, width)[-1])
+    return _best_sentence(model, _search(model, [_start()], choices, width)[-1])
 
 
 def ideal_stress(
@@ -73,7 +73,7 @@ def ideal_stress(
     steps = [_STEPS] * len(units)
     sets = [choices(place, _STEPS) for place in range(len(units))]
     beams = _search(model, [_start()], sets, width)
-    errors = np.sum(_finish(model, beams[-1]) != truth)
+    errors = np.sum(_best_sentence(model, beams[-1]) != truth)
     lowered = True
     while lowered:
         lowered = False
@@ -81,7 +81,7 @@ def ideal_stress(
             wider = choices(place, steps[place] - 1)
             if len(wider) > len(sets[place]):
                 tried = _search(model, beams[: place + 1], [wider, *sets[place + 1 :]], width)
-                wrong = np.sum(_finish(model, tried[-1]) != truth)
+                wrong = np.sum(_best_sentence(model, tried[-1]) != truth)
                 if wrong > errors:
                     continue
                 sets[place], beams, errors = wider, tried, wrong
@@ -97,7 +97,7 @@ def _start() -> _Beam:
 def _search(model: NGram, beams: list[_Beam], choices: Sequence[Ids], width: int) -> list[_Beam]:
     """Add to ``beams`` the beam after each further set."""
     for ids in choices:
-        scores = _continue(model, beams[-1], ids)
+        scores = _extension_scores(model, beams[-1], ids)
         best = np.argsort(-scores, axis=None, kind="stable")[: 4 * width]
         rows, columns = np.unravel_index(best, scores.shape)
         paths = np.column_stack([beams[-1].paths[rows], ids[columns]])
@@ -108,11 +108,11 @@ def _search(model: NGram, beams: list[_Beam], choices: Sequence[Ids], width: int
     return beams
 
 
-def _continue(model: NGram, beam: _Beam, ids: Ids) -> Floats:
+def _extension_scores(model: NGram, beam: _Beam, ids: Ids) -> Floats:
     """``(paths, len(ids))``: the score of each path followed by each unit."""
     history = list(beam.paths.T[-model.order :, :, None])
     return beam.scores[:, None] + model.log_probabilities([*history, ids], len(history))
 
 
-def _finish(model: NGram, beam: _Beam) -> Ids:
-    return beam.paths[_continue(model, beam, np.array([BOUNDARY])).argmax(), 1:]
+def _best_sentence(model: NGram, beam: _Beam) -> Ids:
+    return beam.paths[_extension_scores(model, beam, np.array([BOUNDARY])).argmax(), 1:]

@@ -18,7 +18,7 @@ class Language(Protocol):
     def units(self, text: str) -> list[str]:
         """The words of a text, and its punctuation as marks from ``PUNCTUATION``."""
 
-    def leans(self, unit: str) -> bool:
+    def is_clitic(self, unit: str) -> bool:
         """Whether the word is part of the prosodic word before it."""
 
     def sound(self, unit: str) -> Sound:
@@ -46,7 +46,7 @@ def prosodic_words(language: Language, units: Sequence[str]) -> list[tuple[str, 
     """The words with their particles, and the place in ``units`` of each one's head."""
     words: list[tuple[str, int]] = []
     for place, unit in enumerate(units):
-        if place and language.leans(unit) and units[place - 1] not in PUNCTUATION:
+        if place and language.is_clitic(unit) and units[place - 1] not in PUNCTUATION:
             words[-1] = (words[-1][0] + unit, words[-1][1])
         else:
             words.append((unit, place))

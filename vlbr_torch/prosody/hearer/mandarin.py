@@ -51,7 +51,7 @@ def common_words(count: int) -> dict[str, int]:
     return {word: int(frequency) for word, frequency in entries[:count]}
 
 
-def leans(unit: str) -> bool:
+def is_clitic(unit: str) -> bool:
     """Whether the word is a particle that joins the prosodic word before it."""
     return unit in _CLITICS
 

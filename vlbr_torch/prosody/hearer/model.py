@@ -89,7 +89,7 @@ class Hearer:
             *(priors[1:-1], priors[:-2], priors[2:], edges[:-2], edges[2:]),
             priors[1:-1] * edges[2:],
             [min(len(sound), 4) for sound in self._sounds(sentence)],
-            np.log10(self.ngram.direct[0][ids[1:-1]]),
+            np.log10(self.ngram.discounted[0][ids[1:-1]]),
             [ranking.own for ranking in rankings],
         )
         return np.column_stack([margins, *added])
@@ -99,16 +99,18 @@ class Hearer:
         predict = self.tagger.levels if self.tagger else self._practical
         return [
             0 if unit in PUNCTUATION else level
-            for each in _sentences(units)
-            for unit, level in zip(each, predict(each), strict=True)
+            for sentence in _sentences(units)
+            for unit, level in zip(sentence, predict(sentence), strict=True)
         ]
 
     def ideal(self, units: Sequence[str]) -> list[float]:
         """The ideal model's stress for each unit, from 0 to 1."""
         return [
             stress
-            for each in _sentences(units)
-            for stress in ideal_stress(self.ngram, self.confusions, each, self._sounds(each))
+            for sentence in _sentences(units)
+            for stress in ideal_stress(
+                self.ngram, self.confusions, sentence, self._sounds(sentence)
+            )
         ]
 
     def _practical(self, sentence: Sequence[str]) -> list[int]:
@@ -117,7 +119,7 @@ class Hearer:
     def _sounds(self, units: Sequence[str]) -> list[Sound]:
         sound = load_language(self.language).sound
         pairs = zip(units, self.ngram.ids(units), strict=True)
-        return [sound(unit) if known == UNKNOWN else self.sounds[known] for unit, known in pairs]
+        return [sound(unit) if index == UNKNOWN else self.sounds[index] for unit, index in pairs]
 
     def to_part(self) -> Part:
         """The trained hearer as stored in a model."""
@@ -133,7 +135,7 @@ class Hearer:
             arrays[f"keys.{length}"] = (
                 keys.astype(np.int32) if keys.max(initial=0) < 2**31 else keys
             )
-        for name, levels in (("direct", self.ngram.direct), ("rest", self.ngram.rest)):
+        for name, levels in (("direct", self.ngram.discounted), ("rest", self.ngram.backoff)):
             arrays |= {f"{name}.{n}": np.log(p).astype(np.float16) for n, p in enumerate(levels)}
         tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
         return Part(config | {"method": self.method, "table": table}, tensors)
@@ -171,7 +173,7 @@ class Hearer:
         shapes = [keys.shape for keys in ngram.keys]
         features = CANDIDATES + (0 if hearer.priors is None else ADDED_FEATURES)
         if not (
-            [array.shape for array in (*ngram.direct, *ngram.rest)] == shapes + shapes[:-1]
+            [array.shape for array in (*ngram.discounted, *ngram.backoff)] == shapes + shapes[:-1]
             and all(len(shape) == 1 for shape in shapes)
             and len(lines) > UNKNOWN
             and arrays.get("priors", ngram.keys[0]).shape == shapes[0]

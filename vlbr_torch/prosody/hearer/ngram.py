@@ -23,7 +23,7 @@ _BACKGROUND_SHARE = 0.5
 
 @dataclass(frozen=True)
 class NGram:
-    """``P(w | h) = direct(h, w) + rest(h) P(w | h without its first unit)``.
+    """``P(w | h) = discounted(h, w) + backoff(h) P(w | h without its first unit)``.
 
     Each list has an array for each length of n-gram, from 1. An n-gram's key is the place of its
     history among the n-grams one shorter, times the size of the vocabulary, plus its last unit.
@@ -31,14 +31,14 @@ class NGram:
     Attributes:
         units: The vocabulary. A unit's id is its place.
         keys: Sorted.
-        direct: The probability that an n-gram's own count gives its last unit.
-        rest: What is left to shorter histories after an n-gram. The longest n-grams have none.
+        discounted: The probability that an n-gram's own count gives its last unit.
+        backoff: The weight of the shorter history after an n-gram. The longest n-grams have none.
     """
 
     units: tuple[str, ...]
     keys: list[Ids]
-    direct: list[Floats]
-    rest: list[Floats]
+    discounted: list[Floats]
+    backoff: list[Floats]
 
     @classmethod
     def fit(
@@ -69,22 +69,22 @@ class NGram:
             other = np.array([background.get(unit, 0) for unit in units])
             unigram += _BACKGROUND_SHARE * (other / other.sum() - unigram)
         keys = [np.arange(len(units))]
-        direct: list[np.ndarray] = [unigram]
-        rest: list[np.ndarray] = []
+        discounted: list[np.ndarray] = [unigram]
+        backoff: list[np.ndarray] = []
         # The text is read as a ring, so that its first sentence follows a boundary too.
         nodes = ids
         for least in least_counts[1:]:
             before = np.roll(nodes, 1)
             seen = np.where(before >= 0, before * len(units) + ids, -1)
-            found, counts = np.unique(seen, return_counts=True)
-            kept = (found >= 0) & (counts >= least)
-            histories = found[kept] // len(units)
+            ngrams, counts = np.unique(seen, return_counts=True)
+            kept = (ngrams >= 0) & (counts >= least)
+            histories = ngrams[kept] // len(units)
             totals = np.bincount(before[before >= 0], minlength=len(keys[-1]))
-            direct.append((counts[kept] - _DISCOUNT) / totals[histories])
-            rest.append(1.0 - np.bincount(histories, direct[-1], minlength=len(keys[-1])))
-            keys.append(found[kept])
+            discounted.append((counts[kept] - _DISCOUNT) / totals[histories])
+            backoff.append(1.0 - np.bincount(histories, discounted[-1], minlength=len(keys[-1])))
+            keys.append(ngrams[kept])
             nodes = _find(keys[-1], seen)
-        return cls(units, keys, direct, rest)
+        return cls(units, keys, discounted, backoff)
 
     @property
     def order(self) -> int:
@@ -103,13 +103,15 @@ class NGram:
         total = np.zeros(())
         histories: list[Ids] = []
         for position, ids in enumerate(map(np.asarray, text)):
-            nodes, probability = [ids], self.direct[0][ids]
+            nodes, probability = [ids], self.discounted[0][ids]
             for length, history in enumerate(histories, 1):
                 if not len(self.keys[length]) or (history < 0).all():
                     break
                 node = _find(self.keys[length], history * len(self.units) + ids)
-                rest = np.where(history >= 0, self.rest[length - 1][history], 1.0)
-                probability = np.where(node >= 0, self.direct[length][node], 0) + rest * probability
+                backoff = np.where(history >= 0, self.backoff[length - 1][history], 1.0)
+                probability = (
+                    np.where(node >= 0, self.discounted[length][node], 0) + backoff * probability
+                )
                 nodes.append(node)
             if position >= start:
                 total = total + np.log10(probability)

@@ -65,12 +65,13 @@ class Regression(NamedTuple):
         weights = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ levels)
         estimates = design @ weights
         cuts = np.quantile(estimates, np.linspace(0, 1, 101))
+        # For each level, how many of its words lie below each cut.
         low, middle, high = (
             np.searchsorted(np.sort(estimates[levels == level]), cuts) for level in range(3)
         )
-        right = (low - middle)[:, None] + (middle - high)[None]
-        right = np.where(cuts[:, None] <= cuts[None], right, -np.inf)
-        return cls(weights, cuts[list(np.unravel_index(right.argmax(), right.shape))])
+        correct = (low - middle)[:, None] + (middle - high)[None]
+        correct = np.where(cuts[:, None] <= cuts[None], correct, -np.inf)
+        return cls(weights, cuts[list(np.unravel_index(correct.argmax(), correct.shape))])
 
     def estimates(self, features: Floats) -> Floats:
         """``(N,)`` stress on the scale of the levels."""

@@ -14,11 +14,11 @@ from vlbr_torch.prosody.hearer.ngram import BOUNDARY, NGram
 LEVELS = 3
 
 _EMBEDDING, _WIDTH, _DILATIONS = 32, 64, (1, 2, 4)
-#: Endings and lengths are hashed to this many embeddings. They tell of words that are unknown.
+#: Endings and lengths are hashed to this many embeddings. They stand in for unknown words.
 _BUCKETS = 2048
 _LONGEST = 12  # letters
 _DROPOUT = 0.2
-#: Of giving one level for another. Two levels off is what Hu et al. call a serious error.
+#: The cost of giving one level for another. Two levels off is what Hu et al. call a serious error.
 _COSTS = ((0.0, 1.0, 1.25), (1.0, 0.0, 1.0), (1.25, 1.0, 0.0))
 
 
@@ -39,10 +39,10 @@ class Tagger(nn.Module):
     def codes(self, sentence: Sequence[str]) -> Tensor:
         """``(T, 4)``: ids of each unit, of its last two and three letters, and of its length."""
         rows = []
-        for unit, known in zip(sentence, self.ngram.ids(sentence), strict=True):
+        for unit, index in zip(sentence, self.ngram.ids(sentence), strict=True):
             keys = (f"2{unit[-2:]}", f"3{unit[-3:]}", f"l{min(len(unit), _LONGEST)}")
             buckets = (zlib.crc32(key.encode()) % _BUCKETS for key in keys)
-            rows.append([known, *(len(self.ngram.units) + bucket for bucket in buckets)])
+            rows.append([index, *(len(self.ngram.units) + bucket for bucket in buckets)])
         return torch.tensor(rows)
 
     def forward(self, codes: Tensor) -> Tensor:
@@ -57,8 +57,8 @@ class Tagger(nn.Module):
     @torch.no_grad()
     def levels(self, sentence: Sequence[str]) -> list[int]:
         """For each unit, the level whose expected cost is least."""
-        chances = self.output(self(self.codes(sentence)[None]))[0].softmax(1)
-        return (chances @ chances.new_tensor(_COSTS)).argmin(1).tolist()
+        probabilities = self.output(self(self.codes(sentence)[None]))[0].softmax(1)
+        return (probabilities @ probabilities.new_tensor(_COSTS)).argmin(1).tolist()
 
     def to_part(self) -> Part:
         """The stored form, without the vocabulary."""

@@ -1,4 +1,7 @@
-"""Regression trees over numeric features, held as tensors. `training.intonation` grows them."""
+"""Regression trees over numeric features, held as tensors.
+
+`training.prosody.intonation.grow_regression_tree` grows them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,8 +37,11 @@ class RegressionTree:
 
     def to_tensors(self, prefix: str) -> dict[str, Tensor]:
         """Named tensors for a stored part."""
-        own = {"columns": self.columns.int(), "thresholds": self.thresholds, "values": self.values}
-        return self.forest.to_tensors(prefix) | {f"{prefix}.{k}": v for k, v in own.items()}
+        return self.forest.to_tensors(prefix) | {
+            f"{prefix}.columns": self.columns.int(),
+            f"{prefix}.thresholds": self.thresholds,
+            f"{prefix}.values": self.values,
+        }
 
     @classmethod
     def from_tensors(

@@ -23,6 +23,8 @@ TAGS = 64
 
 _PARTS_OF_SPEECH = ("content", "wp", "pps", "det", "md", "aux", "in", "to", "cc")
 _PUNCTUATION = ("", ",", ";", ":", "?", "!", ".")
+#: A syllable's row has `_OWN` columns. The first `_FLAGS` make its tag, and the first `_SHARED` are
+#: repeated in the rows of its neighbours.
 _FLAGS, _SHARED, _OWN = 6, 9, 28
 
 SYLLABLE_COLUMNS = _OWN + 4 * _SHARED
@@ -80,20 +82,20 @@ class Description:
         syllable = torch.searchsorted((stops[:-1] + starts[1:]) // 2, time, right=True)
         lengths = torch.tensor(self.durations)
         phone = torch.repeat_interleave(lengths)
-        kinds = pad(torch.tensor([BROAD_CLASS[each] for each in self.script.phones]), (1, 1))
+        classes = pad(torch.tensor([BROAD_CLASS[index] for index in self.script.phones]), (1, 1))
         columns = [
             (time - starts[syllable]) / (stops - starts)[syllable],
             time - starts[syllable],
             stops[syllable] - time,
             (lengths.cumsum(0)[phone] - time) / lengths[phone],
-            *(kinds[phone + offset] for offset in range(3)),
+            *(classes[phone + offset] for offset in range(3)),
         ]
         return torch.cat([self.syllables[syllable], torch.stack(columns, dim=1)], dim=1)
 
     def _row(self, index: int, phrase: range) -> list[float]:
         script, spans = self.script, self.timing.spans
         syllable, word = script.syllables[index], script.words[self._word[index]]
-        closing = script.words[self._word[phrase[-1]]]
+        last_word = script.words[self._word[phrase[-1]]]
         vowel = next(i for i in syllable.phones if is_vowel(script.phones[i]))
         left, right = (_broad_class(script.phones, vowel + side) for side in (-1, 1))
         name = PHONES[script.phones[vowel]]
@@ -107,7 +109,7 @@ class Description:
             index == word.syllables[0],
             bool(syllable.stressed),
             bool(syllable.accented),
-            # What its neighbours are told too.
+            # These too are repeated in its neighbours' rows.
             _PARTS_OF_SPEECH.index(word.part_of_speech),
             _seconds(len(spans[index])),
             left,
@@ -130,7 +132,7 @@ class Description:
             _seconds(spans[index].start - spans[phrase[0]].start),
             _seconds(spans[phrase[-1]].stop - spans[index].stop),
             _PUNCTUATION.index(word.word.punctuation),
-            _PUNCTUATION.index(closing.word.punctuation),
+            _PUNCTUATION.index(last_word.word.punctuation),
         ]
 
 

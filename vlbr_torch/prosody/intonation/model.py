@@ -16,7 +16,8 @@ from vlbr_torch.prosody.intonation.cart import RegressionTree
 from vlbr_torch.prosody.intonation.descriptors import Description
 from vlbr_torch.prosody.intonation.grammar import Grammar
 from vlbr_torch.prosody.pitch import tilt
-from vlbr_torch.prosody.pitch.accent_groups import groups_from_ends, smooth
+from vlbr_torch.prosody.pitch.accent_groups import groups_from_ends
+from vlbr_torch.prosody.smoothing import moving_average
 
 EVENT_UNITS = ("syllable", "word", "accent-group")
 UNITS = ("frame", *EVENT_UNITS)
@@ -46,7 +47,8 @@ class IntonationModel:
     def contour(self, description: Description, unit: str) -> Tensor:
         """The continuous ``(T,)`` contour in Hz that one of the `UNITS` predicts."""
         if unit == "frame":
-            return smooth(self.trees[unit](description.frames())[:, 0], descriptors.HOP).exp()
+            log_f0 = self.trees[unit](description.frames())[:, 0]
+            return moving_average(log_f0, descriptors.HOP).exp()
         groups = (
             self.accent_groups(description)
             if unit == "accent-group"

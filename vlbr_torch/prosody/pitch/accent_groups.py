@@ -11,6 +11,7 @@ from vlbr_torch.audio.framing import SAMPLE_RATE, rescale_durations
 from vlbr_torch.phonetics.phones import ENGLISH, BroadClass, PhoneSet
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.prosody.pitch import tilt
+from vlbr_torch.prosody.smoothing import moving_average
 
 #: The default tolerance. Errors are squared differences of ln F0, summed over 5 ms frames.
 EPSILON = 0.01
@@ -19,7 +20,7 @@ LONGEST_GROUP = 63
 
 _ERROR_HOP = SAMPLE_RATE // 200
 _UNVOICED_WEIGHT = 0.01
-_SUNG = BroadClass.VOWEL, BroadClass.SONORANT
+_SONORANT_CLASSES = BroadClass.VOWEL, BroadClass.SONORANT
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,19 @@ class Timing:
         cls,
         phones: Sequence[int],
         durations: Sequence[int],
-        unit: int,
+        duration_hop: int,
         hop: int,
         frames: int,
         phone_set: PhoneSet = ENGLISH,
     ) -> "Timing":
-        """From phones whose ``durations`` count frames of ``unit`` samples."""
-        edges = [0, *accumulate(rescale_durations(list(durations), unit, hop, frames))]
+        """From phones whose ``durations`` count frames of ``duration_hop`` samples."""
+        edges = [0, *accumulate(rescale_durations(list(durations), duration_hop, hop, frames))]
         syllables, spans = syllabify(phones, phone_set), []
+        classes = phone_set.broad_classes
         for syllable in syllables:
-            sung = [i for i in syllable if phone_set.broad_classes[phones[i]] in _SUNG]
-            start = min(edges[sung[0]], frames - 1)
-            spans.append(range(start, max(start + 1, edges[sung[-1] + 1])))
+            sonorants = [i for i in syllable if classes[phones[i]] in _SONORANT_CLASSES]
+            start = min(edges[sonorants[0]], frames - 1)
+            spans.append(range(start, max(start + 1, edges[sonorants[-1] + 1])))
         ends = [this.stop != following.start for this, following in pairwise(syllables)]
         return cls(hop, frames, tuple(spans), (*ends, True)[: len(spans)])
 
@@ -65,7 +67,7 @@ class Timing:
     def render(self, groups: Sequence[range], events: Sequence[tilt.Event]) -> Tensor:
         """A continuous ``(frames,)`` contour in Hz, from an event in ln F0 for each group."""
         values = tilt.render(events, [self.span(group) for group in groups], self.frames)
-        return smooth(values, self.hop).exp()  # softens the step between events that touch
+        return moving_average(values, self.hop).exp()  # softens the step where events touch
 
 
 class PitchTrack:
@@ -77,19 +79,20 @@ class PitchTrack:
     def __init__(self, f0: Tensor, timing: Timing, steps: int = 20) -> None:
         self.timing, self.steps = timing, steps
         f0 = f0.detach().float().cpu()
-        voiced, sung = f0 > 0, torch.zeros(len(f0), dtype=torch.bool)
+        voiced, sonorant = f0 > 0, torch.zeros(len(f0), dtype=torch.bool)
         for span in timing.spans:
-            sung[span.start : span.stop] = True
+            sonorant[span.start : span.stop] = True
         self._log_f0 = tilt.connect(f0.clamp_min(1).log(), voiced)
-        self._weights = torch.where(voiced & sung, 1, _UNVOICED_WEIGHT) * timing.hop / _ERROR_HOP
+        weights = torch.where(voiced & sonorant, 1, _UNVOICED_WEIGHT)
+        self._weights = weights * timing.hop / _ERROR_HOP
 
     def fit(self, group: range) -> tuple[tilt.Event, float]:
         """The event in ln F0 for a group of syllables, and its error."""
-        return tilt.analyze(*self._cut(group), self.steps)
+        return tilt.analyze(*self._values_and_weights(group), self.steps)
 
     def best_start(self, group: range, event: tilt.Event) -> float:
         """The start that brings an event of this size and shape closest to a group's contour."""
-        values, weights = self._cut(group)
+        values, weights = self._values_and_weights(group)
         shape = tilt.synthesize(event._replace(start=0.0), len(values))
         return float((values - shape) @ weights / weights.sum())
 
@@ -113,7 +116,7 @@ class PitchTrack:
                 first = syllable + 1
         return groups
 
-    def _cut(self, group: range) -> tuple[Tensor, Tensor]:
+    def _values_and_weights(self, group: range) -> tuple[Tensor, Tensor]:
         span = self.timing.span(group)
         return self._log_f0[span.start : span.stop], self._weights[span.start : span.stop]
 
@@ -122,10 +125,3 @@ def groups_from_ends(ends: Sequence[bool]) -> list[range]:
     """The groups of syllables, given for each syllable whether a group ends with it."""
     edges = [0, *(position + 1 for position, end in enumerate(ends) if end)]
     return [range(start, stop) for start, stop in pairwise(edges)]
-
-
-def smooth(values: Tensor, hop: int, seconds: float = 0.02) -> Tensor:
-    """The moving average of ``values (T,)`` over ``seconds`` to either side."""
-    reach = round(seconds * SAMPLE_RATE) // hop
-    padded = torch.nn.functional.pad(values[None], (reach, reach), mode="replicate")[0]
-    return padded.unfold(0, 2 * reach + 1, 1).mean(-1)

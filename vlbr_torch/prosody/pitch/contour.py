@@ -63,7 +63,7 @@ def as_knots(message: Message, resolution: int | None = None) -> Knots:
 
 
 def with_sizes(message: Message, sizes: Sizes) -> Message:
-    """Phones, timing, pitch and levels for a model of other sizes, which has other codes."""
+    """The message on the grids of another generation of model. It must hold no codes."""
     if message.sizes.phone_set != sizes.phone_set:
         raise VlbrError("the message's phones are of another set than the model's")
     if message.has_codes:
@@ -75,7 +75,10 @@ def with_sizes(message: Message, sizes: Sizes) -> Message:
     if isinstance(pitch, Knots) and sizes.pitch_resolutions != message.sizes.pitch_resolutions:
         finest = len(sizes.pitch_resolutions) - 1
         pitch = fit_knots(contour(message, _FINE_HOP), _FINE_HOP, finest, sizes)
-    starts = {v.start * message.sizes.detail_hop // sizes.detail_hop: v for v in message.voices}
+    starts = {
+        voice.start * message.sizes.detail_hop // sizes.detail_hop: voice
+        for voice in message.voices
+    }
     voices = tuple(voice._replace(start=start) for start, voice in starts.items())
     return replace(message, pitch=pitch, voices=voices, sizes=sizes)
 

@@ -42,22 +42,23 @@ def knot_values(f0: Tensor, hop: int, resolution: Resolution) -> Tensor:
     cents, voiced = to_cents(f0), (f0 > 0).to(f0.dtype)
     ramp = torch.arange(span, dtype=f0.dtype, device=f0.device) / span
 
-    def gather(values: Tensor) -> Tensor:
+    def sum_at_knots(values: Tensor) -> Tensor:
+        """``(..., T)`` to ``(..., K)``, under a triangular window round each knot."""
         values = values.unflatten(-1, (-1, span))
         return functional.pad(values @ (1 - ramp), (0, 1)) + functional.pad(values @ ramp, (1, 0))
 
-    support = gather(voiced)
-    knots = gather(voiced * cents) / support.clamp_min(1e-6)
+    support = sum_at_knots(voiced)
+    knots = sum_at_knots(voiced * cents) / support.clamp_min(1e-6)
     for _ in range(_FITTING_ROUNDS):
         error = cents - interpolate_knots(knots, span)
         weight = voiced / (1 + (error / _OUTLIER_CENTS).square())
-        knots = knots + gather(weight * error) / gather(weight).clamp_min(1e-6)
+        knots = knots + sum_at_knots(weight * error) / sum_at_knots(weight).clamp_min(1e-6)
 
-    needed = support >= 0.12 * span
-    index = torch.arange(needed.shape[-1], device=f0.device)
-    first = needed.int().argmax(-1, keepdim=True)
-    knots = knots.gather(-1, torch.where(needed, index, first).cummax(-1).values)
-    knots = torch.where(needed.any(-1, keepdim=True), knots, _RESTING_CENTS)
+    supported = support >= 0.12 * span
+    index = torch.arange(supported.shape[-1], device=f0.device)
+    first = supported.int().argmax(-1, keepdim=True)
+    knots = knots.gather(-1, torch.where(supported, index, first).cummax(-1).values)
+    knots = torch.where(supported.any(-1, keepdim=True), knots, _RESTING_CENTS)
     return (knots / step).round().clamp(0, PITCH_RANGE // step).long()
 
 

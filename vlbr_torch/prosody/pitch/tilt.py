@@ -85,8 +85,8 @@ def _candidates(frames: int, steps: int) -> tuple[Tensor, Tensor, Tensor]:
     """Tilts ``(K,)``, peaks ``(K,)`` and contours ``(K, frames)`` of the shapes that never jump."""
     grid = torch.linspace(0, 1, steps + 1)
     rises, peaks = torch.cartesian_prod(grid, grid).unbind(-1)
-    smooth = ((peaks > 0) | (rises == 0)) & ((peaks < 1) | (rises == 1))
-    tilts, peaks = 2 * rises[smooth] - 1, peaks[smooth]
+    continuous = ((peaks > 0) | (rises == 0)) & ((peaks < 1) | (rises == 1))
+    tilts, peaks = 2 * rises[continuous] - 1, peaks[continuous]
     return tilts, peaks, _unit_events(tilts, peaks, frames)
 
 

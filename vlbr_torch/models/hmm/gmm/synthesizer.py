@@ -87,7 +87,7 @@ class HmmSynthesizer(Synthesizer):
             paths.append(leaves.repeat_interleave(frames.flatten()))
             spoken = (contexts[:, 1] != PAUSE).repeat_interleave(frames.sum(1))
             speech.append(upload(spoken, device))
-        states = self.spectrum.gaussians[pad_sequence(paths, batch_first=True)]
+        states = self.spectrum.gaussians[pad_sequence(paths, batch_first=True)]  # equations 6 and 7
         lengths = torch.tensor([len(path) for path in paths])
         mcep = ops.mlpg(states.mean, states.variance, lengths)
         f0 = _VOICED_F0 * (states.weight > 0.5).to(mcep)

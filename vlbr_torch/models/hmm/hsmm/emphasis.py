@@ -34,7 +34,7 @@ class EmphasisModel(ABC):
         categories, types = categorize(script), phone_types(script.phones).clamp_min(0)
         marked = self.means(labels, categories, types)
         plain = self.means(labels, torch.full_like(categories, Category.ELSEWHERE), types)
-        longer, usual = (each["duration"].sum(1).clamp_min(1) for each in (marked, plain))
+        longer, usual = (means["duration"].sum(1).clamp_min(1) for means in (marked, plain))
         return Emphasis(categories, (longer / usual).log(), marked["log_f0"] - plain["log_f0"])
 
 
@@ -68,7 +68,7 @@ class HierarchicalModel(EmphasisModel):
     streams: Mapping[str, SubNodes]
 
     def means(self, labels: Sequence[str], categories: Tensor, types: Tensor) -> dict[str, Tensor]:
-        """Those of the cheapest sub-nodes, compensated for standing in for an empty one."""
+        """Those of the cheapest sub-nodes, times their compensation factors (equation 3)."""
         leaves = self.voice.leaves(labels)
         (log_f0, raised), (duration, stretched) = (
             self.streams[name].at(leaves[name], categories, types) for name in STREAMS
