@@ -53,8 +53,8 @@ def check_words(corpus: str, texts: Sequence[str], language: Language) -> None:
     if share > MAX_GUESSED_SHARE and len(missing) > _ALWAYS_GUESSED:
         raise VlbrError(
             f"{corpus}: {share:.0%} of the words are in no lexicon, and a run may guess "
-            f"{MAX_GUESSED_SHARE:.0%} as English; give their phones in align.lexicon=FILE, and "
-            f"those of another language in align.phones=FILE: {some_of(missing)}"
+            f"{MAX_GUESSED_SHARE:.0%} as English; name another language's phones in "
+            f"align.phones=FILE, and pronounce the words in align.lexicon=FILE: {some_of(missing)}"
         )
     log.info("%s: in no lexicon, so pronounced by guess: %s", corpus, listed)
 
