@@ -30,9 +30,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Every operation and shipped codec on a GPU against the CPU, and then the speed of both.
-gpu-check: $(VENV)/.installed-dev
-	$(BIN)/python -m benchmarks.gpu_check --device $(DEVICE)
+# A GPU against the CPU, with training and speeds. It installs nothing: without an environment in
+# VENV, it takes the Python at hand.
+gpu-check:
+	$(or $(wildcard $(BIN)/python),$(PYTHON),python3) -m benchmarks.gpu_check --device $(DEVICE)
 
 # Installs the wheel on the newest supported Python, which gets newer dependencies, and codes a WAV
 # and an M4A with it.

@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
@@ -37,6 +38,17 @@ subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 usage = resource.getrusage(resource.RUSAGE_CHILDREN)
 peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak)
+"""
+
+# It prints the time of the command alone, and then that with the import of torch.
+_TIMED_COMMAND = """
+import gc, sys, time
+clock = time.process_time if sys.argv[1] == "True" else time.perf_counter
+gc.disable(); start = clock(); import torch; imported = clock(); gc.freeze(); gc.enable()
+from vlbr_torch.cli.main import main
+status = main(sys.argv[2:])
+print(clock() - imported, clock() - start)
+sys.exit(status)
 """
 
 
@@ -78,6 +90,28 @@ def folder(
     ):
         ours, theirs = timer([partial(_code, words), task])
         yield [f"`vlbr {name}`", ours, seconds / ours, peer, theirs, theirs / ours, codec2]
+
+
+def against_tree(speech: list[Tensor], work: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """A folder by this checkout and by another, taking turns, and the best of three each."""
+    for index, waveform in enumerate(speech):
+        write_wav(work / "trees" / f"{index}.wav", waveform)
+
+    def seconds(tree: Path, words: list[str]) -> list[float]:
+        command = [sys.executable, "-c", _TIMED_COMMAND, str(args.cpu_time), *words]
+        environment = os.environ | {"PYTHONPATH": str(tree.resolve())}
+        printed = subprocess.check_output(command, cwd=work, env=environment)
+        shutil.rmtree(work / "written", ignore_errors=True)
+        return list(map(float, printed.split()))
+
+    for name, words in coding_commands(work / "trees", args.model).items():
+        trees = Path(__file__).parents[1], args.against
+        timed = [*words[:2], str(work / "written"), *words[3:]]
+        ours, theirs = torch.tensor([[seconds(t, timed) for t in trees] for _ in range(3)]).amin(0)
+        figures = torch.stack([ours, theirs, theirs / ours], 1).flatten().tolist()
+        yield [f"`vlbr {name}`", *figures]
+        if name == "encode":
+            _code(words)
 
 
 def _code(words: list[str]) -> None:
@@ -202,6 +236,9 @@ def main() -> None:
         "--minutes", type=options.positive, default=15, metavar="N", help="for workers; default: 15"
     )
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--against", type=Path, metavar="TREE", help="only compare with another checkout's folders"
+    )
     options.add_model(parser)
     add_clock(parser)
     args = parser.parse_args()
@@ -211,6 +248,10 @@ def main() -> None:
     print(f"{len(speech)} recordings, {sum(lengths):.0f} s; the first lasts {lengths[0]:.1f} s.")
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
+        if args.against:
+            titles = "A folder | s | Other's s | Times as fast"
+            titles += " | With torch's import, s | Other's s | Times as fast"
+            return print_table(titles, against_tree(speech, work, args))
         tables = (
             (
                 "A folder | s | × real time | Peer | Peer's s | Times as fast | Codec 2 700C, s",

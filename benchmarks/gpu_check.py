@@ -1,28 +1,40 @@
-"""Compare every operation and shipped codec on a GPU with the CPU, and then time both."""
+"""Compare a GPU with the CPU, train on it, fill its memory, and time it.
+
+It runs from the tree, with no network and no C built: python -m benchmarks.gpu_check
+"""
 
 import argparse
+import contextlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from benchmarks import peers
-from benchmarks.measure import Row, Task, Timer, print_table, start_clock
-from benchmarks.ops import cases
+from benchmarks import gpu_speeds, gpu_training
+from benchmarks.launches import WORK, Work
+from benchmarks.measure import Row, print_table, start_clock
 from tests.golden.vectors import band_spectra, play
 from tests.golden.write import MODELS
 from tests.ops import cases as small
-from vlbr_torch import Codec, VlbrError, ops
+from vlbr_torch import Codec, NeuralCodec, VlbrError, ops
 from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.cli.options import positive
 from vlbr_torch.message import Message
+from vlbr_torch.ops.kernels import use_triton
 from vlbr_torch.parts import usable_device
 
 _CPU = torch.device("cpu")
+_SPEECH = Path(__file__).parents[1] / "docs" / "samples" / "original.flac"
+_GRADIENTS, _SPECTRA = "values and gradients, %", "band spectra, mean dB"
 
 
 class Check(NamedTuple):
@@ -35,11 +47,33 @@ class Check(NamedTuple):
 
 
 def operation_checks() -> Iterator[Check]:
-    """Each method of each operation, on a padded batch."""
+    """Each method of each operation, on a small padded batch."""
     calls = {name: partial(_small_case, name) for name in small.NAMED}
     calls |= {"loop_search, traceback": _search, "fit_mel_cepstrum, log_spectrum_matrix": _fit}
     for name, call in calls.items():
-        yield Check(f"`{name}`", "values and gradients, %", 0.1, partial(_relative_error, call))
+        yield Check(f"`{name}`", _GRADIENTS, 0.1, partial(_relative_error, call))
+
+
+def large_checks() -> Iterator[Check]:
+    """The recursions with enough states and frames for a GPU's threads to race."""
+    for work in WORK:
+        difference = partial(_relative_error, partial(_large_case, work))
+        yield Check(f"{work.name}, 4 × 400 frames", _GRADIENTS, 0.1, difference)
+
+
+def with_triton(check: Check) -> Check:
+    """The same check with the Triton kernels switched on."""
+    return check._replace(name=f"{check.name}, Triton", difference=use_triton()(check.difference))
+
+
+def _large_case(work: Work, device: torch.device) -> Sequence[Tensor]:
+    inputs, lengths = gpu_speeds.draw_inputs(work, 4, 400)
+    dtype = torch.float64 if "viterbi" in work.name else torch.float32  # rounding can tip a path
+    inputs = [x.to(device, dtype).requires_grad_() for x in inputs]
+    outputs = work.function(*inputs, lengths.to(device))
+    outputs = [outputs] if isinstance(outputs, Tensor) else outputs
+    loss = sum(x.square().mean() for x in outputs if x.is_floating_point())
+    return *outputs, *torch.autograd.grad(loss, inputs)
 
 
 def _small_case(name: str, device: torch.device) -> Sequence[Tensor]:
@@ -63,9 +97,9 @@ def _relative_error(
     call: Callable[[torch.device], Sequence[Tensor]], device: torch.device
 ) -> float:
     results = []
-    for each in (_CPU, device):
+    for place in (_CPU, device):
         torch.manual_seed(0)
-        results.append([x.detach().cpu().double() for x in call(each)])
+        results.append([x.detach().cpu().double() for x in call(place)])
     errors = [(a - b).norm() / a.norm().clamp(min=1e-3) for a, b in zip(*results, strict=True)]
     return 100 * float(torch.stack(errors).max())
 
@@ -91,7 +125,7 @@ def model_checks(model: str, speech: Tensor) -> Iterator[Check]:
 
     def spectra(use: Callable[[Codec], Tensor], device: torch.device) -> float:
         there = Codec.load(model, device)
-        return float((band_spectra(use(here)) - band_spectra(use(there))).abs().mean())
+        return _spectral_distance(use(here), use(there))
 
     def phones(device: torch.device) -> float:
         found = Codec.load(model, device).analyze(speech, SAMPLE_RATE)
@@ -106,14 +140,109 @@ def model_checks(model: str, speech: Tensor) -> Iterator[Check]:
         ("live encoding", sent_live, 3.0),
         ("live decoding", played, 0.1),
     ):
-        yield Check(f"`{model}`, {name}", "band spectra, mean dB", limit, partial(spectra, use))
+        yield Check(f"`{model}`, {name}", _SPECTRA, limit, partial(spectra, use))
+    gradients = partial(_relative_error, partial(_model_gradients, model, stream))
+    yield Check(f"`{model}`, generator and bits", _GRADIENTS, 1.0, gradients)
+
+
+def _model_gradients(model: str, stream: bytes, device: torch.device) -> Sequence[Tensor]:
+    module = NeuralCodec.load(model, device)
+    tokens = module.unpack([stream])
+    tokens = replace(tokens, codes=tokens.codes.float().requires_grad_())
+    mcep, bits = module.generate(tokens).mcep, module.bits(tokens)
+    (mcep.square().sum() + bits.sum()).backward()
+    weights = [x.grad.flatten() for x in module.generator.parameters() if x.grad is not None]
+    return mcep, bits, tokens.codes.grad, torch.cat(weights)
+
+
+def memory_check(speech: Tensor, batch: int, frames: int) -> Check:
+    """A batch that does not fit is halved, and comes out as it does with room to spare."""
+
+    def difference(device: torch.device) -> float:
+        codec, audio = Codec.load(device=device), gpu_speeds.clips(speech, max(batch, 2), frames)
+        streams = codec.encode(audio, SAMPLE_RATE)
+        expected = codec.decode(streams)[-1].cpu()
+        halved = _short_of_memory(partial(codec.encode, audio, SAMPLE_RATE), codec)
+        if abs(sum(map(len, halved)) / sum(map(len, streams)) - 1) > 0.02:
+            raise RuntimeError("the halves were coded at another rate")
+        decoded = _short_of_memory(partial(codec.decode, streams), codec)
+        return _spectral_distance(expected, decoded[-1])
+
+    return Check("Running out of memory", _SPECTRA, 0.1, difference)
+
+
+def _short_of_memory(work: Callable[[], list], codec: Codec) -> list:
+    """The work's result in half of the memory that it takes. Only CUDA's can really be limited."""
+    device = codec.device
+    if device.type != "cuda":
+        with _room_for_one_recording(codec):
+            return work()
+    torch.cuda.empty_cache()
+    torch.cuda.reset_peak_memory_stats(device)
+    held = torch.cuda.memory_allocated(device)
+    work()
+    needed = torch.cuda.max_memory_allocated(device) - held
+    torch.cuda.empty_cache()
+    limit = torch.cuda.memory_reserved(device) + needed / 2
+    failures = torch.cuda.memory_stats(device)["num_ooms"]
+    torch.cuda.set_per_process_memory_fraction(limit / torch.cuda.mem_get_info(device)[1], device)
+    try:
+        result = work()
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0, device)
+    if torch.cuda.memory_stats(device)["num_ooms"] == failures:
+        raise RuntimeError("the memory never ran out; give a larger --batch")
+    return result
+
+
+@contextlib.contextmanager
+def _room_for_one_recording(codec: Codec) -> Iterator[None]:
+    def refuse(_: torch.nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if len(inputs[0]) > 1:
+            raise torch.OutOfMemoryError("on purpose")
+
+    encoder, generator = codec.neural_codec.encoder.trunk, codec.neural_codec.generator.trunk
+    with encoder.register_forward_pre_hook(refuse), generator.register_forward_pre_hook(refuse):
+        yield
+
+
+def training_check(experiment: str, speech: Tensor) -> Check:
+    """The run ends, and the model that it wrote decodes alike on the device and on the CPU."""
+
+    def difference(device: torch.device) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            model = gpu_training.train(experiment, device, Path(folder))
+            here, there = Codec.load(model), Codec.load(model, device)
+        stream = there.encode(speech, SAMPLE_RATE)
+        return _spectral_distance(here.decode(stream), there.decode(stream))
+
+    return Check(f"Training `experiment={experiment}` in bfloat16", _SPECTRA, 0.1, difference)
+
+
+def all_checks(device: torch.device, speech: Tensor, batch: int, frames: int) -> Iterator[Check]:
+    yield from operation_checks()
+    yield from large_checks()
+    for model in MODELS:
+        yield from model_checks(model, speech)
+    yield memory_check(speech, batch, frames)
+    for experiment in gpu_training.EXPERIMENTS:
+        yield training_check(experiment, speech)
+    # These come last, since a kernel that fails can leave the device unusable.
+    if "Triton" in gpu_speeds.paths(device):
+        for check in (*operation_checks(), *large_checks(), *model_checks("general-2", speech)):
+            if not ("/chunked" in check.name or "/cyclic" in check.name):
+                yield with_triton(check)
+
+
+def _spectral_distance(first: Tensor, second: Tensor) -> float:
+    return float((band_spectra(first) - band_spectra(second)).abs().mean())
 
 
 def _frames(message: Message) -> Tensor:
     return torch.tensor(message.phones).repeat_interleave(torch.tensor(message.durations))
 
 
-def compare(checks: Sequence[Check], device: torch.device) -> int:
+def compare(checks: Iterable[Check], device: torch.device) -> int:
     """Print a row for each check, and count those that fail."""
     failed = []
 
@@ -121,7 +250,8 @@ def compare(checks: Sequence[Check], device: torch.device) -> int:
         try:
             difference = check.difference(device)
             shown, verdict = f"{difference:.2g}", "ok" if difference <= check.limit else "FAILED"
-        except (RuntimeError, TypeError, VlbrError) as error:
+        except Exception as error:  # the other checks still have something to tell
+            traceback.print_exc(limit=-3)
             shown, verdict = "–", f"FAILED: {' '.join(str(error).split())[:200]}"
         failed.append(verdict != "ok")
         return [check.name, check.measure, shown, f"{check.limit:g}", verdict]
@@ -130,52 +260,39 @@ def compare(checks: Sequence[Check], device: torch.device) -> int:
     return sum(failed)
 
 
-def speeds(device: torch.device, speech: Tensor, batch: int, timer: Timer) -> Iterator[Row]:
-    """The operations with their inputs in place, and the codec from and to the host's memory."""
-
-    def finished(task: Task) -> None:
-        task()
-        torch.ones((), device=device).item()  # it runs after all that is queued
-
-    def row(name: str, size: str, on_cpu: Task, on_device: Task) -> Row:
-        finished(on_device)  # the first call loads kernels and plans transforms
-        here, there = timer([on_cpu, partial(finished, on_device)])
-        return [name, size, 1e3 * here, 1e3 * there, here / there]
-
-    for case in cases():
-        moved = [x.to(device) for x in case.inputs]
-        tasks = partial(case.ours, *case.inputs), partial(case.ours, *moved)
-        yield row(f"`{case.name}`", case.size, *tasks)
-
-    codecs = Codec.load(), Codec.load(device=device)
-    size = f"{batch} × {len(speech) / SAMPLE_RATE:.0f} s"
-    streams = [codecs[0].encode(speech, SAMPLE_RATE)] * batch
-    yield row("encode", size, *(partial(c.encode, [speech] * batch, SAMPLE_RATE) for c in codecs))
-    yield row("decode", size, *(lambda c=c: torch.cat(c.decode(streams)).cpu() for c in codecs))
+def print_speeds(device: torch.device, speech: Tensor, batch: int, frames: int) -> None:
+    """The plain path comes first, so that its figures stand even if Triton fails."""
+    for path in gpu_speeds.paths(device):
+        titles = "Work | Size | Path | Launches | Waits | ms | × real time"
+        print_table(titles, gpu_speeds.codec_rows(device, path, speech, batch, frames))
+        titles = f"{batch} × {frames} frames | Path | Launches | Waits | ms"
+        titles += " | With backward, launches | Waits | ms"
+        print_table(titles, gpu_speeds.operation_rows(device, path, batch, frames))
+    print_table(titles, gpu_speeds.forced_align_rows(device, batch, frames))
 
 
 def main(words: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", metavar="D", help="default: cuda")
+    parser.add_argument("--batch", type=positive, default=32, metavar="N", help="default: 32")
     parser.add_argument(
-        "--batch", type=positive, default=64, metavar="N", help="recordings timed (default: 64)"
+        "--frames", type=positive, default=1000, metavar="N", help="of 10 ms (default: 1000)"
     )
-    args = parser.parse_args(words)
+    args, start = parser.parse_args(words), time.monotonic()
     try:
         device = usable_device(args.device)
     except VlbrError as error:
         print(f"gpu-check: {error}", file=sys.stderr)
         return 1
     print(torch.cuda.get_device_name(device) if device.type == "cuda" else device, end=" beside ")
-    timer, speech = start_clock(cpu_time=False), read_audio(peers.EXAMPLE)
-    checks = [*operation_checks(), *(c for model in MODELS for c in model_checks(model, speech))]
-    if failures := compare(checks, device):
-        print(f"\n{failures} of {len(checks)} checks failed.")
-        return 1
-    titles = "Work | Size | CPU, ms | Device, ms | Times as fast"
-    print_table(titles, speeds(device, speech, args.batch, timer))
-    print(f"\nAll {len(checks)} checks passed.")
-    return 0
+    start_clock(cpu_time=False)
+    setting = device, read_audio(_SPEECH), args.batch, args.frames
+    with use_triton(False):
+        failures = compare(all_checks(*setting), device)
+        print(f"\nChecks that failed: {failures}.")
+        print_speeds(*setting)
+    print(f"\nThat took {time.monotonic() - start:.0f} s.")
+    return int(failures > 0)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 import re
+from unittest.mock import Mock
 
 import pytest
 import torch
 
-from vlbr_torch import Message, VlbrError
+from vlbr_torch import Codec, Message, VlbrError
+from vlbr_torch.coding import rate
 from vlbr_torch.coding.rate import byte_budget
 
 
@@ -40,3 +42,10 @@ def test_a_long_pause_earns_no_bits():
 def test_impossible_requests_are_refused(codec, speech, options):
     with pytest.raises(VlbrError, match="bit rate"):
         codec.encode(speech, 16000, **options)
+
+
+def test_each_stream_of_a_batch_is_coded_once_and_fills_its_bytes(speech, monkeypatch):
+    monkeypatch.setattr(rate, "pack_tokens", spy := Mock(wraps=rate.pack_tokens))
+    streams = Codec.load("general-2").encode(list(speech.split(16000)), 16000, max_bytes=70)
+    assert sum(len(call.args[1]) for call in spy.call_args_list) == 4
+    assert all(69 <= len(stream) <= 70 for stream in streams)

@@ -1,7 +1,8 @@
-"""Every shipped model and every command on the simulated GPU, and how often decoding waits."""
+"""Every shipped model and every command on the simulated GPU, and how often coding waits."""
 
 import io
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,12 @@ from torch.testing import assert_close
 from tests.calls import seeded_encoder
 from tests.golden.write import MODELS
 from vlbr_torch import Codec, VlbrError, vocode
+from vlbr_torch.audio import envelope
 from vlbr_torch.audio.files import read_audio, write_wav
 from vlbr_torch.cli.main import main
+from vlbr_torch.coding import batching, receiver
+from vlbr_torch.coding.rate import RateControl
+from vlbr_torch.message import GRID
 
 GMM = str(Path(__file__).parents[1] / "release" / "models" / "gmm")
 
@@ -132,3 +137,96 @@ def test_the_incremental_voice(gpu, speech):
         decoder = Codec.load("slt", device, "hsmm").decoder()
         heard.append(torch.cat([*map(decoder.push, packets), decoder.flush()]))
     assert_sounds_alike(*heard)
+
+
+def test_more_recordings_cost_no_more_launches_or_waits(gpu, speech, second_model):
+    codec = Codec.load(second_model, gpu.device)
+
+    def counts(batch):
+        clips = [speech[16000 : 22400 - 9 * index].to(gpu.device) for index in range(batch)]
+        with gpu.traffic() as encoding:
+            streams = codec.encode(clips, 16000, bitrate=2000)
+        with gpu.traffic() as decoding:
+            codec.decode(streams)
+        return encoding.kernels, len(encoding.waits), decoding.kernels, len(decoding.waits)
+
+    counts(1)  # constants go to the device once
+    few, many = counts(2), counts(7)
+    assert few == many and few[1] <= 12 and few[3] == 0
+
+
+def test_one_batch_is_packed_while_the_next_is_analysed(gpu, speech, second_model, monkeypatch):
+    clips = [speech[16000 : 16000 + length] for length in (7000, 5000, 8000, 6000)]
+    expected = Codec.load(second_model).encode(clips, 16000)
+    codec, analysed, pack = Codec.load(second_model, gpu.device), [], RateControl.pack
+    both_analysed = threading.Event()
+
+    def note_analysis(*_):
+        analysed.append(True)
+        if len(analysed) == 2:
+            both_analysed.set()
+
+    def late_pack(*arguments):
+        assert both_analysed.wait(60)
+        return pack(*arguments)
+
+    codec.neural_codec.encoder.register_forward_hook(note_analysis)
+    monkeypatch.setattr(batching, "_DEVICE_BUDGET", 16000)
+    monkeypatch.setattr(RateControl, "pack", late_pack)
+    assert codec.encode(clips, 16000) == expected
+
+
+def limit_batches(network, most):
+    """Have a network's trunk run out of memory beyond a size. Returns the sizes that it took."""
+    sizes = []
+
+    def hook(_, inputs):
+        if len(inputs[0]) > most:
+            raise torch.OutOfMemoryError
+        sizes.append(len(inputs[0]))
+
+    network.trunk.register_forward_pre_hook(hook)
+    return sizes
+
+
+@pytest.mark.parametrize(("most", "expected"), [(9, [5]), (2, [2, 1, 2])])
+def test_a_long_stream_is_decoded_in_batches_of_blocks(
+    most, expected, gpu, speech, second_model, monkeypatch
+):
+    here, there = Codec.load(second_model), Codec.load(second_model, gpu.device)
+    data = here.encode(speech[:-7], 16000, bitrate=900)
+    whole = here.decode(data)
+    monkeypatch.setattr(receiver, "BLOCK", 5 * GRID)
+    sizes = limit_batches(there.synthesizer, most)
+    assert_close(there.decode(data).cpu(), whole, atol=2e-3, rtol=0)
+    assert sizes == expected
+
+
+def test_a_batch_that_does_not_fit_is_halved(gpu, speech, second_model):
+    codec = Codec.load(second_model, gpu.device)
+    clips = [speech[16000 : 20000 + 500 * index] for index in range(3)]
+    streams = codec.encode(clips, 16000)
+    module, decoded = codec.neural_codec, codec.decode(streams)
+    padded = module.decode(module.unpack(streams))
+
+    sizes = limit_batches(module.encoder, 1)
+    limit_batches(module.generator, 1)
+    assert codec.encode(clips, 16000) == streams and sizes == [1, 1, 1]
+    for found, expected in zip(codec.decode(streams), decoded, strict=True):
+        assert_sounds_alike(found, expected.cpu())
+    assert_sounds_alike(module.decode(module.unpack(streams)), padded.cpu())
+    limit_batches(module.generator, 0)
+    with pytest.raises(torch.OutOfMemoryError):
+        codec.decode(streams)
+
+
+def test_the_envelope_is_smoothed_alike_everywhere(gpu):
+    torch.manual_seed(0)
+    power, reach = (8 * torch.randn(3, 513)).exp(), torch.tensor([[1.2], [4.5], [11.0]])
+    mirrored = torch.cat([power.flip(1)[:, -17:-1], power, power.flip(1)[:, 1:17]], 1).double()
+    distances = (torch.arange(-16, 529)[:, None] - torch.arange(513)).abs()
+    weights = (reach[..., None] + 0.5 - distances).clamp(0, 1).double()
+    expected = (mirrored[..., None] * weights).sum(1) / weights.sum(1)
+    for device in "cpu", gpu.device:
+        found = envelope._smooth(power.to(device), reach.to(device))
+        assert_close(found.cpu(), expected.float(), atol=0, rtol=1e-5)

@@ -1,6 +1,9 @@
 """``make gpu-check`` passes a sound device, and names what a faulty one gets wrong."""
 
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import torch
 
@@ -26,3 +29,9 @@ def test_it_fails_what_differs_or_raises(gpu, monkeypatch, capsys):
 def test_it_refuses_a_missing_device_in_one_line(capsys):
     assert gpu_check.main(["--device", "cuda:99"]) == 1
     assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_it_needs_nothing_that_a_gpu_machine_may_lack():
+    hidden = "pysptk", "av", "hmmlearn", "nnmnkwii", "pytest"
+    script = f"import sys; sys.modules |= dict.fromkeys({hidden}); import benchmarks.gpu_check"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
