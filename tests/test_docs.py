@@ -1,5 +1,6 @@
 """The manual's Python examples run, its links lead somewhere, and the example scripts work."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -39,6 +40,29 @@ def test_the_examples_on_a_page_run_in_order(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def is_defined(reference, folder):
+    """Whether ``path.py::name`` or ``path.py::Class.method`` is defined below the folder."""
+    path, _, names = reference.partition("::")
+    scope = ast.parse((folder / path).read_bytes())
+    for name in names.split("."):
+        scope = next((node for node in scope.body if getattr(node, "name", "") == name), None)
+        if scope is None:
+            return False
+    return True
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/papers/*.md")), ids=name_of)
+def test_a_papers_table_names_code_and_tests_that_exist(page):
+    table = page.read_text().partition("| In the paper |")[2].partition("\n\n")[0]
+    rows = [line.split("|")[2:4] for line in table.splitlines()[2:]]
+    assert rows
+    for cells in rows:
+        for cell, folder in zip(cells, ("vlbr_torch", "tests"), strict=True):
+            references = re.findall("`(.+?)`", cell)
+            assert references
+            assert [name for name in references if not is_defined(name, ROOT / folder)] == []
 
 
 @pytest.mark.parametrize("path", WITH_DOCTESTS, ids=name_of)

@@ -196,7 +196,7 @@ def test_names():
     assert find_release("LibriSpeech/dev_clean") is find_release("dev-clean") is RELEASES[NAME]
     assert find_release("cmu-arctic-slt") is find_release("slt") is RELEASES["arctic-slt"]
     for name, advice in [
-        ("common-voice", "commonvoice.mozilla.org"),
+        ("common-voice", "datacollective.mozillafoundation.org"),
         ("arctic", "arctic-bdl, arctic-clb"),
         ("speachocean762", "choose from speechocean762"),
         ("", "--help"),

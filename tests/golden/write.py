@@ -23,8 +23,6 @@ def envelope(waveform):
 
 
 def write(model):
-    import pysptk
-
     codec = Codec.load(model)
     folder, identity = Path(__file__).parent, codec.model.identity[:4].hex()
     if any(folder.glob(f"*-{identity}.vlbr")):

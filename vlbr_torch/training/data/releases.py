@@ -52,7 +52,7 @@ _OPENSLR = "https://www.openslr.org/resources"
 _BY_PANAYOTOV = "LibriSpeech (Panayotov et al.), CC BY 4.0"
 _COMMON_VOICE = (
     "Mozilla asks you to accept its terms first. Get it from "
-    "https://commonvoice.mozilla.org/datasets and unpack it; training reads it as it is"
+    "https://datacollective.mozillafoundation.org and unpack it; training reads it as it is"
 )
 
 
