@@ -1,5 +1,6 @@
 """The trunk of each network: causal, gated blocks that each mix two latent frames."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,8 +14,8 @@ from vlbr_torch.models.neural.streaming import StreamingState
 
 _MAX_WIDTH, _MAX_BLOCKS, _MAX_LAG = 4096, 64, 16
 #: From this many frames on, a convolution repays rearranging its weights. It runs in oneDNN, which
-#: on AMD's processors is faster than MKL's product of matrices.
-_CONVOLVED_FRAMES = 256
+#: on AMD's processors can be faster than MKL's product of matrices. With AVX2 alone it is not.
+_CONVOLVED_FRAMES = math.inf if torch.backends.cpu.get_cpu_capability() == "AVX2" else 256
 
 
 def layer_norm(x: Tensor) -> Tensor:
@@ -51,12 +52,14 @@ class Block(nn.Module):
         self.taps = nn.Linear(2 * width, 2 * width)
         self.mix = nn.Linear(width, width, bias=False)
 
-    def forward(self, x: Tensor, state: StreamingState, gain: Tensor | None) -> Tensor:
-        """``(B, L, width)`` to the same. ``gain`` scales the hidden units."""
+    def forward(self, x: Tensor, state: StreamingState, change: Tensor | None) -> Tensor:
+        """``(B, L, width)`` to the same. The hidden units get the gain ``1 + change / 2``."""
         frames = state.with_past(self, layer_norm(x), self.lag)
         gate, value = self._convolve(frames).chunk(2, 2)
         hidden = functional.silu(gate) * value
-        return x + self.mix(hidden if gain is None else hidden * gain)
+        if change is not None:
+            hidden = hidden.addcmul(hidden, change, value=0.5)
+        return x + self.mix(hidden)
 
     def _convolve(self, frames: Tensor) -> Tensor:
         """``(B, lag + L, width)`` to ``(B, L, 2 * width)``."""
@@ -120,13 +123,12 @@ class Trunk(nn.Module):
             return self.backbone.layers(x, lengths)
         state = state or StreamingState()
         x = self.project(x)
-        gains: Sequence[Tensor | None] = [None] * len(self.blocks)
+        changes: Sequence[Tensor | None] = [None] * len(self.blocks)
         if self.film:
             bias, *changes = self.film(conditioning).chunk(len(self.blocks) + 1, 2)
             x = x + bias
-            gains = [1 + 0.5 * change for change in changes]
         outputs = []
-        for block, gain in zip(self.blocks, gains, strict=True):
-            x = block(x, state, gain)
+        for block, change in zip(self.blocks, changes, strict=True):
+            x = block(x, state, change)
             outputs.append(x)
         return [*outputs[:-1], layer_norm(x)]

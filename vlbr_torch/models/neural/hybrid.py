@@ -15,6 +15,8 @@ from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.interfaces import AcousticScores, Recognition, Recognizer, StatePosteriors
 from vlbr_torch.models.neural.framing import PHONE_HOP
 from vlbr_torch.models.neural.network import StoredNetwork
+from vlbr_torch.ops.devices import move_together, upload
+from vlbr_torch.ops.kernels import find_triton
 from vlbr_torch.ops.modes import eager_fp32
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.phonetics.phones import PAUSE
@@ -77,19 +79,23 @@ class Hybrid(StoredNetwork, Recognizer):
 
     @torch.no_grad()
     def search(
-        self, log_posterior: Tensor, lengths: Tensor | None = None, previous: Tensor | None = None
+        self,
+        log_posterior: Tensor,
+        lengths: Tensor | None = None,
+        previous: Tensor | None = None,
+        device: torch.device | None = None,
     ) -> Tensor:
-        """The best path ``(B, T)``, as ``phone * STATES + state``.
+        """The best path ``(B, T)``, as ``phone * STATES + state``, searched on ``device`` if set.
 
         ``previous`` is the ``(B,)`` states of the frame before the first, if the path goes on.
         """
-        emission, initial = self.likelihoods(log_posterior), None
+        scores = [self.likelihoods(log_posterior), *self.transitions()]
+        emission, stay, advance, bigram = move_together(scores, device or log_posterior.device)
+        initial = None
         if previous is not None:
-            initial = (
-                functional.one_hot(previous, self.phone_count * STATES).to(emission.dtype).log()
-            )
+            initial = functional.one_hot(previous, self.phone_count * STATES).to(emission).log()
             initial = initial.view_as(emission[:, 0])
-        return ops.loop_viterbi(emission, *self.transitions(), lengths, initial)[1]
+        return ops.loop_viterbi(emission, stay, advance, bigram, lengths, initial)[1]
 
     def acoustic_scores(self, speech: Speech) -> AcousticScores:
         """What the network makes of a batch, with gradients."""
@@ -106,18 +112,20 @@ class Hybrid(StoredNetwork, Recognizer):
         allowed = scores.log_posterior.detach()
         if speech.activity is not None:
             allowed = without_pauses(allowed, speech.activity.voiced)
-        lengths = speech.frame_counts(PHONE_HOP).to(allowed.device)
+        # Without its kernel, a device would take several launches for every frame of the search.
+        device = allowed.device if find_triton("trellis", allowed) else torch.device("cpu")
+        lengths = torch.tensor([frame_count(samples, PHONE_HOP) for samples in speech.samples])
         if decided is None or not decided.numel():
-            paths = self.search(allowed, lengths)
+            paths = self.search(allowed, lengths, device=device)
         else:
             done = decided.shape[1]
-            rest = self.search(allowed[:, done:], lengths - done, previous=decided[:, -1])
-            paths = torch.cat([decided, rest], 1)
+            rest = self.search(allowed[:, done:], lengths - done, decided[:, -1], device)
+            paths = torch.cat([decided.to(device), rest], 1)
         alignments = [
             path_alignment(path[: frame_count(samples, PHONE_HOP)])
             for path, samples in zip(paths.cpu(), speech.samples, strict=True)
         ]
-        return Recognition(alignments, paths, scores)
+        return Recognition(alignments, upload(paths, allowed.device), scores)
 
     @torch.no_grad()
     @eager_fp32
