@@ -75,6 +75,15 @@ def cases(scale: int = 1) -> Iterator[Case]:
         {"hmmlearn": _hmmlearn_viterbi},
     )
 
+    emission = torch.randn(8, 1000 * scale, 41, 2)
+    yield Case(
+        "loop_viterbi",
+        " × ".join(map(str, emission.shape)),
+        [emission, *torch.full((2, 41, 2), math.log(0.5)), torch.randn(41, 41)],
+        lambda *inputs: ops.loop_viterbi(*inputs)[0],
+        {"hmmlearn": _hmmlearn_loop},
+    )
+
 
 def _nnmnkwii(mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
     windows = [(0, 0, np.ones(1)), *((1, 1, np.array(taps)) for taps in HTS_WINDOWS)]
@@ -105,6 +114,17 @@ def _hmmlearn_viterbi(emission: np.ndarray) -> None:
     model = _dense_chain(emission.shape[-1])
     for scores in emission:
         _hmmc.viterbi(*model, scores)
+
+
+def _hmmlearn_loop(
+    emission: np.ndarray, stay: np.ndarray, advance: np.ndarray, bigram: np.ndarray
+) -> None:
+    """For phones of two states."""
+    matrix = np.diag(np.exp(stay).ravel())
+    matrix[::2, 1::2] = np.diag(np.exp(advance[:, 0]))
+    matrix[1::2, ::2] = np.exp(advance[:, 1:] + bigram)
+    for scores in emission:
+        _hmmc.viterbi(np.tile([1.0, 0], len(stay)), matrix, scores.reshape(len(scores), -1))
 
 
 def _diffsptk() -> dict[str, dict[str, Callable[..., Tensor]]]:

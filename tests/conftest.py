@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.simulated_gpu import simulated_gpu
 from vlbr_torch.io.extras import pkg_resources_stand_in
@@ -31,25 +30,6 @@ def gpu():
         pytest.skip("it would take the real GPU's place in autograd; run `make gpu-check`")
     with simulated_gpu() as simulated:
         yield simulated
-
-
-@pytest.fixture
-def count_operators():
-    """A function that runs another and counts the operators that would launch a kernel."""
-
-    class Counter(TorchDispatchMode):
-        calls = 0
-
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            self.calls += not operator.is_view
-            return operator(*args, **(kwargs or {}))
-
-    def count(function):
-        with Counter() as counter:
-            function()
-        return counter.calls
-
-    return count
 
 
 @pytest.fixture(scope="session")

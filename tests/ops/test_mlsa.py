@@ -89,3 +89,4 @@ def test_a_muted_filter_gives_zeros_and_a_broken_one_is_not_hidden():
     gains = torch.tensor([-200.0, -1e30, torch.nan, 200.0])
     result = ops.mlsa(torch.ones(4, 80), gains.view(4, 1, 1))
     assert not result[:2].any() and not result[2:].isfinite().any()
+    assert ops.mlsa(torch.zeros(1, 80), gains[2].view(1, 1, 1)).isnan().all()

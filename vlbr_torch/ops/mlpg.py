@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vlbr_torch.ops import kernels
-from vlbr_torch.ops._batch import expanded, length_mask, resolve_lengths
+from vlbr_torch.ops._batch import check_floats, expanded, length_mask, resolve_lengths
 from vlbr_torch.ops._dynamics import Gaussians
 from vlbr_torch.ops._registry import Tensors, register
 from vlbr_torch.ops.banded import solve_cyclically, solve_sequentially
@@ -56,13 +56,14 @@ def mlpg(
     """
     windows = checked_windows(windows)
     parts = 1 + len(windows)
-    if mean.dim() != 3 or mean.shape[-1] % parts:
+    check_floats("mean", mean, f"B, T, {parts} * D")
+    if mean.shape[-1] % parts:
         raise ValueError(f"mean must have the shape (B, T, {parts} * D), got {tuple(mean.shape)}")
-    if not mean.is_floating_point():
-        raise ValueError(f"mean must be of a floating-point type, got {mean.dtype}")
     if method not in (None, "sequential", "cyclic"):
         raise ValueError(f"method must be 'sequential' or 'cyclic', got {method!r}")
     batch, count, size = mean.shape[0], mean.shape[1], mean.shape[2] // parts
+    if variance.device != mean.device:
+        raise ValueError(f"variance must be on {mean.device}, got {variance.device}")
     variance = expanded("variance", variance.to(mean.dtype), mean.shape)
     if mask is not None:
         if mask.dtype != torch.bool or mask.device != mean.device:

@@ -149,8 +149,8 @@ def _filter_in_c(
     batch, _, count, coefficients = mceps.shape
     excitations = torch.stack([x.expand(batch, -1) for x, _ in branches], 1).contiguous()
     hop, half = len(fade) // 2, len(to_logs) // 2 - 1
-    order = constant(fade.new_empty(0, dtype=torch.long), _bit_reversal, half)
-    tables = to_logs, constant(fade, _twiddles, half), order, fade
+    reversal = constant(fade.new_empty(0, dtype=torch.long), _bit_reversal, half)
+    tables = to_logs, constant(fade, _twiddles, half), reversal, fade
     output, calls = fade.new_zeros(batch, count * hop), []
     for rows in kernels.rows_for_threads(batch, 6 * half * count * batch * len(branches)):
         sizes = rows.stop - rows.start, len(branches), count, hop, coefficients, half

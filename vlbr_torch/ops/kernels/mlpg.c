@@ -115,8 +115,9 @@ static void eliminate(Utterance u, int64_t t, double *const *terms) {
 }
 
 /* Turn `x`, a right-hand side that has been through the elimination, into the solution. Its frames
- * lie `by_frame` apart, and there is room for N more. */
-static void substitute(Utterance u, double *x, int64_t by_frame) {
+ * lie `by_frame` apart, and there is room for N more. Any (T, D) `trajectory` gets the solution
+ * plus the static means. */
+static void substitute(Utterance u, double *x, int64_t by_frame, real *trajectory) {
     const int64_t D = u.D, N = 2 * u.R;
     for (int64_t k = 0; k < N; k++) memset(x + (u.T + k) * by_frame, 0, D * sizeof *x);
     for (int64_t t = u.T - 1; t >= 0; t--) {
@@ -127,10 +128,14 @@ static void substitute(Utterance u, double *x, int64_t by_frame) {
             for (int64_t k = N; k > 0; k--) rest -= row[k * D + d] * own[k * by_frame + d];
             own[d] = rest * row[d];
         }
+        if (!trajectory) continue;
+        const real *statics = u.mean + t * (1 + u.W) * D;
+        if (present(u, t)) EACH(d, D) trajectory[t * D + d] = statics[d] + own[d];
+        else EACH(d, D) trajectory[t * D + d] = 0;
     }
 }
 
-static void solve_any(Utterance u) {
+static void solve_any(Utterance u, real *trajectory) {
     const int64_t N = 2 * u.R;
     double *ring[MOST_TAPS];
     memset(u.rows - N * (N + 2) * u.D, 0, N * (N + 2) * u.D * sizeof *u.rows);
@@ -141,29 +146,25 @@ static void solve_any(Utterance u) {
         weigh(u, t + u.R, ring[0] = oldest);
         if (t >= 0) eliminate(u, t, ring);
     }
-    substitute(u, u.rows + (N + 1) * u.D, (N + 2) * u.D);
+    substitute(u, u.rows + (N + 1) * u.D, (N + 2) * u.D, trajectory);
 }
 
-/* Fill the rows. Their solution is the departure from the static means. Each case is compiled by
- * itself: a loop is vectorised only if those inside it unroll, and known taps halve the products. */
-CLONED static void solve(Utterance u) {
+/* Fill the rows, whose solution is the departure from the static means, and any trajectory. Each
+ * case is compiled apart: a loop is vectorised only if those inside it unroll, and known taps halve
+ * the products. */
+CLONED static void solve(Utterance u, real *trajectory) {
     u.is_hts = false;
-    if (u.R == 2) u.R = 2, solve_any(u);
-    else if (memcmp(u.taps, HTS_TAPS, sizeof HTS_TAPS)) u.R = 1, solve_any(u);
-    else u.R = 1, u.taps = HTS_TAPS, u.is_hts = true, solve_any(u);
+    if (u.R == 2) u.R = 2, solve_any(u, trajectory);
+    else if (memcmp(u.taps, HTS_TAPS, sizeof HTS_TAPS)) u.R = 1, solve_any(u, trajectory);
+    else u.R = 1, u.taps = HTS_TAPS, u.is_hts = true, solve_any(u, trajectory);
 }
 
 /* results: (B, T, D). */
 KERNEL void generate(BATCH_ARGUMENTS, real *results) {
     for (int64_t b = 0; b < B; b++) {
         const Utterance u = UTTERANCE(b);
-        solve(u);
-        for (int64_t t = 0; t < T; t++) {
-            const double *x = u.rows + (t * (2 * R + 2) + 2 * R + 1) * D;
-            real *result = results + (b * T + t) * D;
-            if (present(u, t)) EACH(d, D) result[d] = u.mean[t * (1 + W) * D + d] + x[d];
-            else EACH(d, D) result[d] = 0;
-        }
+        solve(u, results + b * T * D);
+        memset(results + (b * T + u.T) * D, 0, (T - u.T) * D * sizeof *results);
     }
 }
 
@@ -179,7 +180,7 @@ static void solve_adjoint(Utterance u, const real *gradient, double *adjoint) {
             EACH(d, D) own[d] -= above[j * D + d] * above[d] * own[d - j * D];
         }
     }
-    substitute(u, adjoint, D);
+    substitute(u, adjoint, D, 0);
 }
 
 /* Fill the gradients of frame t's statics, if w is -1, or of its window w. `by_variance` may be
@@ -216,7 +217,7 @@ KERNEL void backward(BATCH_ARGUMENTS, const real *by_results, real *by_means, re
     double *adjoint = work + (T + 4 * R) * (2 * R + 2) * D;
     for (int64_t b = 0; b < B; b++) {
         const Utterance u = UTTERANCE(b);
-        solve(u);
+        solve(u, 0);
         solve_adjoint(u, by_results + b * T * D, adjoint);
         for (int64_t t = 0; t < T; t++)
             for (int64_t w = -1; w < W; w++) {

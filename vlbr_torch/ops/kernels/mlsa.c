@@ -12,7 +12,7 @@
 #define ROWS 8  /* of the response's table, which are multiplied at once */
 
 typedef float Lanes[LANES];
-typedef struct { Lanes real, imaginary; } Complex;
+typedef struct { Lanes real, imag; } Complex;
 
 typedef struct {
     int64_t T, hop, coefficients, M;
@@ -78,10 +78,10 @@ static void find_responses(Filter c, const float *mcep, int64_t first) {
     exponentiate((c.M + 1) * LANES, (float *)c.logs, (float *)(c.logs + c.M + 1));
 }
 
-/* Lane f of `x` becomes real + i imaginary, times the twiddle. */
-static inline void rotate(Complex *x, int64_t f, float real, float imaginary, const float *twiddle) {
-    x->real[f] = real * twiddle[0] - imaginary * twiddle[1];
-    x->imaginary[f] = real * twiddle[1] + imaginary * twiddle[0];
+/* Lane f of `x` becomes real + i imag, times the twiddle. */
+static inline void rotate(Complex *x, int64_t f, float real, float imag, const float *twiddle) {
+    x->real[f] = real * twiddle[0] - imag * twiddle[1];
+    x->imag[f] = real * twiddle[1] + imag * twiddle[0];
 }
 
 /* Transform `signal` in place, by decimation in frequency. Bin k is left at reversed[k]. */
@@ -96,11 +96,11 @@ static void transform(Filter c) {
             for (Complex *w = c.signal + j; w < c.signal + c.M; w += size) {
                 Complex *x = w + quarter, *y = x + quarter, *z = y + quarter;
                 EACH(f, LANES) {
-                    const float ar = w->real[f] + y->real[f], ai = w->imaginary[f] + y->imaginary[f];
-                    const float br = w->real[f] - y->real[f], bi = w->imaginary[f] - y->imaginary[f];
-                    const float cr = x->real[f] + z->real[f], ci = x->imaginary[f] + z->imaginary[f];
-                    const float dr = x->real[f] - z->real[f], di = x->imaginary[f] - z->imaginary[f];
-                    w->real[f] = ar + cr, w->imaginary[f] = ai + ci;
+                    const float ar = w->real[f] + y->real[f], ai = w->imag[f] + y->imag[f];
+                    const float br = w->real[f] - y->real[f], bi = w->imag[f] - y->imag[f];
+                    const float cr = x->real[f] + z->real[f], ci = x->imag[f] + z->imag[f];
+                    const float dr = x->real[f] - z->real[f], di = x->imag[f] - z->imag[f];
+                    w->real[f] = ar + cr, w->imag[f] = ai + ci;
                     rotate(x, f, ar - cr, ai - ci, twice);
                     rotate(y, f, br + di, bi - dr, once);
                     rotate(z, f, br - di, bi + dr, thrice);
@@ -108,9 +108,9 @@ static void transform(Filter c) {
             }
         }
     for (Complex *x = c.signal; size == 2 && x < c.signal + c.M; x += 2) EACH(f, LANES) {
-        const float real = x[1].real[f], imaginary = x[1].imaginary[f];
-        x[1].real[f] = x->real[f] - real, x[1].imaginary[f] = x->imaginary[f] - imaginary;
-        x->real[f] += real, x->imaginary[f] += imaginary;
+        const float real = x[1].real[f], imag = x[1].imag[f];
+        x[1].real[f] = x->real[f] - real, x[1].imag[f] = x->imag[f] - imag;
+        x->real[f] += real, x->imag[f] += imag;
     }
 }
 
@@ -135,31 +135,29 @@ static void add_filtered(Filter c) {
     for (int64_t k = 0; k <= c.M; k++) {
         const Complex *a = c.signal + c.reversed[k], *b = c.signal + c.reversed[c.M - k];
         const float cosine = c.twiddles[2 * k], sine = c.twiddles[2 * k + 1];
-        const float *response_real = c.logs[k], *response_imaginary = c.logs[c.M + 1 + k];
+        const float *response_real = c.logs[k], *response_imag = c.logs[c.M + 1 + k];
         EACH(f, LANES) {
-            const float odd_real = a->imaginary[f] + b->imaginary[f];
-            const float odd_imaginary = b->real[f] - a->real[f];
-            const float real = a->real[f] + b->real[f] + (odd_real * cosine - odd_imaginary * sine);
-            const float imaginary =
-                a->imaginary[f] - b->imaginary[f] + (odd_real * sine + odd_imaginary * cosine);
-            c.total[k].real[f] += real * response_real[f] - imaginary * response_imaginary[f];
-            c.total[k].imaginary[f] += real * response_imaginary[f] + imaginary * response_real[f];
+            const float odd_real = a->imag[f] + b->imag[f];
+            const float odd_imag = b->real[f] - a->real[f];
+            const float real = a->real[f] + b->real[f] + (odd_real * cosine - odd_imag * sine);
+            const float imag = a->imag[f] - b->imag[f] + (odd_real * sine + odd_imag * cosine);
+            c.total[k].real[f] += real * response_real[f] - imag * response_imag[f];
+            c.total[k].imag[f] += real * response_imag[f] + imag * response_real[f];
         }
     }
 }
 
-/* Transform `total` back, and add each frame's samples to the output from (t - 1) * hop on. With real
- * and imaginary parts swapped before and after it, the forward transform is the inverse. */
+/* Transform `total` back, and add each frame's samples to the output from (t - 1) * hop on. With
+ * real and imaginary parts swapped before and after it, the forward transform is the inverse. */
 static void overlap_add(Filter c, int64_t first, float *output) {
     for (int64_t k = 0; k < c.M; k++) {
         const Complex *a = c.total + k, *b = c.total + c.M - k;
         const float cosine = c.twiddles[2 * k], sine = c.twiddles[2 * k + 1];
         EACH(f, LANES) {
             const float real = a->real[f] - b->real[f];
-            const float imaginary = a->imaginary[f] + b->imaginary[f];
-            c.signal[k].imaginary[f] = a->real[f] + b->real[f] + (real * sine - imaginary * cosine);
-            c.signal[k].real[f] =
-                a->imaginary[f] - b->imaginary[f] + (real * cosine + imaginary * sine);
+            const float imag = a->imag[f] + b->imag[f];
+            c.signal[k].imag[f] = a->real[f] + b->real[f] + (real * sine - imag * cosine);
+            c.signal[k].real[f] = a->imag[f] - b->imag[f] + (real * cosine + imag * sine);
         }
     }
     transform(c);
@@ -169,7 +167,7 @@ static void overlap_add(Filter c, int64_t first, float *output) {
     memset(c.sums, 0, c.hop * hops * sizeof *c.sums);
     for (int64_t n = 0, place = 0, later = 0; n < 2 * c.M; n++) {
         const Complex *pair = c.signal + c.reversed[n / 2];
-        const float *samples = n % 2 ? pair->real : pair->imaginary;
+        const float *samples = n % 2 ? pair->real : pair->imag;
         EACH(f, LANES) c.sums[place * hops + later + f] += samples[f];
         if (++place == c.hop) place = 0, later++;
     }
@@ -192,7 +190,9 @@ KERNEL void filter(int64_t B, int64_t branches, int64_t T, int64_t hop, int64_t 
         for (int64_t first = 0; first <= T; first += LANES) {
             memset(c.total, 0, (M + 1) * sizeof *c.total);
             for (int64_t row = b * branches; row < (b + 1) * branches; row++) {
-                if (!cut_segments(c, excitations + row * T * hop, fade, first)) continue;
+                /* Silence adds nothing. The last branch runs anyway, so that a NaN shows. */
+                const bool sounds = cut_segments(c, excitations + row * T * hop, fade, first);
+                if (!sounds && row + 1 < (b + 1) * branches) continue;
                 transform(c);
                 find_responses(c, mceps + row * T * coefficients, first);
                 add_filtered(c);
