@@ -25,7 +25,7 @@ def hsmm(operation):
     def run(emission, duration, skip, initial, final, lengths):
         return operation(emission, duration, lengths, skip=skip, initial=initial, final=final)
 
-    return run, ["B T 4", "B 4 6", *["B 4"] * 3]
+    return run, ["B T 3", "B 3 8", *["B 3"] * 3]
 
 
 def mlpg(method):

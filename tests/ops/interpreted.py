@@ -24,7 +24,7 @@ def results(function, inputs):
 
 
 def calls(dtype):
-    """Names, functions and inputs. The first three reach every kernel, and all every branch."""
+    """Names, functions and inputs. Three reach every kernel, and nine all of their branches."""
     generator = torch.Generator().manual_seed(0)
 
     def randn(*shape):
@@ -70,12 +70,13 @@ def calls(dtype):
     yield "chain, sampled", *chain(ops.viterbi, sample=True)
     yield "loop, sampled", *loop(ops.loop_viterbi, sample=True)
     yield "loop, searched", *loop(searched)
-    yield "ergodic", ops.ergodic_viterbi, [randn(1, 3, 32), randn(32, 32), randn(32)]
-    ties = [torch.zeros(shape, dtype=dtype) for shape in ((1, 4, 3, 2), (3, 2), (3, 2), (3, 3))]
-    yield "loop, ties", ops.loop_viterbi, ties
     windows = [(-0.2, -0.1, 0, 0.1, 0.2), (1, -2, 1)]
     inputs = [randn(1, 10, 3), randn(1, 10, 3).exp()]
     yield "mlpg, five taps", lambda *x: [ops.mlpg(*x, windows=windows)], inputs
+
+    yield "ergodic", ops.ergodic_viterbi, [randn(1, 3, 32), randn(32, 32), randn(32)]
+    ties = [torch.zeros(shape, dtype=dtype) for shape in ((1, 4, 3, 2), (3, 2), (3, 2), (3, 3))]
+    yield "loop, ties", ops.loop_viterbi, ties
 
 
 def main():

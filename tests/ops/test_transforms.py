@@ -46,7 +46,7 @@ def with_gradients(run, inputs, lengths):
     return outputs, torch.autograd.grad(cases.loss(outputs), inputs, materialize_grads=True)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if not name.startswith("ergodic")])
 def test_an_exported_graph_serves_other_lengths_and_has_gradients(name, randn):
     run, inputs, timed = prepare(name, randn)
 

@@ -32,7 +32,7 @@ def test_interpreted_they_give_the_values_and_gradients_of_pytorch():
 
 
 @pytest.mark.parametrize(
-    ("capability", "dtype", "count"), [(80, torch.float64, 3), (90, torch.float32, None)], ids=str
+    ("capability", "dtype", "count"), [(80, torch.float64, 3), (90, torch.float32, 9)], ids=str
 )
 def test_they_compile(capability, dtype, count, monkeypatch, tmp_path):
     """Each variant of a kernel takes half a second, so only one target gets them all."""

@@ -17,7 +17,7 @@ _CPU = torch.device("cpu")
 
 
 #: Where PyTorch may round float32 operands to TF32 or bfloat16. A later one can follow an earlier.
-_ROUNDING_SETTINGS = (
+_ROUNDING_SETTINGS: tuple[Any, ...] = (
     torch.backends,
     *operator.attrgetter("cudnn", "cuda.matmul", "cudnn.conv", "cudnn.rnn")(torch.backends),
     *operator.attrgetter("matmul", "conv", "rnn")(torch.backends.mkldnn),
