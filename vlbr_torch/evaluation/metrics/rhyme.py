@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
-from scipy.signal import resample_poly
 from torch import Tensor
 
 from vlbr_torch.audio.framing import SAMPLE_RATE
@@ -13,6 +13,13 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.extras import import_extra
 
 _RECORDINGS = 1200
+#: The resampling filter is SciPy's ``resample_poly``'s, since another would move the scores.
+_FILTER: dict[str, Any] = {
+    "resampling_method": "sinc_interp_kaiser",
+    "lowpass_filter_width": 10,
+    "rolloff": 1.0,
+    "beta": 5.0,
+}
 
 
 def rhyme_number(path: Path) -> int:
@@ -28,8 +35,10 @@ def rhyme_number(path: Path) -> int:
 
 def rhyme_percent(number: int, waveform: Tensor) -> float:
     """How surely ``(N,)`` at 16 kHz holds that recording's word, of six: 0 is chance, 100 sure."""
+    from torchaudio.functional import resample  # the other measures do not need it
+
     library = _library()
-    samples = resample_poly(waveform.cpu().numpy(), library.fs, SAMPLE_RATE)
+    samples = resample(waveform.cpu(), SAMPLE_RATE, library.fs, **_FILTER).numpy()
     # It divides digital silence by its norm, and loads its voice detector in a deprecated way.
     with warnings.catch_warnings(action="ignore"):
         return 100 * float(library.process([samples], [number])[0])
