@@ -1,11 +1,19 @@
 """Steps of every stage that uses a Trainer, on the simulated GPU, and how often they wait."""
 
+from pathlib import Path
+
 import pytest
 import soundfile
+import torch
+from pytorch_lightning.utilities import move_data_to_device
 
+from tests.training.test_augment import ANALYZER, stretch_of
 from tests.training.tiny_recipe import BRIEFLY, WITH_MOONSHINE, overrides, places
 from vlbr_torch import Codec, VlbrError
 from vlbr_torch.training.adaptation import adapt
+from vlbr_torch.training.data import distortion
+from vlbr_torch.training.data.augment import Augmentation, Augmenter
+from vlbr_torch.training.data.batch import collate, render
 from vlbr_torch.training.main import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
@@ -37,15 +45,38 @@ def assert_few_waits(steps, most):
 
 
 def test_the_networks(gpu, steps, root, speech):
-    short = [f"{stage}.steps=2" for stage in ("recognizer", "synthesizer")]
-    starts = [f"synthesizer.losses.{name}.start=0" for name in ("listener", "recognizer")]
+    each_stage = "steps=3", "validations=1", "augmentation={damaged:0.7,whispered:0}"
+    short = [f"{stage}.{key}" for stage in ("recognizer", "synthesizer") for key in each_stage]
+    late = "listener", "adversarial", "recognizer"
+    starts = [f"synthesizer.losses.{name}.start=0" for name in late]
     through_ops = "recognizer.sequence_weight=0.1", "synthesizer.recipe.weights.waveform=0.1"
     on_device = f"trainer.accelerator={gpu.device.type}"
     words = [*overrides(root, "networks"), *WITH_MOONSHINE, *short, *starts, *through_ops]
-    model = open_run([*words, on_device, "logger=none"]).execute()
-    # The one wait counts the calls in a batch, for the fused recogniser.
-    assert_few_waits(steps, {"BaumWelch": 0, "RecognizerTraining": 1, "CodecTraining": 1})
+    with_bar = "trainer={enable_progress_bar:true,checkpoint_steps:100}"
+    model = open_run([*words, "trainer=gpu", on_device, with_bar]).execute()
+    # The first step takes constants along, and the last validates.
+    assert steps["RecognizerTraining"][1] + steps["CodecTraining"][1] == []
+    assert_few_waits({"BaumWelch": steps["BaumWelch"]}, {"BaumWelch": 0})
     assert Codec.load(model).analyze(speech[:8000], 16000).samples == 8000
+
+
+def test_every_augmentation_gives_the_cpu_s_batch_without_a_wait(gpu, speech):
+    shares = dict.fromkeys(Augmentation().probabilities, 0.05) | {"band_limited": 0.25}
+    settings = Augmentation(**shares | {"damaged": 0.25}, perturbation=1, widened=False)
+    augmenter, stretch = Augmenter(settings, 16, Path()), stretch_of(speech[8000:13120])
+    torch.manual_seed(0)
+    plan = collate([augmenter(stretch) for _ in range(160)])
+    assert {type(group.effect) for group in plan.voice + plan.damage} == set(distortion.ORDER)
+    moved = move_data_to_device(plan, gpu.device)
+    render(moved, ANALYZER)  # takes the constants along
+    with gpu.traffic() as traffic:
+        examples = render(moved, ANALYZER)
+    assert not traffic.waits and traffic.kernels < 1500
+    expected = render(plan, ANALYZER)
+    for name in ("input_waveform", "target_waveform"):
+        on_device = getattr(examples, name).cpu()
+        torch.testing.assert_close(on_device, getattr(expected, name), atol=1e-3, rtol=0)
+    assert (examples.input_bands.cpu() - expected.input_bands).abs().mean() < 0.01
 
 
 def test_adapting(gpu, steps, root, second_model, tmp_path):

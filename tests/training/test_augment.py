@@ -6,12 +6,14 @@ import pytest
 import soundfile
 import torch
 from torch.linalg import vector_norm
+from torch.utils.data import default_collate
 
 from vlbr_torch import VlbrError
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import loudness, to_bands
 from vlbr_torch.training.data import distortion
 from vlbr_torch.training.data.augment import Augmentation, Augmenter
+from vlbr_torch.training.data.batch import Examples, collate, render
 from vlbr_torch.training.data.sampler import Stretch
 
 ANALYZER, FRAMES = Analyzer(160, 39, "adaptive", 21), 96
@@ -29,15 +31,44 @@ def stretch(speech):
     return stretch_of(speech[8000 : 8000 + 160 * 136])
 
 
-def examples(stretch, count=4, root=Path(), **settings):
+def plans(stretch, count=4, root=Path(), **settings):
     torch.manual_seed(0)
-    augmenter = Augmenter(Augmentation(**settings), FRAMES, ANALYZER, root)
+    augmenter = Augmenter(Augmentation(**settings), FRAMES, root)
     return [augmenter(stretch) for _ in range(count)]
 
 
+def rendered(plans):
+    return [Examples(*row) for row in zip(*render(collate(plans), ANALYZER), strict=True)]
+
+
+def examples(*arguments, **settings):
+    return rendered(plans(*arguments, **settings))
+
+
+def applied(effect, waveform, *arguments):
+    return default_collate([effect]).apply(waveform[None], *arguments)[0]
+
+
+def test_an_example_does_not_depend_on_the_rest_of_its_batch(stretch):
+    shares = dict.fromkeys(Augmentation().probabilities, 0.06) | {"band_limited": 0.2}
+    drawn = plans(stretch, 24, **shares, perturbation=0.5, widened=False)
+    for plan, together in zip(drawn, rendered(drawn), strict=True):
+        (alone,) = rendered([plan])
+        torch.testing.assert_close(alone.input_waveform, together.input_waveform, atol=1e-3, rtol=0)
+        assert (alone.input_bands - together.input_bands).abs().mean() < 0.02
+        assert (alone.target_bands - together.target_bands).abs().mean() < 0.02
+
+
+def test_only_the_changed_stretches_are_analysed_and_all_at_once(stretch, monkeypatch):
+    drawn, shapes, analyse = plans(stretch, 8, damaged=0.5), [], Analyzer.__call__
+    monkeypatch.setattr(Analyzer, "__call__", lambda *a: shapes.append(a[1].shape) or analyse(*a))
+    unchanged = [example.input_bands.equal(example.target_bands) for example in rendered(drawn)]
+    assert 0 < sum(unchanged) < 8 and shapes == [(8 - sum(unchanged), 160 * FRAMES)]
+
+
 def test_validation_speech_is_left_as_it_is(stretch):
-    augmenter = Augmenter(Augmentation(damaged=1, perturbation=1), FRAMES, ANALYZER, Path())
-    example = augmenter(stretch, augmented=False)
+    augmenter = Augmenter(Augmentation(damaged=1, perturbation=1), FRAMES, Path())
+    (example,) = rendered([augmenter(stretch, augmented=False)])
     assert example.input_waveform.equal(stretch.waveform[:FRAMES].flatten())
     assert example.input_bands.equal(example.target_bands) and not example.is_perturbed
 
@@ -103,11 +134,24 @@ def test_bad_settings_get_one_line(stretch, settings, problem):
         examples(stretch, **settings)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_telephone_codec_does_not_delay(speech, seed):
-    torch.manual_seed(seed)
-    narrow = distortion.band_limit(speech[8000:16000], 3400)
-    assert vector_norm(distortion.telephone_codec(narrow) - narrow) < 0.4 * vector_norm(narrow)
+@pytest.mark.parametrize("subtype", [None, "GSM610", "G721_32"])
+def test_a_telephone_codec_does_not_delay(speech, subtype):
+    torch.manual_seed(0)
+    narrow = applied(distortion.BandLimit.draw(3400), speech[8000:16000])
+    coded = applied(distortion.Telephone.draw(), narrow, subtype)
+    assert vector_norm(coded - narrow) < 0.4 * vector_norm(narrow)
+
+
+def test_mu_law_is_as_noisy_as_libsndfile_s(speech):
+    narrow = applied(distortion.BandLimit.draw(3000), speech[8000:16000])
+    telephone = distortion.Telephone(torch.tensor([0.3]))
+    ours, theirs = (vector_norm(applied(telephone, narrow, s) - narrow) for s in (None, "ULAW"))
+    assert 0.85 < ours / theirs < 1.15
+
+
+def test_a_silent_noise_adds_nothing(speech):
+    noise = distortion.Noise(distortion.Sound.plain(0 * speech), distortion.Mix.draw(2, 22))
+    assert applied(noise, speech).equal(speech)
 
 
 def test_distortions_do_what_they_say(speech):
@@ -116,12 +160,14 @@ def test_distortions_do_what_they_say(speech):
 
     torch.manual_seed(0)
     for _ in range(5):
-        noisy = distortion.mix(speech, distortion.coloured_noise(speech), -35, -5)
+        noise = distortion.Noise(distortion.Sound.coloured(len(speech)), distortion.Mix.draw(5, 35))
+        noisy = applied(noise, speech)
         assert 4.9 < decibels(speech) - decibels(noisy - speech) < 35.1
-        hum = distortion.hum(speech) - speech
+        hum = applied(distortion.Hum.draw(), speech) - speech
         assert decibels(hum, 45, 490) > decibels(hum) - 0.1
-        assert decibels(distortion.band_limit(speech, 7000), 7700) < decibels(speech, 7700) - 19
-        assert distortion.clip(speech).abs().max() < 0.71 * speech.abs().max()
-        echo = distortion.room(torch.eye(1, 16000)[0])
+        narrow = applied(distortion.BandLimit.draw(7000), speech)
+        assert decibels(narrow, 7700) < decibels(speech, 7700) - 19
+        assert applied(distortion.Clipping.draw(), speech).abs().max() < 0.71 * speech.abs().max()
+        echo = applied(distortion.Room.draw(), torch.eye(1, 16000)[0])
         assert echo.argmax() == 0 and echo[0] < 0.99
         assert vector_norm(echo) == pytest.approx(1, abs=1e-3)

@@ -1,43 +1,41 @@
-"""From a stretch of clean speech to a training example: the sender's input, and the target.
+"""What is to happen to each stretch of clean speech: the random half of augmentation.
 
-The waveform is changed and analysed again, so the pitch tracker suffers as it does in use. A
-change of voice is kept in the target, and a band limit can be. Noise, rooms and distortion are
-not. Everything here draws from torch's global generator.
+Loader workers draw these plans by torch's global generator, and `batch` carries them out on the
+device. A change of voice is kept in the target, and a band limit can be. Noise, rooms and
+distortion are not.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import compress
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils.data import default_collate
 
-from vlbr_torch.audio import envelope
-from vlbr_torch.audio.analysis import Analyzer
-from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, to_bands
-from vlbr_torch.audio.features import Features
+from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.audio.files import is_audio, read_audio
-from vlbr_torch.audio.framing import frames
-from vlbr_torch.audio.vocoder import vocode
-from vlbr_torch.audio.warping import band_centres, warp
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.folders import walk
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.training.data import distortion
-from vlbr_torch.training.data.distortion import uniform
+from vlbr_torch.training.data.batch import Perturbation, Plan
+from vlbr_torch.training.data.distortion import Effect, Mix, Noise, Sound, uniform
 from vlbr_torch.training.data.sampler import Stretch
 
 _SILENT = -20.0  # a log amplitude
 _SLOWEST, _FASTEST = 1.1, 1.4  # the speeds of a higher voice
-#: Frames are taken in multiples of this for a higher voice, which keeps the FFT's length smooth.
+#: Frames are taken in multiples of this for a higher voice, so that there are only a few speeds.
 _SPEED_STEP = 8
-_COLOUR_ORDERS = 14  # cepstra of a random microphone
+#: libsndfile's names for GSM and G.721, which have no tensor form. None stands for µ-law.
+_TELEPHONE_CODECS = ("GSM610", "G721_32", None)
 
 
 @dataclass(frozen=True)
@@ -89,84 +87,36 @@ class Augmentation:
         return {name: getattr(self, name) for name in names}
 
 
-class Example(NamedTuple):
-    """T frames of 10 ms to train on. A batch has these fields as its keys.
-
-    Attributes:
-        input_waveform: ``(160 T,)`` as it reaches the sender.
-        input_bands, input_f0: ``(T, 40)`` log amplitudes and ``(T,)`` Hz, as the sender finds them.
-        target_waveform, target_bands, target_f0, target_aperiodicity: What should be decoded.
-        states, labels: See `Stretch`.
-        has_speech: False for a noise or a buzzer alone.
-        is_perturbed: Whether the bands and F0 are those of another speaker than the waveforms.
-    """
-
-    input_waveform: Tensor
-    input_bands: Tensor
-    input_f0: Tensor
-    target_waveform: Tensor
-    target_bands: Tensor
-    target_f0: Tensor
-    target_aperiodicity: Tensor
-    states: Tensor
-    labels: Tensor
-    has_speech: Tensor
-    is_perturbed: Tensor
-
-
-class _Changed(NamedTuple):
-    """The ``(N,)`` samples that reach the sender, their analysis, and the target."""
-
-    waveform: Tensor
-    features: Features
-    target: Stretch
-
-
 class Augmenter:
-    """Makes examples of ``length`` frames. ``root`` is the data's.
+    """Plans examples of ``length`` frames. ``root`` is the data's.
 
     Attributes:
         spare_frames: How many frames more than that a stretch must have, to be played faster.
     """
 
-    def __init__(self, settings: Augmentation, length: int, analyzer: Analyzer, root: Path) -> None:
+    def __init__(self, settings: Augmentation, length: int, root: Path) -> None:
         self.settings, self.length = settings, length
         self.spare_frames = self._frames_at_speed(_FASTEST) - length if settings.higher else 0
-        self._analyzer = replace(analyzer, bands=0)  # no sender reads the aperiodicity
         self._noises = audio_files(root, settings.noises, settings.held_out)
         self._rooms = audio_files(root, settings.rooms, settings.held_out)
 
-    def __call__(self, stretch: Stretch, augmented: bool = True) -> Example:
-        """An example with a random change, or with none if it is not ``augmented``."""
+    def __call__(self, stretch: Stretch, augmented: bool = True) -> Plan:
+        """A plan with a random change, or with none if it is not ``augmented``."""
         change = self._draw_change() if augmented else "none"
         if change != "higher":
             stretch = stretch.select(slice(self.length))
-        changes: dict[str, Callable[[Stretch], _Changed]] = {
-            "none": self._unchanged,
+        changes: dict[str, Callable[[Stretch], Plan]] = {
+            "none": Plan,
             "damaged": self._damaged,
             "band_limited": self._band_limited,
             "higher": self._higher,
             "whispered": self._whispered,
             "no_speech": self._no_speech,
         }
-        waveform, features, target = changes[change](stretch)
-
-        mcep, f0 = torch.stack([features.mcep, target.mcep]), torch.stack([features.f0, target.f0])
-        strength = self.settings.perturbation if augmented else 0
-        bands, f0 = perturb_speaker(mcep, f0, strength) if strength else (to_bands(mcep), f0)
-        return Example(
-            input_waveform=waveform,
-            input_bands=bands[0],
-            input_f0=f0[0],
-            target_waveform=target.waveform.flatten(),
-            target_bands=bands[1],
-            target_f0=f0[1],
-            target_aperiodicity=target.aperiodicity,
-            states=target.states,
-            labels=target.labels,
-            has_speech=torch.tensor(change != "no_speech"),
-            is_perturbed=torch.tensor(strength > 0),
-        )
+        plan = changes[change](stretch)
+        if augmented and self.settings.perturbation:
+            return plan._replace(perturbation=Perturbation.draw(self.settings.perturbation))
+        return plan
 
     def _draw_change(self) -> str:
         remaining = uniform(0, 1)
@@ -176,109 +126,97 @@ class Augmenter:
                 return name
         return "none"
 
-    def _unchanged(self, stretch: Stretch) -> _Changed:
-        features = Features(stretch.mcep, stretch.f0, None, FEATURE_HOP)
-        return _Changed(stretch.waveform.flatten(), features, stretch)
+    def _damaged(self, stretch: Stretch) -> Plan:
+        return Plan(stretch, damage=self._draw_damage())
 
-    def _damaged(self, stretch: Stretch) -> _Changed:
-        waveform = self._damage(stretch.waveform.flatten())
-        return _Changed(waveform, self._analyzer(waveform), stretch)
-
-    def _band_limited(self, stretch: Stretch) -> _Changed:
+    def _band_limited(self, stretch: Stretch) -> Plan:
         is_damaged, is_telephone = uniform(0, 1) < 1 / 3, uniform(0, 1) < 0.8
         top = uniform(3300, 3900) if is_telephone else uniform(3900, 7000)
         slope = self.settings.slopes[int(torch.randint(len(self.settings.slopes), ()))]
-        clean = stretch.waveform.flatten()
-        both = torch.stack([self._damage(clean) if is_damaged else clean, clean])
-        waveform, narrow = distortion.band_limit(both, top, slope)
+        band = distortion.BandLimit.draw(top, slope)
+        damage = [*self._draw_damage(), band] if is_damaged else [band]
         if is_telephone and uniform(0, 1) < 0.6:
-            waveform = distortion.telephone_codec(waveform)
-        if not self.settings.widened:
-            segments = frames(narrow, envelope.FRAME, FEATURE_HOP)
-            mcep = envelope.envelope(segments, stretch.f0, self._analyzer.order)
-            stretch = stretch._replace(waveform=narrow, mcep=mcep)
-        return _Changed(waveform, self._analyzer(waveform), stretch)
+            damage = _with_telephone_codec(stretch.waveform.flatten(), damage)
+        return Plan(stretch, damage=damage, narrowing=None if self.settings.widened else band)
 
-    def _higher(self, stretch: Stretch) -> _Changed:
+    def _higher(self, stretch: Stretch) -> Plan:
         taken = self._frames_at_speed(uniform(_SLOWEST, _FASTEST))
-        samples = self.length * FEATURE_HOP
-        waveform = distortion.stretched(stretch.waveform[:taken].flatten(), samples)
-        features = self._analyzer(waveform)
-        target = stretch.select(torch.arange(self.length) * taken // self.length)
-        target = target._replace(waveform=waveform, mcep=features.mcep, f0=features.f0)
-        return _Changed(waveform, features, target)
+        faster = distortion.Replacement(stretch.waveform[:taken].flatten())
+        stretch = stretch.select(torch.arange(self.length) * taken // self.length)
+        return Plan(stretch, [faster], has_new_spectra=True, has_new_pitch=True)
 
-    def _whispered(self, stretch: Stretch) -> _Changed:
-        """Noise through the speech's spectra, with the weak low end that a whisper has."""
-        mcep, voiced, unvoiced = stretch.mcep.clone(), stretch.f0 > 0, torch.zeros(self.length)
-        mcep[:, 0] -= uniform(0, 0.7) * voiced
-        mcep[:, 1] -= uniform(0.4, 1.3) * voiced
-        noise_start = int(torch.randint(1 << 16, ()))
-        whisper = vocode(Features(mcep, unvoiced, None, FEATURE_HOP), noise_start)
-        whisper = distortion.band_limit(whisper, 8000)
-        waveform = distortion.mix(whisper, torch.randn_like(whisper), -50, -25)
-        features = self._analyzer(waveform)
-        target = stretch._replace(waveform=waveform, mcep=features.mcep, f0=unvoiced)
-        return _Changed(waveform, features, target)
+    def _whispered(self, stretch: Stretch) -> Plan:
+        whisper = distortion.Whisper.draw(stretch.mcep, stretch.f0 > 0)
+        return Plan(stretch._replace(f0=torch.zeros(self.length)), [whisper], has_new_spectra=True)
 
-    def _no_speech(self, stretch: Stretch) -> _Changed:
-        silence = torch.zeros(self.length * FEATURE_HOP)
-        sound = distortion.buzzer(silence) if uniform(0, 1) < 0.35 else self._noise(silence)
-        if uniform(0, 1) < 0.4:  # a burst
-            time = torch.arange(len(sound))
-            start, end = torch.randint(len(sound), (2,)).sort().values
-            sound = sound * (time >= start) * (time < end)
-        waveform = distortion.mix(1e-4 * distortion.coloured_noise(silence), sound, 20, 70)
-        target = stretch._replace(
-            waveform=silence,
+    def _no_speech(self, stretch: Stretch) -> Plan:
+        floor = Sound.coloured(self.length * FEATURE_HOP)
+        floor = floor._replace(samples=1e-4 * floor.samples)
+        mix, is_buzzer = Mix.draw(-70, -20, is_burst=uniform(0, 1) < 0.4), uniform(0, 1) < 0.35
+        sound = distortion.Buzzer.draw(self.length, mix) if is_buzzer else self._draw_noise(mix)
+        silence = stretch._replace(
+            waveform=torch.zeros_like(stretch.waveform),
             mcep=functional.pad(torch.full((self.length, 1), _SILENT), (0, BANDS - 1)),
             f0=torch.zeros(self.length),
             states=PAUSE * STATES + torch.arange(self.length) * STATES // self.length,
             labels=torch.zeros_like(stretch.labels),
         )
-        return _Changed(waveform, self._analyzer(waveform), target)
+        return Plan(silence, damage=[floor, sound], has_speech=False)
 
     def _frames_at_speed(self, speed: float) -> int:
         return _SPEED_STEP * math.ceil(self.length * speed / _SPEED_STEP)
 
-    def _damage(self, waveform: Tensor) -> Tensor:
-        probabilities: dict[Callable[[Tensor], Tensor], float] = {
-            self._add_room: self.settings.reverberant,
-            self._add_noise: 0.72,
-            distortion.hum: 0.05,
-            distortion.gain_control: 0.1,
-            distortion.clip: self.settings.clipped,
+    def _draw_damage(self) -> list[Effect]:
+        """Each kind with its probability, and at least one."""
+        kinds: dict[Callable[[], Effect], float] = {
+            self._draw_room: self.settings.reverberant,
+            lambda: self._draw_noise(Mix.draw(2, 22)): 0.72,
+            distortion.Hum.draw: 0.05,
+            distortion.GainControl.draw: 0.1,
+            distortion.Clipping.draw: self.settings.clipped,
         }
-        return distortion.some_of(waveform, probabilities)
+        probabilities = torch.tensor(list(kinds.values()))
+        chosen = torch.rand(len(kinds)) < probabilities
+        chosen[torch.multinomial(probabilities, 1)] |= not chosen.any()
+        return [draw() for draw in compress(kinds, chosen)]
 
-    def _add_room(self, waveform: Tensor) -> Tensor:
-        return distortion.room(waveform, _random_recording(self._rooms, 0.4))
+    def _draw_room(self) -> Effect:
+        return distortion.Room.draw(_random_recording(self._rooms, 0.4))
 
-    def _add_noise(self, waveform: Tensor) -> Tensor:
-        return distortion.mix(waveform, self._noise(waveform), -22, -2)
-
-    def _noise(self, like: Tensor) -> Tensor:
-        recorded = _random_recording(self._noises, 0.7)
+    def _draw_noise(self, mix: Mix) -> Effect:
+        recorded, samples = _random_recording(self._noises, 0.7), self.length * FEATURE_HOP
         if recorded is None:
-            return distortion.coloured_noise(like)
+            return Noise(Sound.coloured(samples), mix)
         direction = 1 if uniform(0, 1) < 0.7 else -1
-        time = torch.randint(len(recorded), ()) + direction * torch.arange(len(like))
-        return recorded[time % len(recorded)]
+        time = torch.randint(len(recorded), ()) + direction * torch.arange(samples)
+        return Noise(Sound.plain(recorded[time % len(recorded)]), mix)
 
 
-def perturb_speaker(mcep: Tensor, f0: Tensor, strength: float) -> tuple[Tensor, Tensor]:
-    """Bands and F0 with another vocal tract length, pitch, microphone and level.
+def _with_telephone_codec(waveform: Tensor, effects: Sequence[Effect]) -> list[Effect]:
+    """The effects on ``(N,)`` samples, and a random codec after them.
 
-    ``mcep`` is ``(..., T, 40)`` and ``f0`` ``(..., T)``. All of them get the same change.
+    GSM and G.721 must run here on the host, and therefore so must all that comes before them.
     """
-    order = torch.arange(float(BANDS))
-    lengthening = strength * uniform(-1, 1)
-    centres = warp(band_centres(BANDS).float(), 0.075 * lengthening)
-    bands = mcep @ (order[:, None] * centres).cos()
-    microphone = 0.22 * torch.randn(BANDS) / order.clamp_min(1) * (order < _COLOUR_ORDERS)
-    colour = to_bands(microphone) + uniform(-2, 1)
-    pitch_factor = math.exp(strength * uniform(-0.15, 0.15) - 0.15 * lengthening)
-    return bands + strength * colour, f0 * pitch_factor
+    telephone = distortion.Telephone.draw()
+    subtype = _TELEPHONE_CODECS[int(torch.randint(len(_TELEPHONE_CODECS), ()))]
+    if subtype is None:
+        return [*effects, telephone]
+    waveform = waveform[None]
+    with _one_thread():
+        for effect in effects:
+            waveform = default_collate([effect]).apply(waveform)
+        return [distortion.Replacement(telephone.apply(waveform, subtype)[0])]
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """As in a loader worker, so that sums are rounded alike with and without workers."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def audio_files(root: Path, folder: Path | None, held_out: Sequence[str]) -> list[Path]:

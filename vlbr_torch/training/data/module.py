@@ -1,21 +1,21 @@
 """The networks' data module: batches that depend on the seed and the step alone."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from vlbr_torch.errors import VlbrError
+from vlbr_torch.training.data.batch import Batch, BatchPlan, Plan, collate, render
 from vlbr_torch.training.data.corpus import Corpus
 from vlbr_torch.training.data.sampler import Sampler
 
-Batch = dict[str, Tensor]
 #: Draws one example from a sampler by torch's global generator, augmented if the flag is set.
-Draw = Callable[[Sampler, bool], Batch]
+#: Beside its plan it gives any other entries that the batch is to have.
+Draw = Callable[[Sampler, bool], tuple[Plan, Batch]]
 
 _MOST_WORKERS_BESIDE_CPU, _MOST_WORKERS_BESIDE_GPU = 2, 8
 
@@ -39,12 +39,14 @@ def loader_workers(device: torch.device, ranks: int) -> int:
 class SpeechDataModule(pl.LightningDataModule):
     """Example ``i`` has a seed of its own, and each rank's workers draw a share of every batch.
 
-    So neither resuming nor the number of ranks or workers changes the batches.
+    So neither resuming nor the number of ranks or workers changes the batches. The workers only
+    cut and draw; a batch is augmented and analysed on the device. Its ``is_live`` stays on the
+    host, where it decides the shapes of the passes through a fused recogniser.
 
     Args:
         corpus: Its settings may say how many workers to start.
         training, validation: What ``draw`` draws from. The second may be empty.
-        draw: Makes one example.
+        draw: Plans one example.
         batch_size: Examples in a batch, over all ranks.
         seed: The run's.
         validation_batches: The same examples are scored each time, without augmentation.
@@ -81,6 +83,14 @@ class SpeechDataModule(pl.LightningDataModule):
         """A few batches, which are quicker to draw than workers are to start."""
         return self._loader(self.validation, lambda: 0, self.validation_batches, 0)
 
+    def transfer_batch_to_device(
+        self, batch: tuple[BatchPlan, Batch], device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        """Move what the workers drew, and make the examples there."""
+        plan, others = super().transfer_batch_to_device(batch, device, dataloader_idx)
+        examples = render(plan, self.corpus.analyzer)
+        return examples._asdict() | others | {"is_live": batch[1]["is_live"]}
+
     @property
     def _trainer(self) -> pl.Trainer:
         assert self.trainer is not None
@@ -100,6 +110,7 @@ class SpeechDataModule(pl.LightningDataModule):
             examples,
             batch_sampler=_Batches(share, first, end),
             num_workers=workers,
+            collate_fn=_collate,
             pin_memory=trainer.strategy.root_device.type == "cuda",
             generator=torch.Generator(),
         )
@@ -110,10 +121,15 @@ class _Examples(Dataset):
         self.sampler, self.draw, self.seed, self.augmented = sampler, draw, seed, augmented
 
     @torch.no_grad()
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> tuple[Plan, Batch]:
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed_for(self.seed, self.augmented, index))
             return self.draw(self.sampler, self.augmented)
+
+
+def _collate(examples: Sequence[tuple[Plan, Batch]]) -> tuple[BatchPlan, Batch]:
+    plans, others = zip(*examples, strict=True)
+    return collate(plans), default_collate(list(others))
 
 
 class _Batches:

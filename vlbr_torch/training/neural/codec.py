@@ -45,7 +45,7 @@ from vlbr_torch.models.neural.speaker import pool_voice
 from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.prosody.pitch.knots import knot_contour
-from vlbr_torch.training.data.module import Batch
+from vlbr_torch.training.data.batch import Batch
 from vlbr_torch.training.neural.discriminator import AdversarialLoss
 from vlbr_torch.training.neural.fusion import fused_scores
 from vlbr_torch.training.neural.losses import CodecLoss, Reconstruction, target_features
@@ -83,7 +83,7 @@ class CodecTraining(TrainingModule):
     """Trains a model's encoder, quantiser, generator and entropy model together.
 
     Its recogniser supplies the phones, errors and all. That learns too under a `RecognizerLoss`.
-    A batch has the fields of `Example` and of `Transmission`.
+    A batch has the fields of `Examples` and of `Transmission`.
 
     Args:
         model: It is trained in place.

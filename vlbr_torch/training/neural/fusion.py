@@ -9,6 +9,7 @@ from vlbr_torch.interfaces import AcousticScores
 from vlbr_torch.message import DETAIL_HOP
 from vlbr_torch.models.neural.fused import FusedRecognizer
 from vlbr_torch.models.neural.streaming import StreamingState
+from vlbr_torch.ops.devices import upload
 
 #: The calls of each step are cut into chunks of one of these numbers of latent frames, in turn.
 _CHUNK_LENGTHS = (8, 4, 8)
@@ -20,10 +21,10 @@ def fused_scores(
     """The scores after the pretrained encoder has corrected the ``(B, L, width)`` last layer.
 
     That encoder reads the ``(B, 640 L)`` waveform at once, or chunk by chunk where the ``(B,)``
-    flag ``is_live`` is set.
+    flag ``is_live`` is set. That flag is best kept on the host, which must count the calls.
     """
     latent_frames, chunk_length = hidden.shape[1], _CHUNK_LENGTHS[step % len(_CHUNK_LENGTHS)]
-    order = is_live.argsort(stable=True)
+    order = upload(is_live.argsort(stable=True), hidden.device)
     files, calls = waveform[order].tensor_split([int((~is_live).sum())])
     features = []
     with torch.no_grad():
@@ -31,7 +32,8 @@ def fused_scores(
             features.append(recognizer.pretrained_features(files, latent_frames))
         if len(calls):
             features.append(_chunk_by_chunk(recognizer, calls, latent_frames, chunk_length))
-    hidden = recognizer.fuse(hidden, torch.cat(features)[order.argsort()], is_live.to(hidden))
+    is_live = upload(is_live, hidden.device).to(hidden.dtype)
+    hidden = recognizer.fuse(hidden, torch.cat(features)[order.argsort()], is_live)
     return AcousticScores(recognizer.log_posterior(hidden), hidden)
 
 

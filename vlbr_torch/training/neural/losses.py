@@ -36,7 +36,7 @@ class Reconstruction:
     What is derived from the fields is computed once, and only if a loss asks for it.
 
     Attributes:
-        batch: The fields of `Example` and of `Transmission`.
+        batch: The fields of `Examples` and of `Transmission`.
         scores: What the sender's recogniser made of the input.
         conditions: What reached the generator.
         prediction: What that made of it.

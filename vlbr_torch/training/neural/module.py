@@ -13,7 +13,8 @@ from hydra.utils import instantiate
 from torch import Tensor, nn
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.training.data.module import Batch, SpeechDataModule
+from vlbr_torch.training.data.batch import Batch
+from vlbr_torch.training.data.module import SpeechDataModule
 from vlbr_torch.training.neural.soap import Soap
 from vlbr_torch.training.run import Run
 
@@ -108,6 +109,10 @@ class TrainingModule(pl.LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses = self.losses(batch)
         self._log_losses("train", losses, batch)
+        # Under `prog_bar=True`, Lightning would wait for the device to read it in every step.
+        interval = self.trainer.log_every_n_steps
+        if interval and (self.global_step + 1) % interval == 0:
+            self.trainer.progress_bar_metrics["train/loss"] = losses["loss"].item()
         return losses["loss"]
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
@@ -121,7 +126,7 @@ class TrainingModule(pl.LightningModule):
     def _log_losses(self, split: str, losses: dict[str, Tensor], batch: Batch) -> None:
         size = len(next(iter(batch.values())))
         for name, value in losses.items():
-            is_shown = name == "loss"
+            is_shown = (split, name) == ("valid", "loss")
             self.log(f"{split}/{name}", value, prog_bar=is_shown, sync_dist=True, batch_size=size)
 
 

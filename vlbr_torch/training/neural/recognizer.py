@@ -25,7 +25,8 @@ from vlbr_torch.models.neural.hybrid import STATES, Hybrid
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.augment import Augmentation, Augmenter
-from vlbr_torch.training.data.module import Batch, SpeechDataModule
+from vlbr_torch.training.data.batch import Batch, Plan
+from vlbr_torch.training.data.module import SpeechDataModule
 from vlbr_torch.training.data.sampler import UNKNOWN, Sampler, frame_states
 from vlbr_torch.training.hmm.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.neural import networks, pretrained
@@ -174,7 +175,7 @@ def train(
         return Sampler(run.corpus, utterances, alignment_finder(run))
 
     samplers = sampler("train", "adapt"), sampler("valid")
-    augmenter = Augmenter(augmentation, frames, run.analyzer, Path(run.corpus.settings.root))
+    augmenter = Augmenter(augmentation, frames, Path(run.corpus.settings.root))
     draw, seed = partial(_draw_example, augmenter, live), run.config["seed"]
     data = construct(datamodule, SpeechDataModule, run.corpus, *samplers, draw, batch_size, seed)
 
@@ -189,9 +190,11 @@ def train(
     networks.store(run, "recognizer", recognizer)
 
 
-def _draw_example(augmenter: Augmenter, live: float, sampler: Sampler, augmented: bool) -> Batch:
-    example = augmenter(sampler.draw(augmenter.length, augmenter.spare_frames), augmented)
-    return example._asdict() | {"is_live": torch.rand(()) < live * augmented}
+def _draw_example(
+    augmenter: Augmenter, live: float, sampler: Sampler, augmented: bool
+) -> tuple[Plan, Batch]:
+    plan = augmenter(sampler.draw(augmenter.length, augmenter.spare_frames), augmented)
+    return plan, {"is_live": torch.rand(()) < live * augmented}
 
 
 def _teacher_targets(teacher: Mapping[str, Any], sampler: Sampler, frames: int) -> TeacherTargets:

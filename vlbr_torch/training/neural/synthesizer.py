@@ -20,7 +20,8 @@ from vlbr_torch.parts import Parts
 from vlbr_torch.training.config.stage import Traits
 from vlbr_torch.training.config.tree import suggest
 from vlbr_torch.training.data.augment import Augmentation, Augmenter
-from vlbr_torch.training.data.module import Batch, SpeechDataModule
+from vlbr_torch.training.data.batch import Batch, Plan
+from vlbr_torch.training.data.module import SpeechDataModule
 from vlbr_torch.training.data.sampler import Sampler, check_features
 from vlbr_torch.training.hmm.align.aligner import alignment_finder
 from vlbr_torch.training.neural import contexts, networks
@@ -93,7 +94,7 @@ def train(
     splits = run.utterances("train", "adapt"), run.utterances("valid")
     labels = contexts.prepare_labels(run, model, context, [*splits[0], *splits[1]], find_alignment)
     samplers = [Sampler(run.corpus, split, find_alignment, labels) for split in splits]
-    augmenter = Augmenter(augmentation, recipe.frames, run.analyzer, Path(run.corpus.settings.root))
+    augmenter = Augmenter(augmentation, recipe.frames, Path(run.corpus.settings.root))
     from_text = model.generator.options["from_text"]
     draw = partial(_draw_example, augmenter, recipe, model.sizes, from_text)
     seed = run.config["seed"] + 1  # other stretches than the recogniser has learned from
@@ -154,12 +155,12 @@ def _draw_example(
     from_text: bool,
     sampler: Sampler,
     augmented: bool,
-) -> Batch:
-    example = augmenter(sampler.draw(augmenter.length, augmenter.spare_frames), augmented)
+) -> tuple[Plan, Batch]:
+    plan = augmenter(sampler.draw(augmenter.length, augmenter.spare_frames), augmented)
     transmission = recipe.draw_transmission(sizes, augmented)
     if transmission.is_live and not from_text:  # packets hold no syllable labels
-        example = example._replace(labels=0 * example.labels)
-    return example._asdict() | transmission._asdict()
+        plan = plan._replace(stretch=plan.stretch._replace(labels=0 * plan.stretch.labels))
+    return plan, transmission._asdict()
 
 
 def _store(run: Run, model: NeuralCodec) -> None:
