@@ -117,10 +117,10 @@ def test_what_needs_english_is_refused(tokuda, speech):
         Codec.load("general").synthesize(message)
 
 
-@pytest.mark.parametrize("context", ["conventional", "proposed"])
-def test_an_hsmm_voice_asks_about_the_set_s_own_classes(root, context, tmp_path):
+def test_an_hsmm_voice_asks_about_the_set_s_own_classes(root, tmp_path):
     brief = [f"{stage}.iterations=1" for stage in ("monophones", "average", "synthesizer")]
-    model = train(root, context, "experiment=contexts", f"context={context}", *brief)
+    factors = "context.factors=[phone,next_phone,syllable_vowel,syllable_stress,syllable_pitch]"
+    model = train(root, "hsmm", "experiment=contexts", factors, *brief)
     questions = json.loads((model / "config.json").read_text())["parts"]["hsmm"]["questions"]
     assert "%40:" in questions and "Front_Vowel" not in questions
     assert main(["compare", str(model.parent), "--csv", str(tmp_path / "table.csv")]) == 0

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vlbr_torch.aligning.fit import Fit, judge_fit
-from vlbr_torch.aligning.search import Path, find_path
+from vlbr_torch.aligning.search import PhonePath, find_path
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.framing import SAMPLE_RATE, frame_count
 from vlbr_torch.coding.analysis import prepare_speech
@@ -111,7 +111,7 @@ class Aligner:
         return StatePosteriors(log_posterior[:, frames], hop)
 
 
-def _check_finished(path: Path, transcript: Transcript) -> None:
+def _check_finished(path: PhonePath, transcript: Transcript) -> None:
     reached = int(path.positions[-1])
     said = sum(end - 1 <= reached for _, _, end in transcript.words)
     if said < len(transcript.words):
@@ -138,7 +138,7 @@ def _report(fit: Fit, transcript: Transcript, language: Language, name: str) -> 
 
 
 def _segmentation(
-    transcript: Transcript, path: Path, edges: list[float], seconds: float, phone_set: PhoneSet
+    transcript: Transcript, path: PhonePath, edges: list[float], seconds: float, phone_set: PhoneSet
 ) -> Segmentation:
     """Intervals from the N + 1 ``edges`` of the transcript's phones, its pauses included."""
     taken = path.positions.unique().tolist()

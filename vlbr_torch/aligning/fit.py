@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch.nn import functional
 
-from vlbr_torch.aligning.search import Path
+from vlbr_torch.aligning.search import PhonePath
 from vlbr_torch.phonetics.phones import PAUSE
 
 #: A phone is found if it is among this share of the likeliest phones in half of its frames.
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     doubtful: list[tuple[float, float]]
 
 
-def judge_fit(path: Path, phones: Sequence[int], set_size: int, frame_seconds: float) -> Fit:
+def judge_fit(path: PhonePath, phones: Sequence[int], set_size: int, frame_seconds: float) -> Fit:
     """Judge a path through ``phones``, which are of a set of ``set_size``."""
     is_likely = path.ranks < max(1, round(_LIKELIEST * set_size))
     is_pause = torch.tensor(phones)[path.positions] == PAUSE

@@ -24,7 +24,7 @@ _PAUSE_COST = 4.0
 _UNFINISHED = 2e4
 
 
-class Path(NamedTuple):
+class PhonePath(NamedTuple):
     """How T frames go through N phones.
 
     Attributes:
@@ -38,7 +38,7 @@ class Path(NamedTuple):
     durations: Tensor
 
 
-def find_path(blocks: Iterable[Tensor], phones: Sequence[int]) -> Path:
+def find_path(blocks: Iterable[Tensor], phones: Sequence[int]) -> PhonePath:
     """Search consecutive ``(T, phones, states)`` log posteriors.
 
     ``phones`` begin and end with a pause. Every pause is optional, and no two are neighbours. If
@@ -72,7 +72,7 @@ def find_path(blocks: Iterable[Tensor], phones: Sequence[int]) -> Path:
         ranks.append((by_phone > by_phone.gather(1, reachable[places, None])).sum(1))
         positions.append(first + places)
         state = first * states + int(path[-1])
-    return Path(torch.cat(positions), torch.cat(ranks), durations)
+    return PhonePath(torch.cat(positions), torch.cat(ranks), durations)
 
 
 def _windows(blocks: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:

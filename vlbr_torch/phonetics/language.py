@@ -39,9 +39,8 @@ class Language:
 
     def __init__(self, phone_set: PhoneSet, entries: Mapping[str, str]) -> None:
         self.phone_set, self.entries = phone_set, entries
-        self._by_lower_case = {
-            word.lower(): phones for word, phones in reversed([*entries.items()])
-        }
+        last_first = reversed([*entries.items()])
+        self._any_case = {word.lower(): phones for word, phones in last_first}
 
     def lacks(self, word: str) -> bool:
         """Whether the word has no entry."""
@@ -65,9 +64,7 @@ class Language:
 
     def _entry(self, word: str) -> str:
         lower = word.lower()
-        return (
-            self.entries.get(word) or self.entries.get(lower) or self._by_lower_case.get(lower, "")
-        )
+        return self.entries.get(word) or self.entries.get(lower) or self._any_case.get(lower, "")
 
     def _split(self, token: str) -> Iterator[str]:
         """An entry such as ``z.B.`` or ``peut-être`` stays whole. Otherwise punctuation parts."""
@@ -75,13 +72,8 @@ class Language:
         if not letters:
             return
         first, end = letters[0], letters[-1] + 1
-        wider = max(0, first - 1)
-        spellings = (
-            token[wider : end + 1],
-            token[first : end + 1],
-            token[wider:end],
-            token[first:end],
-        )
+        starts = max(0, first - 1), first  # with one mark at either end, and without
+        spellings = (token[start:stop] for stop in (end + 1, end) for start in starts)
         if whole := next(filter(self._entry, spellings), ""):
             yield whole
             return

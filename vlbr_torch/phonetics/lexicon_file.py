@@ -84,11 +84,11 @@ def parse_phones(symbols: str, phone_set: PhoneSet) -> Pronunciation:
         name = symbol
         if name not in index and name[0] in _STRESS_MARKS:
             name, level = name[1:], _STRESS_MARKS[name[0]]
-        if name not in index and name in ("", "."):  # a mark alone, or the edge of a syllable
-            continue
-        has_digit = name[-1] in "012" and phone_set.is_vowel(index.get(name[:-1], PAUSE))
-        if name not in index and has_digit:
-            name, level = name[:-1], int(name[-1])
+        if name not in index:
+            if name in ("", "."):  # a mark alone, or the edge of a syllable
+                continue
+            if name[-1] in "012" and phone_set.is_vowel(index.get(name[:-1], PAUSE)):
+                name, level = name[:-1], int(name[-1])
         if index.get(name, PAUSE) == PAUSE:
             raise VlbrError(f"{symbol[:40]!r} is not among the phones; part them by spaces")
         phones.append(index[name])

@@ -161,4 +161,4 @@ ENGLISH = PhoneSet.of(
 
 # For the code that is about English alone.
 PHONES, INDEX, BROAD_CLASS = ENGLISH.names, ENGLISH.index, ENGLISH.broad_classes
-IS_VOICED, is_vowel = ENGLISH.voiced, ENGLISH.is_vowel
+is_vowel = ENGLISH.is_vowel
