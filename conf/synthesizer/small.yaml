@@ -6,7 +6,6 @@ defaults:
 generator:
   width: 128
   lags: [1, 2, 1]
-  detail_depth: 32
 encoder:
   width: 96
   lags: [1]
@@ -16,7 +15,7 @@ recipe:
   frames: 160
   without_codes: 0.2  # enough for the lowest rates, and for syllable labels to be learned
   live: 0.15
-  log_prices: [-4.9, -6.6, -9.0]
+  log_prices: [-4.9, -6.6, -10.0]
   dither_until: 0.1
   perceptual_start: 0.1
   weights:
@@ -32,7 +31,7 @@ augmentation:
   whispered: 0.0
   no_speech: 0.005
   perturbation: 0.2
-steps: 800
+steps: 1000
 learning_rate: 0.004
 weight_decay: 0.05
 cooldown: 0.7

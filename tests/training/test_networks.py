@@ -11,12 +11,16 @@ from hydra.utils import get_method
 
 from tests.training.processes import execute_on_two_ranks
 from tests.training.tiny_recipe import WITH_MOONSHINE, curve, overrides
-from vlbr_torch import Codec, VlbrError
+from vlbr_torch import Codec, NeuralCodec, VlbrError
+from vlbr_torch.audio.bands import to_bands
 from vlbr_torch.io.storage import bundled, load_model
 from vlbr_torch.parts import Parts
+from vlbr_torch.phonetics.phones import PAUSE
 from vlbr_torch.training.adaptation import adapt
+from vlbr_torch.training.data.sampler import UNKNOWN
 from vlbr_torch.training.main import open_run
 from vlbr_torch.training.neural.codec import CodecTraining
+from vlbr_torch.training.neural.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
@@ -65,6 +69,27 @@ def test_each_loss_has_a_curve_from_its_start_and_validation_gives_audio(root, m
     for name in ("original", "step-4", "step-8"):
         audio, rate = soundfile.read(root / f"one/samples/1-{name}.wav")
         assert (len(audio), rate) == (64 * 160, 16000) and audio.any()
+
+
+@pytest.mark.parametrize("pause_bias", [0, 100], ids=["recognised", "overruled"])
+def test_a_training_step_sends_what_the_sender_does(second_model, speech, tmp_path, pause_bias):
+    model, audio = NeuralCodec.load(second_model), speech[None, 8000:23360]
+    model.recognizer.head.bias.data.view(2, -1, 2)[:, PAUSE] += pause_bias
+    recipe = Recipe(1, 96, 0, 0, 0, [-5, -9], 0, 0, 39, {})
+    transmission, prepared = recipe.draw_transmission(model.sizes, False), model.prepare(audio)
+    batch = {key: values[None] for key, values in transmission._asdict().items()} | {
+        "input_waveform": prepared.waveform,
+        "input_bands": to_bands(prepared.features.mcep),
+        "input_f0": prepared.features.f0,
+        "states": torch.full((1, 96), UNKNOWN),
+        "labels": torch.zeros(1, 96, 2, dtype=torch.long),
+        "has_speech": torch.tensor([True]),
+    }
+    trained = CodecTraining(model, {}, recipe, None, tmp_path).send(batch).conditions
+    sent = model.generator.conditions(model.encode(audio, rate_level=transmission.rate_levels[0]))
+    assert sent.detail.any() and not sent.phones[..., PAUSE].all()
+    for field in ("phones", "cents", "voice", "detail"):
+        torch.testing.assert_close(getattr(trained, field), getattr(sent, field))
 
 
 def test_a_killed_run_resumes_to_the_same_model_with_any_number_of_workers(
