@@ -19,6 +19,11 @@ augmentation:
   higher: 0.1
   whispered: 0.03
   no_speech: 0.015
+  word_alone: 0.0
+  shuffled: 0.0
+  held_vowel: 0.0
+  much_higher: 0.0
+  level_step: 0.0
   perturbation: 0.6
   noises: null  # a folder under data.root
   rooms: null

@@ -22,6 +22,8 @@ recipe:
   without_codes: 0.06
   live: 0.3
   lost: 0.12
+  wrong_phones: 0.0
+  missing_phones: 0.0
   log_prices: [-4.5, -6.1, -9.1]  # ln lambda, from the lowest rate to the highest
   dither_until: 0.02
   perceptual_start: 0.04
@@ -90,6 +92,11 @@ augmentation:
   higher: 0.1
   whispered: 0.03
   no_speech: 0.01
+  word_alone: 0.0
+  shuffled: 0.0
+  held_vowel: 0.0
+  much_higher: 0.0
+  level_step: 0.0
   perturbation: 0.4
   noises: null  # a folder under data.root
   rooms: null

@@ -52,6 +52,7 @@ def test_the_networks(gpu, steps, root, speech):
     through_ops = "recognizer.sequence_weight=0.1", "synthesizer.recipe.weights.waveform=0.1"
     on_device = f"trainer.accelerator={gpu.device.type}"
     words = [*overrides(root, "networks"), *WITH_MOONSHINE, *short, *starts, *through_ops]
+    words += ["synthesizer.recipe={wrong_phones:0.5,missing_phones:0.5}"]
     with_bar = "trainer={enable_progress_bar:true,checkpoint_steps:100}"
     model = open_run([*words, "trainer=gpu", on_device, with_bar]).execute()
     # The first step takes constants along, and the last validates.

@@ -20,10 +20,11 @@ ANALYZER, FRAMES = Analyzer(160, 39, "adaptive", 21), 96
 
 
 def stretch_of(waveform):
-    """Its states count the frames."""
+    """Its states count the frames, and each word has 16."""
     features, frames = ANALYZER(waveform), torch.arange(len(waveform) // 160)
     stored = features.mcep, features.f0, features.aperiodicity
-    return Stretch(waveform.view(-1, 160), *stored, frames, frames[:, None].expand(-1, 2))
+    labels = frames[:, None].expand(-1, 2)
+    return Stretch(waveform.view(-1, 160), *stored, frames, labels, frames // 16)
 
 
 @pytest.fixture(scope="module")

@@ -144,6 +144,17 @@ def test_moonshine_keeps_its_bytes_and_only_the_fusion_layers_learn_with_the_cod
     assert codec.decode(codec.encode(speech[:8000], 16000)).any()
 
 
+def test_the_recipe_for_single_words_runs_through(root, speech):
+    words = ["experiment=general_3", *overrides(root, "words")[1:]]
+    cut = "damaged:0,word_alone:0.3,shuffled:0.3"
+    for stage in ("recognizer", "synthesizer"):
+        words += [f"{stage}={{steps:2,validations:1}}", f"{stage}.augmentation={{{cut}}}"]
+    codec = Codec.load(open_run(words).execute())
+    assert codec.decode(codec.encode(speech[:8000], 16000)).any()
+    with pytest.raises(VlbrError, match="word_alone and shuffled need alignments"):
+        open_run([*words, "synthesizer.transcribed=false"]).execute()
+
+
 def test_a_user_s_teacher_with_new_weights_is_asked_again(root, tmp_path):
     words = [line for line in overrides(root, "taught") if not line.startswith(("synth", "coder"))]
     words += ["stages=[align,recognizer]", "recognizer.steps=2", "recognizer.validations=0"]

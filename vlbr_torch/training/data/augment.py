@@ -16,21 +16,17 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torch.utils.data import default_collate
 
-from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
+from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.audio.files import is_audio, read_audio
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.folders import walk
-from vlbr_torch.models.neural.hybrid import STATES
-from vlbr_torch.phonetics.phones import PAUSE
-from vlbr_torch.training.data import distortion
+from vlbr_torch.training.data import distortion, edits
 from vlbr_torch.training.data.batch import Perturbation, Plan
 from vlbr_torch.training.data.distortion import Effect, Mix, Noise, Sound, uniform
 from vlbr_torch.training.data.sampler import Stretch
 
-_SILENT = -20.0  # a log amplitude
 _SLOWEST, _FASTEST = 1.1, 1.4  # the speeds of a higher voice
 #: Frames are taken in multiples of this for a higher voice, so that there are only a few speeds.
 _SPEED_STEP = 8
@@ -40,7 +36,7 @@ _TELEPHONE_CODECS = ("GSM610", "G721_32", None)
 
 @dataclass(frozen=True)
 class Augmentation:
-    """The config's ``augmentation``. A stretch gets at most one of the first five changes.
+    """The config's ``augmentation``. A stretch gets at most one of the first ten changes.
 
     Attributes:
         damaged: The probability of noise, a room, hum, gain control or clipping.
@@ -48,6 +44,9 @@ class Augmentation:
         higher: That of playing it 1.1 to 1.4 times as fast, for the voice of a child.
         whispered: That of resynthesising it from noise.
         no_speech: That of a noise or a buzzer in its place.
+        word_alone: That of one aligned word, with silence around it. Half get a background.
+        shuffled: That of its aligned words in a random order.
+        held_vowel, much_higher, level_step: Those of the functions in `edits`.
         perturbation: Strength, from 0 to 1, of a change of speaker and microphone that all get.
         noises, rooms: Folders of recorded noises and impulse responses, under ``data.root``.
             Without them, both are synthetic.
@@ -62,6 +61,11 @@ class Augmentation:
     higher: float = 0.0
     whispered: float = 0.0
     no_speech: float = 0.0
+    word_alone: float = 0.0
+    shuffled: float = 0.0
+    held_vowel: float = 0.0
+    much_higher: float = 0.0
+    level_step: float = 0.0
     perturbation: float = 0.0
     noises: Path | None = None
     rooms: Path | None = None
@@ -76,15 +80,17 @@ class Augmentation:
             if not 0 <= getattr(self, name) <= 1:
                 raise VlbrError(f"augmentation.{name} goes from 0 to 1")
         if sum(self.probabilities.values()) > 1:
-            raise VlbrError(f"augmentation: {', '.join(self.probabilities)} add up to more than 1")
+            names = [name for name, probability in self.probabilities.items() if probability]
+            raise VlbrError(f"augmentation: {', '.join(names)} add up to more than 1")
         if min(self.slopes, default=0) <= 0:
             raise VlbrError("augmentation.slopes needs one or more values, all above 0")
 
     @property
     def probabilities(self) -> dict[str, float]:
-        """Those of the five exclusive changes, by name."""
+        """Those of the exclusive changes, by name."""
         names = ("damaged", "band_limited", "higher", "whispered", "no_speech")
-        return {name: getattr(self, name) for name in names}
+        edited = ("word_alone", "shuffled", "held_vowel", "much_higher", "level_step")
+        return {name: getattr(self, name) for name in (*names, *edited)}
 
 
 class Augmenter:
@@ -112,6 +118,11 @@ class Augmenter:
             "higher": self._higher,
             "whispered": self._whispered,
             "no_speech": self._no_speech,
+            "word_alone": self._word_alone,
+            "shuffled": edits.shuffled,
+            "held_vowel": edits.held_vowel,
+            "much_higher": edits.much_higher,
+            "level_step": edits.level_step,
         }
         plan = changes[change](stretch)
         if augmented and self.settings.perturbation:
@@ -154,14 +165,11 @@ class Augmenter:
         floor = floor._replace(samples=1e-4 * floor.samples)
         mix, is_buzzer = Mix.draw(-70, -20, is_burst=uniform(0, 1) < 0.4), uniform(0, 1) < 0.35
         sound = distortion.Buzzer.draw(self.length, mix) if is_buzzer else self._draw_noise(mix)
-        silence = stretch._replace(
-            waveform=torch.zeros_like(stretch.waveform),
-            mcep=functional.pad(torch.full((self.length, 1), _SILENT), (0, BANDS - 1)),
-            f0=torch.zeros(self.length),
-            states=PAUSE * STATES + torch.arange(self.length) * STATES // self.length,
-            labels=torch.zeros_like(stretch.labels),
-        )
-        return Plan(silence, damage=[floor, sound], has_speech=False)
+        return Plan(edits.silence(stretch), damage=[floor, sound], has_speech=False)
+
+    def _word_alone(self, stretch: Stretch) -> Plan:
+        background = self._draw_noise(Mix.draw(2, 30)) if uniform(0, 1) < 0.5 else None
+        return edits.word_alone(stretch, background)
 
     def _frames_at_speed(self, speed: float) -> int:
         return _SPEED_STEP * math.ceil(self.length * speed / _SPEED_STEP)

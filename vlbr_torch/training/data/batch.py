@@ -17,10 +17,15 @@ from vlbr_torch.audio import envelope
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, to_bands
 from vlbr_torch.audio.framing import frames
-from vlbr_torch.audio.warping import band_centres, warp
-from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import eager
-from vlbr_torch.training.data.distortion import ORDER, BandLimit, Effect, Replacement, uniform
+from vlbr_torch.training.data.distortion import (
+    ORDER,
+    BandLimit,
+    Effect,
+    Replacement,
+    uniform,
+    warped_bands,
+)
 from vlbr_torch.training.data.sampler import Stretch
 
 Batch = dict[str, Tensor]
@@ -56,7 +61,7 @@ class Examples(NamedTuple):
 class Perturbation(NamedTuple):
     """Another vocal tract length, pitch, microphone and level, which needs no new analysis."""
 
-    warping: Tensor  # above 0 for a longer vocal tract
+    warping: Tensor
     pitch_factor: Tensor
     colour: Tensor  # mel-cepstra that are added
 
@@ -72,9 +77,8 @@ class Perturbation(NamedTuple):
 
     def apply(self, mcep: Tensor, f0: Tensor) -> tuple[Tensor, Tensor]:
         """Bands and F0, from ``(B, T, 40)`` and ``(B, T)``."""
-        centres = warp(constant(mcep, band_centres, BANDS), self.warping)
-        cosines = (torch.arange(BANDS, device=mcep.device)[:, None] * centres[:, None]).cos()
-        return mcep @ cosines + to_bands(self.colour)[:, None], f0 * self.pitch_factor
+        bands = warped_bands(mcep, self.warping) + to_bands(self.colour)[:, None]
+        return bands, f0 * self.pitch_factor
 
 
 class Plan(NamedTuple):

@@ -17,9 +17,12 @@ from torchaudio.functional import add_noise, fftconvolve, mu_law_decoding, mu_la
 from torchaudio.transforms import Resample
 
 from vlbr_torch import ops
-from vlbr_torch.audio.bands import FEATURE_HOP
-from vlbr_torch.audio.features import ALPHA
+from vlbr_torch.audio.bands import BANDS, FEATURE_HOP, to_mcep
+from vlbr_torch.audio.features import ALPHA, Features
 from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.audio.warping import band_centres, warp
+from vlbr_torch.ops.devices import constant
 
 _ROOM_SAMPLES = SAMPLE_RATE // 2
 _HUM_HARMONICS, _BUZZER_HARMONICS = 8, 20
@@ -266,12 +269,41 @@ class Whisper(NamedTuple):
         return self.hiss.apply(self.band.apply(whisper))
 
 
+class Resynthesis(NamedTuple):
+    """The vocoder's speech in the waveform's place. See `Features` and `warped_bands`."""
+
+    mcep: Tensor
+    f0: Tensor
+    aperiodicity: Tensor
+    warping: Tensor
+
+    def apply(self, waveform: Tensor) -> Tensor:
+        mcep = to_mcep(warped_bands(self.mcep, self.warping))
+        return vocode(Features(mcep, self.f0, self.aperiodicity, FEATURE_HOP))
+
+
+class Gain(NamedTuple):
+    """Amplifies by the ``(T,)`` natural logs, which are interpolated between the frames."""
+
+    log_gain: Tensor
+
+    def apply(self, waveform: Tensor) -> Tensor:
+        log_gain = functional.interpolate(self.log_gain[:, None], waveform.shape[1], mode="linear")
+        return waveform * log_gain[:, 0].exp()
+
+
 #: A stretch's effects are applied in this order: the source, its surroundings, and the channel.
 ORDER: tuple[type, ...] = (
-    *(Replacement, Whisper, Sound),
+    *(Replacement, Whisper, Resynthesis, Sound, Gain),
     *(Room, Noise, Buzzer, Hum),
     *(GainControl, Clipping, BandLimit, Telephone),
 )
+
+
+def warped_bands(mcep: Tensor, warping: Tensor) -> Tensor:
+    """``(B, T, 40)`` bands of a vocal tract that is longer where the ``(B, 1)`` is above 0."""
+    centres = warp(constant(mcep, band_centres, BANDS), warping)
+    return mcep @ (torch.arange(BANDS, device=mcep.device)[:, None] * centres[:, None]).cos()
 
 
 def uniform(low: float, high: float) -> float:

@@ -17,6 +17,8 @@ from vlbr_torch.training.data.spans import Span, speech_spans
 
 #: The state of a frame that has no alignment.
 UNKNOWN = -100
+#: The word of a frame in a pause, or without an alignment.
+NO_WORD = -1
 
 #: Gives an utterance's alignment, if it has one.
 FindAlignment = Callable[[Utterance], Alignment | None]
@@ -30,6 +32,7 @@ class Stretch(NamedTuple):
         mcep, f0, aperiodicity: ``(T, ...)`` as in `Features`.
         states: ``(T,)`` the aligned ``phone * STATES + state``, or `UNKNOWN`.
         labels: ``(T, 2)`` the two labels of the syllable plus one, or 0 for none.
+        words: ``(T,)`` the number of the aligned word in its recording, or `NO_WORD`.
     """
 
     waveform: Tensor
@@ -38,10 +41,16 @@ class Stretch(NamedTuple):
     aperiodicity: Tensor
     states: Tensor
     labels: Tensor
+    words: Tensor
 
     def select(self, frames: slice | Tensor) -> "Stretch":
         """These frames of every field."""
         return Stretch(*(values[frames] for values in self))
+
+
+def join(stretches: Sequence[Stretch]) -> Stretch:
+    """One after the other."""
+    return Stretch(*map(torch.cat, zip(*stretches, strict=True)))
 
 
 class Sampler:
@@ -88,24 +97,32 @@ class Sampler:
             return head
         repeated = self._read(span, 0, min(missing, span.frames))
         repeated = repeated.select(torch.arange(missing) % span.frames)
-        return Stretch(*map(torch.cat, zip(head, repeated, strict=True)))
+        return join([head, repeated])
 
     def _read(self, span: Span, first: int, count: int) -> Stretch:
         frames = slice(span.first + first, span.first + first + count)
-        states = torch.full((count,), UNKNOWN)
+        states, words = torch.full((count,), UNKNOWN), torch.full((count,), NO_WORD)
         if self._find_alignment and (alignment := self._find_alignment(span.utterance)):
-            states = frame_states(alignment)[frames]
+            states, words = frame_states(alignment)[frames], frame_words(alignment)[frames]
         labels = torch.zeros(count, 2, dtype=torch.long)
         if span.utterance in self._labels:
             runs = torch.from_numpy(self._labels[span.utterance]).long()
             labels = runs[:, :2].repeat_interleave(runs[:, 2], 0)[frames]
-        return Stretch(**span.read(first, count), states=states, labels=labels)
+        return Stretch(**span.read(first, count), states=states, labels=labels, words=words)
 
 
 def check_features(analyzer: Analyzer) -> None:
     """Refuse an analysis that the networks cannot read."""
     if analyzer.hop != FEATURE_HOP or analyzer.order + 1 != BANDS or not analyzer.bands:
         raise VlbrError("the networks need features=neural")
+
+
+def frame_words(alignment: Alignment) -> Tensor:
+    """``(T,)``: the number of the word that each frame is in, or `NO_WORD`."""
+    by_phone = [NO_WORD] * len(alignment.phones)
+    for number, (_, first, end) in enumerate(alignment.words):
+        by_phone[first:end] = [number] * (end - first)
+    return torch.tensor(by_phone).repeat_interleave(torch.tensor(alignment.durations))
 
 
 def frame_states(alignment: Alignment) -> Tensor:

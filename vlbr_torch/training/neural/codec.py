@@ -51,6 +51,7 @@ from vlbr_torch.training.neural.fusion import fused_scores
 from vlbr_torch.training.neural.losses import CodecLoss, Reconstruction, target_features
 from vlbr_torch.training.neural.module import Schedule, TrainingModule, trainable_weights
 from vlbr_torch.training.neural.perceptual import RecognizerLoss
+from vlbr_torch.training.neural.phone_errors import with_errors
 from vlbr_torch.training.neural.recipe import LossSettings, Recipe
 
 #: The curves that are logged beside those of the config's losses.
@@ -194,7 +195,11 @@ class CodecTraining(TrainingModule):
         allowed = without_pauses(scores.log_posterior, voiced & batch["has_speech"][:, None])
         states, aligned = self.model.recognizer.search(allowed), batch["states"][:, 1::2]
         states = torch.where(batch["has_true_phones"][:, None] & (aligned >= 0), aligned, states)
-        return functional.one_hot(states // STATES, allowed.shape[2])
+        phones = states // STATES
+        if self.recipe.wrong_phones or self.recipe.missing_phones:
+            errors = batch["is_phone_wrong"], batch["is_phone_missing"]
+            phones = with_errors(phones, scores.log_posterior.exp().sum(3), *errors)
+        return functional.one_hot(phones, allowed.shape[2])
 
     def _code_rates(
         self, conditions: Conditions, dithered_codes: Tensor, ages: Tensor

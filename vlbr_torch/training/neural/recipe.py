@@ -12,7 +12,7 @@ from vlbr_torch.audio.bands import BANDS, FEATURE_HOP
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, Sizes
-from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT
+from vlbr_torch.models.neural.framing import FRAMES_PER_LATENT, PHONES_PER_LATENT
 from vlbr_torch.models.neural.quantizer import QUALITY_POWER
 from vlbr_torch.training.config.schema import Target
 from vlbr_torch.training.data.distortion import uniform
@@ -27,6 +27,7 @@ _PITCH_IN_FILES, _PITCH_IN_CALLS, _PITCH_ALONE = (
     (0.4, 0.2, 0.4),
 )
 _VALIDATION_QUALITY = 0.55
+_PHONE_ERROR_RATE = 0.15  # in a stretch that gets wrong phones, or missing ones
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Transmission(NamedTuple):
         voice_arrived: ``(L, voice_size)`` which of the voice's values the receiver has.
         pitch_resolution: An index into the model's.
         has_true_phones: Whether the aligned phones are sent in place of the recognised ones.
+        is_phone_wrong, is_phone_missing: ``(2L,)``, as `with_errors` takes them.
         level_error: Added to the log amplitude of the voice.
         code_dither, voice_dither: ``(L, detail_depth)`` and ``(voice_size,)`` uniform noise.
     """
@@ -75,6 +77,8 @@ class Transmission(NamedTuple):
     voice_arrived: Tensor
     pitch_resolution: Tensor
     has_true_phones: Tensor
+    is_phone_wrong: Tensor
+    is_phone_missing: Tensor
     level_error: Tensor
     code_dither: Tensor
     voice_dither: Tensor
@@ -97,6 +101,8 @@ class Recipe:
         perceptual_order: Those losses judge the mel-cepstra up to this order. Given more, the
             generator learns to please them with a flutter that is not speech.
         weights: Those of the built-in ``losses``, whose entries refer to them.
+        wrong_phones, missing_phones: Shares of the stretches with codes in which about one phone
+            in seven is sent as another, or is left out.
     """
 
     batch_size: int
@@ -109,11 +115,14 @@ class Recipe:
     perceptual_start: float
     perceptual_order: int
     weights: Mapping[str, float]
+    wrong_phones: float = 0.0
+    missing_phones: float = 0.0
 
     def __post_init__(self) -> None:
         if self.frames < 1 or self.frames % _GRID_FRAMES:
             raise VlbrError(f"recipe.frames must be a positive multiple of {_GRID_FRAMES}")
-        for name in ("without_codes", "live", "lost", "dither_until", "perceptual_start"):
+        of_stretches = "without_codes", "live", "lost", "wrong_phones", "missing_phones"
+        for name in (*of_stretches, "dither_until", "perceptual_start"):
             if not 0 <= getattr(self, name) <= 1:
                 raise VlbrError(f"recipe.{name} goes from 0 to 1")
         if len(self.log_prices) < 2:
@@ -150,6 +159,7 @@ class Recipe:
 
         pitch = _PITCH_IN_CALLS if is_live else _PITCH_IN_FILES
         pitch = pitch if has_codes else _PITCH_ALONE
+        can_be_overruled = is_training and has_codes
         return Transmission(
             quality=torch.tensor(quality * has_codes),
             rate_levels=rate_levels[packet],
@@ -160,10 +170,17 @@ class Recipe:
             voice_arrived=voice_arrived,
             pitch_resolution=torch.multinomial(torch.tensor(pitch), 1)[0] * is_training,
             has_true_phones=torch.tensor(not has_codes and uniform(0, 1) < 0.5),
+            is_phone_wrong=_draw_phone_errors(self.wrong_phones * can_be_overruled, length),
+            is_phone_missing=_draw_phone_errors(self.missing_phones * can_be_overruled, length),
             level_error=0.15 * is_training * torch.randn(()),
             code_dither=torch.rand(length, sizes.detail_depth) - 0.5,
             voice_dither=torch.rand(sizes.voice_size) - 0.5,
         )
+
+
+def _draw_phone_errors(probability: float, latent_frames: int) -> Tensor:
+    error_rate = _PHONE_ERROR_RATE if uniform(0, 1) < probability else 0
+    return torch.rand(PHONES_PER_LATENT * latent_frames) < error_rate
 
 
 def _draw_quality() -> float:

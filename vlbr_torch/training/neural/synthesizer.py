@@ -88,6 +88,10 @@ def train(
     """
     schedule = Schedule(steps, learning_rate, weight_decay, cooldown, precision, validations)
     check_features(run.analyzer)
+    if (augmentation.word_alone or augmentation.shuffled) and not transcribed:
+        raise VlbrError(
+            "augmentation.word_alone and shuffled need alignments, and synthesizer.transcribed=true"
+        )
     model = _model(run, generator, encoder, entropy_width)
 
     find_alignment = alignment_finder(run) if transcribed else None
