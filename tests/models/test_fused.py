@@ -94,6 +94,17 @@ def test_a_call_is_heard_as_in_training(model, speech, monkeypatch, step, packet
     torch.testing.assert_close(found[-1][1:], whole, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize(("chunk_length", "look_ahead"), [(4, 0), (5, 1824), (30, 99999)])
+def test_one_pass_gives_what_the_chunks_give_in_turn(codec, speech, chunk_length, look_ahead):
+    waveform, state, chunks = torch.stack([speech[:47360], speech[-47360:]]), StreamingState(), []
+    for first in range(0, 74, chunk_length):  # longer than attention reaches back
+        count = min(chunk_length, 74 - first)
+        arrived = waveform[:, : 640 * (first + count) + look_ahead]
+        chunks.append(codec.recognizer.chunk_features(arrived, 640 * first, count, state))
+    at_once = codec.recognizer.call_features(waveform, chunk_length, look_ahead)
+    torch.testing.assert_close(at_once, torch.cat(chunks, 1), atol=1e-3, rtol=0)
+
+
 def test_a_call_computes_only_its_look_ahead_twice(model, speech):
     codec, frames = Codec.load(model), []
     layer = codec.recognizer.pretrained_encoder.layers[0]

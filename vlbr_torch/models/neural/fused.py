@@ -16,6 +16,7 @@ from vlbr_torch.models.neural.framing import PHONE_HOP, PHONES_PER_LATENT, group
 from vlbr_torch.models.neural.moonshine import FIELD, HOP, MoonshineEncoder
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.models.neural.streaming import StreamingState
+from vlbr_torch.ops.devices import upload
 
 #: Samples of silence before a recording, which centre the first frames of both networks alike.
 _LEAD = FIELD // 2 - PHONE_HOP // 2
@@ -88,7 +89,7 @@ class FusedRecognizer(PhoneRecognizer):
         if lengths is not None:
             lengths = _moonshine_frames(PHONES_PER_LATENT * lengths)
         layers = self.pretrained_encoder(_cut(waveform, -_LEAD, _moonshine_frames(count)), lengths)
-        return self._resample(layers, 0, count)
+        return self._resample(layers, _times(0, count, waveform.device))
 
     def chunk_features(
         self, waveform: Tensor, start: int, latent_frames: int, state: StreamingState
@@ -100,10 +101,28 @@ class FusedRecognizer(PhoneRecognizer):
         first = begin * PHONE_HOP // HOP
         settled = end * PHONE_HOP // HOP - first
         start += first * HOP - begin * PHONE_HOP - _LEAD
-        available = 1 + (waveform.shape[1] - start - FIELD) // HOP
-        count = max(_moonshine_frames(end) - first, available)
+        count = _chunk_frames(first, end, waveform.shape[1] - start)
         layers = self.pretrained_encoder(_cut(waveform, start, count), None, state, settled)
-        return self._resample(layers, begin, end)
+        return self._resample(layers, _times(begin, end, waveform.device))
+
+    def call_features(self, waveform: Tensor, chunk_length: int, look_ahead: int) -> Tensor:
+        """`chunk_features` for all the chunks of ``(B, 640 L)`` samples, in one pass.
+
+        A chunk has ``chunk_length`` latent frames, and sees ``look_ahead`` samples beyond them.
+        """
+        total, step = waveform.shape[1] // PHONE_HOP, PHONES_PER_LATENT * chunk_length
+        firsts, arrivals, times = [], [], []
+        counts: list[int] = []
+        for begin in range(0, total, step):
+            first, end = begin * PHONE_HOP // HOP, min(total, begin + step)
+            arrived, start = waveform[:, : end * PHONE_HOP + look_ahead], first * HOP - _LEAD
+            times.append(_times(begin, end, "cpu") + HOP * sum(counts))
+            counts.append(_chunk_frames(first, end, arrived.shape[1] - start))
+            firsts.append(first)
+            arrivals.append((arrived, start))
+        chunks = torch.stack([_cut(*arrival, max(counts)) for arrival in arrivals], 1)
+        layers = self.pretrained_encoder.forward_chunks(chunks, firsts, counts)
+        return self._resample(layers, upload(torch.cat(times), waveform.device))
 
     def fuse(
         self,
@@ -121,12 +140,11 @@ class FusedRecognizer(PhoneRecognizer):
         fused = self.fusion(torch.cat([hidden, summary, mode], 2), state)[-1]
         return hidden + self.correction(fused)
 
-    def _resample(self, layers: list[Tensor], begin: int, end: int) -> Tensor:
-        """The fused layers side by side, at the frames of 20 ms from ``begin`` to ``end``."""
+    def _resample(self, layers: list[Tensor], times: Tensor) -> Tensor:
+        """The fused layers side by side, at these ``times``, in samples after their first frame."""
         x = torch.cat(
             [layer_norm(layers[number - 1]) for number in self.options["fused_layers"]], 2
         )
-        times = torch.arange(end - begin, device=x.device) * PHONE_HOP + begin * PHONE_HOP % HOP
         share = (times % HOP / HOP).to(x.dtype)[:, None]
         return torch.lerp(x[:, times // HOP], x[:, times // HOP + 1], share)
 
@@ -134,6 +152,16 @@ class FusedRecognizer(PhoneRecognizer):
 def _moonshine_frames(count: Count) -> Count:
     """How many of Moonshine's frames lie around the first ``count`` frames of 20 ms."""
     return (count - 1) * PHONE_HOP // HOP + 2
+
+
+def _chunk_frames(first: int, end: int, samples: int) -> int:
+    """Moonshine's frames from ``first`` on: up to the 20 ms frame ``end``, or all that fit."""
+    return max(_moonshine_frames(end) - first, 1 + (samples - FIELD) // HOP)
+
+
+def _times(begin: int, end: int, device: torch.device | str) -> Tensor:
+    """Samples to each of these frames of 20 ms, from Moonshine's last frame before them."""
+    return torch.arange(end - begin, device=device) * PHONE_HOP + begin * PHONE_HOP % HOP
 
 
 def _cut(waveform: Tensor, start: int, frames: int) -> Tensor:

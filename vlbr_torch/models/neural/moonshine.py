@@ -5,7 +5,7 @@ two convolutions and the group norm between them become one convolution and one 
 of the input has no effect.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import torch
@@ -15,6 +15,7 @@ from torch.nn import functional
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.neural.blocks import Linear, linear
 from vlbr_torch.models.neural.streaming import StreamingState
+from vlbr_torch.ops.devices import upload
 from vlbr_torch.ops.modes import widened
 
 #: Frame ``k`` is made from the ``FIELD`` samples that start at ``k * HOP``.
@@ -67,6 +68,40 @@ class MoonshineEncoder(nn.Module):
         x = self._convolve(waveform * self._gain(waveform, lengths, cache))
         positions = torch.arange(x.shape[1] + (_CACHED_FRAMES if state else 0), device=x.device)
         mask = None if lengths is None else (positions < lengths[:, None])[:, None, None]
+        return self._through_layers(x, positions, mask, cache)
+
+    def forward_chunks(
+        self, waveforms: Tensor, firsts: Sequence[int], counts: Sequence[int]
+    ) -> list[Tensor]:
+        """What `forward` gives for each of a call's C chunks in turn, end to end, in one pass.
+
+        A mask shows each chunk its own frames, and those that the state would have kept for it.
+
+        Args:
+            waveforms: ``(B, C, N)`` the samples of each chunk, padded to the longest.
+            firsts: The number of each chunk's first frame in the call.
+            counts: Its frames. Those from the next chunk's first on are its look-ahead.
+        """
+        first, count = torch.tensor(firsts)[:, None], torch.tensor(counts)[:, None]
+        chunk, place = (torch.arange(max(counts)) < count).nonzero().T
+        positions = first[chunk, 0] + place
+        is_settled = positions < first.roll(-1)[chunk, 0]
+        is_cached = is_settled & (positions < first) & (positions >= first - _CACHED_FRAMES)
+        is_visible = is_cached | (chunk == torch.arange(len(firsts))[:, None])
+        chunk, place, positions, is_visible = (
+            upload(x, waveforms.device) for x in (chunk, place, positions, is_visible)
+        )
+
+        by_chunk, flat = waveforms.shape[:2], waveforms.flatten(0, 1)
+        power = self._power(flat).unflatten(0, by_chunk)[:, chunk, place]
+        mean_power = (power[:, None] * is_visible).sum(2) / is_visible.sum(1)
+        x = self._convolve(flat * (mean_power + _LEAST_POWER).rsqrt().view(-1, 1))
+        x = x.unflatten(0, by_chunk)[:, chunk, place]
+        return self._through_layers(x, positions, is_visible[chunk], _nothing_cached)
+
+    def _through_layers(
+        self, x: Tensor, positions: Tensor, mask: Tensor | None, cache: Cache
+    ) -> list[Tensor]:
         rotation = self._rotation(positions)
         outputs = []
         for layer in self.layers:
@@ -76,12 +111,16 @@ class MoonshineEncoder(nn.Module):
 
     def _gain(self, waveform: Tensor, lengths: Tensor | None, cache: Cache) -> Tensor:
         """``(B, 1)``: what Moonshine's group norm would multiply each recording by."""
+        power = cache(self, self._power(waveform))
+        mean_power = power.mean(1) if lengths is None else power.sum(1) / lengths
+        return (mean_power + _LEAST_POWER).rsqrt()[:, None]
+
+    def _power(self, waveform: Tensor) -> Tensor:
+        """``(B, F)``: what that norm measures in each frame."""
         first = (FIELD - _POWER_TAPS) // 2
         segments = waveform[:, first : -HOP // 2].unfold(1, _POWER_TAPS, HOP // 2).contiguous()
         weighted = widened(functional.linear(segments, self.weighting.weight[:, 0]))
-        power = cache(self, functional.avg_pool1d(weighted.square().sum(2), 2))
-        mean_power = power.mean(1) if lengths is None else power.sum(1) / lengths
-        return (mean_power + _LEAST_POWER).rsqrt()[:, None]
+        return functional.avg_pool1d(weighted.square().sum(2), 2)
 
     def _convolve(self, waveform: Tensor) -> Tensor:
         """``(B, N)`` samples to ``(B, F, width)``."""

@@ -6,9 +6,7 @@ from torch import Tensor
 from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP
 from vlbr_torch.interfaces import AcousticScores
-from vlbr_torch.message import DETAIL_HOP
 from vlbr_torch.models.neural.fused import FusedRecognizer
-from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.ops.devices import upload
 
 #: The calls of each step are cut into chunks of one of these numbers of latent frames, in turn.
@@ -31,21 +29,10 @@ def fused_scores(
         if len(files):
             features.append(recognizer.pretrained_features(files, latent_frames))
         if len(calls):
-            features.append(_chunk_by_chunk(recognizer, calls, latent_frames, chunk_length))
+            # A bidirectional backbone looks infinitely far ahead.
+            look_ahead = int(min(recognizer.look_ahead, waveform.shape[1]))
+            look_ahead += pitch.LOOK_AHEAD - FEATURE_HOP
+            features.append(recognizer.call_features(calls, chunk_length, look_ahead))
     is_live = upload(is_live, hidden.device).to(hidden.dtype)
     hidden = recognizer.fuse(hidden, torch.cat(features)[order.argsort()], is_live)
     return AcousticScores(recognizer.log_posterior(hidden), hidden)
-
-
-def _chunk_by_chunk(
-    recognizer: FusedRecognizer, waveform: Tensor, latent_frames: int, chunk_length: int
-) -> Tensor:
-    """The pretrained features as a live sender computes them, with its look-ahead."""
-    # A bidirectional backbone looks infinitely far ahead.
-    look_ahead = int(min(recognizer.look_ahead, waveform.shape[1])) + pitch.LOOK_AHEAD - FEATURE_HOP
-    state, chunks = StreamingState(), []
-    for first in range(0, latent_frames, chunk_length):
-        count, start = min(chunk_length, latent_frames - first), first * DETAIL_HOP
-        arrived = waveform[:, : start + count * DETAIL_HOP + look_ahead]
-        chunks.append(recognizer.chunk_features(arrived, start, count, state))
-    return torch.cat(chunks, 1)
