@@ -9,6 +9,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.activity import detect_activity
 from vlbr_torch.audio.analysis import Analyzer
+from vlbr_torch.audio.bands import FEATURE_HOP, loudness
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import frame_count
 from vlbr_torch.audio.tones import remove_tones
@@ -68,6 +69,17 @@ class Analysis:
             speaker=torch.cat([part.speaker for part in parts]),
             loudness=torch.cat([part.loudness for part in parts]),
         )
+
+
+def unbatch(
+    batch: Sequence[tuple[Message, ...]], latents: Tensor, speakers: Tensor, bands: Tensor
+) -> list[Analysis]:
+    """Each recording's analysis, from its choices of message and the batch's padded tensors."""
+    levels = loudness(bands.detach()).unflatten(1, (-1, DETAIL_HOP // FEATURE_HOP))
+    return [
+        Analysis(choices, *(padded[: choices[0].rows] for padded in tensors))
+        for choices, *tensors in zip(batch, latents, speakers, levels, strict=True)
+    ]
 
 
 def on_cpu(analyses: Sequence[Analysis]) -> list[Analysis]:

@@ -93,9 +93,8 @@ class Receiver:
 
     def features(self, message: Message) -> Features:
         """One message's vocoder parameters, with the pitch and voicing that it sends."""
-        return Speech(
-            [message.samples], self._generate(Tokens.from_messages([message]))
-        ).utterances()[0]
+        batch = self._generate(Tokens.from_messages([message]))
+        return Speech([message.samples], batch).utterances()[0]
 
     def _block_batches(self, samples: int) -> list[range]:
         """The first samples of a recording's blocks, in groups that fit a batch."""
@@ -115,9 +114,8 @@ class Receiver:
         features, blocks = self._generate(batch), []
         for row, (start, (first, _)) in enumerate(zip(starts, spans, strict=True)):
             end, hop = min(start + BLOCK, message.samples), features.hop
-            blocks.append(
-                features.select(row, slice((start - first) // hop, frame_count(end - first, hop)))
-            )
+            own = slice((start - first) // hop, frame_count(end - first, hop))
+            blocks.append(features.select(row, own))
         return concatenate(blocks)
 
     @torch.no_grad()

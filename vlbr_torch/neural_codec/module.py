@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch.audio.analysis import Analyzer
-from vlbr_torch.audio.bands import FEATURE_HOP, loudness, to_bands
+from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.audio.features import Features, Speech
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.bitstream.batches import pack_tokens
@@ -32,6 +32,7 @@ from vlbr_torch.coding.analysis import (
     on_cpu,
     phonetic_choices,
     prepare_speech,
+    unbatch,
 )
 from vlbr_torch.coding.batching import halving
 from vlbr_torch.coding.rate import RateControl, check_rate
@@ -316,7 +317,7 @@ class NeuralCodec(nn.Module):
         conditions = self.generator.conditions(tokens)
         scores = recognition.scores or self.recognizer.acoustic_scores(speech)
         latents = self.latents(bands, speech.features.f0, scores, conditions)
-        return unbatch(batch, latents, conditions, bands)
+        return unbatch(batch, latents, conditions.speaker, bands)
 
     def middle_contour(self, f0: Tensor) -> Tensor:
         """``(B, T)`` cents: F0 in Hz as it would arrive at the middle resolution of pitch."""
@@ -393,15 +394,3 @@ class NeuralCodec(nn.Module):
         if self.origin is None:
             raise VlbrError("these networks have no range coder: give a rate level, and no streams")
         return self.origin
-
-
-def unbatch(
-    batch: Sequence[tuple[Message, ...]], latents: Tensor, conditions: Conditions, bands: Tensor
-) -> list[Analysis]:
-    """Each recording's analysis, from its choices of message and the batch's padded tensors."""
-    speakers = torch.cat([conditions.level[..., None], conditions.voice], 2)
-    levels = loudness(bands.detach()).unflatten(1, (-1, FRAMES_PER_LATENT))
-    return [
-        Analysis(choices, *(padded[: choices[0].rows] for padded in tensors))
-        for choices, *tensors in zip(batch, latents, speakers, levels, strict=True)
-    ]

@@ -10,7 +10,7 @@ from vlbr_torch.audio import pitch
 from vlbr_torch.audio.bands import FEATURE_HOP, to_bands
 from vlbr_torch.audio.features import Speech
 from vlbr_torch.audio.framing import frame_count
-from vlbr_torch.coding.analysis import Analysis
+from vlbr_torch.coding.analysis import Analysis, unbatch
 from vlbr_torch.coding.live.encoder import StreamingEncoder
 from vlbr_torch.coding.live.known_voice import KnownVoice
 from vlbr_torch.coding.live.waits import wait
@@ -23,7 +23,7 @@ from vlbr_torch.models.neural.hybrid import STATES, path_alignment, without_paus
 from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker
 from vlbr_torch.models.neural.streaming import StreamingState
-from vlbr_torch.neural_codec.module import NeuralCodec, unbatch
+from vlbr_torch.neural_codec.module import NeuralCodec
 from vlbr_torch.prosody.pitch.knots import fit_knots
 
 #: Earlier frames of 10 ms that a chunk's knots are fitted with. Every spacing of knots divides it.
@@ -84,7 +84,7 @@ class StatefulEncoder:
         conditions = model.generator.conditions([message])
         f0 = ahead.f0[:, : bands.shape[1]]
         latents = model.latents(bands, f0, scores, conditions, self._state)
-        return unbatch([(message,)], latents, conditions, bands)[0]
+        return unbatch([(message,)], latents, conditions.speaker, bands)[0]
 
     def _acoustic_scores(self, speech: Speech, window: Window, end: int) -> AcousticScores:
         """The chunk's scores. The recogniser is given the new frames, up to ``end``."""

@@ -50,6 +50,11 @@ class Conditions(NamedTuple):
     depth: Tensor
     lengths: Tensor | None = None
 
+    @property
+    def speaker(self) -> Tensor:
+        """``(B, L, 1 + voice_size)``: the level and the voice side by side."""
+        return torch.cat([self.level[..., None], self.voice], 2)
+
 
 def quantize_level(level: Tensor) -> Tensor:
     """The index of a natural-log amplitude, in steps of 2 dB. Index 0 stands for silence."""
