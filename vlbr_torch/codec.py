@@ -177,7 +177,7 @@ class Codec(LoadedModel):
             peaks.append(peak_of(block))
             return block
 
-        analysis = sender.analyze_stream(map(measured, blocks))
+        analysis = sender.analyze_chunks(map(measured, blocks))
         if not spoken_phones(analysis.message):
             warn_left_out(max(peaks))
         ((_, stream),) = sender.send([analysis], rate_control)
@@ -271,7 +271,6 @@ class Codec(LoadedModel):
         lexicon: str | os.PathLike[str] | None = None,
     ) -> "Segmentation":
         """When each word and phone of ``text`` is said. A ``lexicon`` goes before the model's."""
-
         recording = to_mono_16k(waveform, sample_rate)
         return self.aligner.align([recording], text, self.language(lexicon))[0]
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.bitstream.first_packets import write_packet
 from vlbr_torch.bitstream.live import format_1, pipe
-from vlbr_torch.bitstream.live.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_places
+from vlbr_torch.bitstream.live.packets import LENGTHS, NUMBERS, PacketCoder, check, voice_indexes
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import Knots, Sizes
 
@@ -71,7 +71,7 @@ def test_an_invalid_packet_is_refused(coders, wild_live):
 def test_the_whole_voice_arrives_within_two_seconds_and_a_packet(length):
     for first in (0, 5, NUMBERS - 1):
         numbers = [(first + n) % NUMBERS for n in range(-(-30720 // length))]
-        assert {at for n in numbers for at in voice_places(n, length, 24)} == set(range(24))
+        assert {at for n in numbers for at in voice_indexes(n, length, 24)} == set(range(24))
 
 
 def test_a_pipe_may_mix_models_formats_and_openings(coder, wild_live, wild_packet, identity):

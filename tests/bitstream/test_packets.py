@@ -13,7 +13,7 @@ from vlbr_torch.bitstream.live.format_1 import (
     SEQUENCES,
     Packet,
     validate_packet,
-    voice_places,
+    voice_indexes,
 )
 from vlbr_torch.bitstream.timeline import Timeline
 from vlbr_torch.errors import VlbrError
@@ -46,7 +46,7 @@ def test_any_valid_packet_comes_back_exactly(coder, varied_coder, wild_packet, i
 
 def test_the_whole_voice_arrives_in_any_six_packets():
     for first in range(SEQUENCES):
-        places = [place for n in range(6) for place in voice_places((first + n) % SEQUENCES)]
+        places = [place for n in range(6) for place in voice_indexes((first + n) % SEQUENCES)]
         assert sorted(places) == list(range(24))
 
 

@@ -1,9 +1,10 @@
 """From recordings of any length to streams.
 
-    waveforms ─ analyze ─▶ analyses ─ allocate ─▶ allocations ─ match_levels ─ pack ─▶ streams
+    waveforms ─ analyze ─▶ analyses ─ allocate ─▶ allocations ─ match_loudness ─ pack ─▶ streams
 
-The model does the analysis: see `NeuralCodec.analyze` or `HmmAnalyzer`. The sender gives it batches
-of bounded size, and cuts long recordings into windows for it. The rest is the CPU's work.
+An *analysis* is all that could be sent of a recording, and an *allocation* adds how many of its
+codes are. The model does the analysis: see `NeuralCodec.analyze` or `HmmAnalyzer`. The sender gives
+it batches of bounded size, and cuts long recordings into blocks of 20 s. The CPU does the rest.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,14 +20,14 @@ from vlbr_torch.audio.features import Features
 from vlbr_torch.coding.allocation import Allocation, Quantize, to_tokens
 from vlbr_torch.coding.analysis import Analysis, on_cpu
 from vlbr_torch.coding.batching import BLOCK, batch_budget, batches, in_batches
-from vlbr_torch.coding.levels import match_levels
+from vlbr_torch.coding.loudness import match_loudness
 from vlbr_torch.coding.rate import RateControl
 from vlbr_torch.coding.windows import Window, Windower
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.message import GRID, MAX_SAMPLES
 from vlbr_torch.tokens import Tokens
 
-#: Samples that the analysis of a block sees after it. Best paths have merged long before that.
+#: The analysis of a block sees these 640 ms after it. Viterbi paths have merged long before that.
 _LOOK_AHEAD = 4 * GRID
 
 
@@ -39,10 +40,10 @@ class Sender:
     """The sending end of a model.
 
     Attributes:
-        analyze_batch: Analyses ``(N,)`` recordings at 16 kHz together.
-        device: Where it does that.
-        quantize: Turns its latents into codes on the CPU, if it has any.
-        generate: Turns tokens into features as the receiver will, if it sends the level of speech.
+        analyze_batch: The model's analysis of a batch of ``(N,)`` recordings at 16 kHz.
+        device: Where the model is.
+        quantize: Turns latents into codes on the CPU, if the model has latents.
+        generate: Turns tokens into features as the receiver will, if the model sends loudness.
     """
 
     analyze_batch: Callable[[Sequence[Tensor]], list[Analysis]]
@@ -72,10 +73,10 @@ class Sender:
         blocks = iter(self._analyze_windows([window for own in windows for window in own]))
         return [Analysis.join(list(islice(blocks, len(own)))) for own in windows]
 
-    def analyze_stream(self, chunks: Iterable[Tensor]) -> Analysis:
-        """Analyse one recording that comes in consecutive ``(N,)`` chunks, in flat memory.
+    def analyze_chunks(self, chunks: Iterable[Tensor]) -> Analysis:
+        """Analyse one recording that comes in consecutive ``(N,)`` chunks.
 
-        The result is on the CPU.
+        Only one batch of its audio is held at a time. The result is on the CPU.
         """
         windows, blocks = _windows(chunks), []
         while batch := list(islice(windows, max(1, batch_budget(self.device) // BLOCK))):
@@ -87,16 +88,16 @@ class Sender:
         self, analyses: Sequence[Analysis], rate_control: RateControl
     ) -> list[tuple[Allocation, bytes]]:
         """What is sent of each recording of a batch, and its stream."""
-        allocations = self.match_levels(rate_control.allocate(on_cpu(analyses)))
+        allocations = self.match_loudness(rate_control.allocate(on_cpu(analyses)))
         return list(zip(*rate_control.pack(allocations), strict=True))
 
     @torch.no_grad()
-    def match_levels(self, allocations: Sequence[Allocation]) -> list[Allocation]:
-        """Correct the levels of voices that the receiver would make too quiet or too loud."""
+    def match_loudness(self, allocations: Sequence[Allocation]) -> list[Allocation]:
+        """Correct the level of each voice that the receiver would make too quiet or too loud."""
         if (generate := self.generate) is None:
             return list(allocations)
-        return match_levels(
-            allocations, lambda clips: generate(to_tokens(clips, self.quantize)), self.device
+        return match_loudness(
+            allocations, lambda excerpts: generate(to_tokens(excerpts, self.quantize)), self.device
         )
 
     def _analyze_windows(self, windows: Sequence[Window]) -> list[Analysis]:

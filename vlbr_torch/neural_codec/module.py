@@ -5,8 +5,10 @@
                   └─▶ encoder ◀──┘                            │
                          └─▶ latents ─▶ quantiser ─▶ codes ───┘
 
-The middle column is the `Tokens`, which a range coder packs into a stream. A *latent frame* lasts
-40 ms, and its *rate level* is the number of codes that it sends.
+Phones, durations, knots, voices and codes are the `Tokens`, which a range coder packs to bytes.
+A *voice* is a speaker's vector and loudness. A *latent frame* lasts 40 ms, and its *rate level* is
+the number of its codes, at most ``detail_depth``. In shapes, L counts latent frames, 2L frames of
+phones and 4L frames of spectra. `Conditions` are tokens laid out by frame, for the networks.
 """
 
 import os
@@ -77,14 +79,14 @@ class NeuralCodec(nn.Module):
     """Padded batches of speech to `Tokens` and back, on the module's device. Use `load`.
 
     A recording's result does not depend on its batch or on what lies in its padding. One of over
-    20 s is analysed in blocks of that length. Every method computes in the weights' own precision,
-    whatever autocast says, so that no mode changes a stream.
+    20 s is analysed in blocks of that length. `forward`, `encode`, `decode` and `bits` compute
+    in the weights' own precision, whatever autocast says, so that no mode changes a stream.
 
     Attributes:
         recognizer: Scores the states of phones, and searches for the best path.
         encoder: Finds the voice and the latents.
         generator: Turns tokens into the vocoder's parameters.
-        entropy: Predicts the codes. The first generation has none.
+        entropy: Predicts the codes. Models of the earlier design have none.
         custom_recognizer: A user's, which finds the phones in the other's place.
         sizes, analyzer, codebook: What messages hold, how spectra are measured, and any quantiser
             of syllable labels.
@@ -227,7 +229,7 @@ class NeuralCodec(nn.Module):
         checks.check_tokens(tokens, self.generator, self.sizes, self.origin)
         coder = self._stored.coder(self.generator, self.entropy)
         sizes = [8 * len(stream) for stream in pack_tokens(coder, tokens, self._stored.identity)]
-        bits = upload(torch.tensor(sizes), self.device).to(self.generator.usual_voice.dtype)
+        bits = upload(torch.tensor(sizes), self.device).to(self._dtype)
         if not torch.is_grad_enabled():
             return bits
         conditions = self.generator.conditions(tokens)
@@ -263,12 +265,10 @@ class NeuralCodec(nn.Module):
 
     def prepare(self, waveforms: Sequence[Tensor]) -> Speech:
         """The spectra and the F0 of ``(N,)`` recordings, as a padded batch."""
-        return prepare_speech(
-            waveforms, self.analyzer, self.device, self.generator.usual_voice.dtype
-        )
+        return prepare_speech(waveforms, self.analyzer, self.device, self._dtype)
 
     def recognize(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
-        """The phones of a batch. See `Recognizer.recognize_batch`."""
+        """The phones of a batch. A call's search goes on from the ``(B, T)`` states decided."""
         if self.custom_recognizer is None:
             return self.recognizer.recognize_batch(speech, decided)
         recognition = self.custom_recognizer.recognize_batch(speech, decided)
@@ -289,19 +289,17 @@ class NeuralCodec(nn.Module):
             find_voices: From one recording's evidence to its voices, in place of the usual way.
         """
         alignments, bands = recognition.alignments, to_bands(speech.features.mcep)
+        phone_set = self.sizes.phone_set
         # The generator finds the voicing itself, so stray F0 would only cost bits.
-        spoken = speech._replace(
-            features=in_voiced_phones(speech.features, alignments, self.sizes.phone_set)
-        )
+        spoken = speech._replace(features=in_voiced_phones(speech.features, alignments, phone_set))
         resolutions = pitch_resolutions or self.encoder.pitch_resolutions
+        # For each recording, one candidate message for each resolution of pitch.
         batch = phonetic_choices(
             speech.samples, alignments, spoken.features, resolutions, self.sizes
         )
 
         phones = frame_phones(alignments, PHONE_HOP, bands.shape[1] * FEATURE_HOP // PHONE_HOP)
-        phones = functional.one_hot(upload(phones, self.device), len(self.sizes.phone_set)).to(
-            bands.dtype
-        )
+        phones = functional.one_hot(upload(phones, self.device), len(phone_set)).to(bands.dtype)
         evidence = self.speaker_evidence(bands, self.middle_contour(spoken.features.f0), phones)
         fetched = evidence.on_cpu()
         for index, features in enumerate(spoken.utterances()):
@@ -325,7 +323,7 @@ class NeuralCodec(nn.Module):
         return knot_contour(f0, FEATURE_HOP, resolutions[len(resolutions) // 2])
 
     def speaker_evidence(self, bands: Tensor, cents: Tensor, phones: Tensor) -> speaker.Evidence:
-        """From ``(B, 4L, 40)`` bands, ``(B, 4L)`` cents and ``(B, 2L, phones)`` probabilities."""
+        """Each frame's cues to the speaker, from ``(B, 4L)`` spectra and pitch, and 2L phones."""
         return speaker.Evidence(
             traits=self.encoder.traits(bands, cents, phones),
             levels=speaker.frame_levels(bands),
@@ -353,16 +351,16 @@ class NeuralCodec(nn.Module):
     ) -> Tensor:
         """``(B, L, detail_depth)`` for the input's ``(B, 4L, 40)`` bands and ``(B, 4L)`` Hz.
 
-        ``conditions`` are the other layers, as the receiver will have them.
+        ``conditions`` hold the phones, pitch and voice that are sent. The latents add the rest.
         """
         pause_probability = scores.log_posterior[:, :, PAUSE].detach().logsumexp(2).exp()
-        colour = self.generator.colour(conditions.voice)
-        inputs = EncoderInput(bands, f0, scores.hidden, pause_probability, colour)
+        voice_spectrum = self.generator.colour(conditions.voice)
+        inputs = EncoderInput(bands, f0, scores.hidden, pause_probability, voice_spectrum)
         return self.encoder(inputs, conditions, state)
 
     def _find_voices(self, evidence: speaker.Evidence) -> tuple[Voice, ...]:
-        personal = self.encoder.options["personal"]
-        return speaker.find_voices(evidence, personal, self.encoder.voice_change_cost)
+        has_one_speaker = self.encoder.options["personal"]
+        return speaker.find_voices(evidence, has_one_speaker, self.encoder.voice_change_cost)
 
     @torch.no_grad()
     def _choose_tokens(
@@ -385,12 +383,16 @@ class NeuralCodec(nn.Module):
         else:
             levels = checks.rate_levels(rate_level, bitrate, len(analyses), self.sizes)
             allocations = list(map(Allocation.at_rate_level, on_cpu(analyses), levels))
-            tokens = to_tokens(sender.match_levels(allocations), sender.quantize)
+            tokens = to_tokens(sender.match_loudness(allocations), sender.quantize)
         model = self.origin.fingerprint(self.generator, self.entropy) if self.origin else b""
         return replace(tokens.to(self.device), samples=samples, model=model)
 
     @property
+    def _dtype(self) -> torch.dtype:
+        return self.generator.usual_voice.dtype
+
+    @property
     def _stored(self) -> Origin:
         if self.origin is None:
-            raise VlbrError("these networks have no range coder: give a rate level, and no streams")
+            raise VlbrError("these networks have no range coder yet, so they can count no bits")
         return self.origin

@@ -10,6 +10,8 @@ from vlbr_torch.models.neural.entropy import EntropyModel, logistic_bits
 from vlbr_torch.models.neural.quantizer import GainQuantizer, Quantizer, is_sent, with_gradient_of
 from vlbr_torch.tokens import Tokens
 
+_FIXED_LOG_SCALE = -0.7
+
 
 def with_voice_gradients(tokens: Tokens, levels: Tensor, vectors: Tensor) -> Tokens:
     """The same values, with the gradients of ``(B, V)`` log amplitudes and of unrounded vectors."""
@@ -30,5 +32,5 @@ def estimated_code_bits(
         gains = quantizer.gains_at(rate_levels)
         bits = entropy(codes, gains, conditions.phones, rate_levels, ages).bits(codes)
     else:
-        bits = logistic_bits(codes, 0.0, torch.full_like(codes, -0.7))
+        bits = logistic_bits(codes, 0.0, torch.full_like(codes, _FIXED_LOG_SCALE))
     return (bits * is_sent(rate_levels, codes.shape[2])).sum((1, 2))

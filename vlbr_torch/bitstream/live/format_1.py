@@ -39,7 +39,7 @@ class Packet(NamedTuple):
         sequence: Its number, below ``SEQUENCES``.
         message: ``PACKET_SAMPLES`` long, or less at the end, without syllables and voices.
         level: The voice's level.
-        voice: Empty, or the values of the voice's vector at `voice_places`.
+        voice: Empty, or the values of the voice's vector at `voice_indexes`.
     """
 
     sequence: int
@@ -48,7 +48,7 @@ class Packet(NamedTuple):
     voice: tuple[int, ...] = ()
 
 
-def voice_places(sequence: int) -> range:
+def voice_indexes(sequence: int) -> range:
     """Return the places in the voice's vector that the packet of this number carries."""
     first = (sequence * VOICE_VALUES) % VOICE_SIZE
     return range(first, first + VOICE_VALUES)
@@ -145,7 +145,7 @@ def code_packet(channel: Channel, coder: Coder, packet: Packet | None) -> Packet
     pitch = code_pitch(channel, timeline, kind, [], source.pitch, "packet_knot")
     channel.begin("speaker")
     level = channel.symbol("level", (), level)
-    voice = code_vector(channel, voice_places(sequence), voice) if layout.voices else ()
+    voice = code_vector(channel, voice_indexes(sequence), voice) if layout.voices else ()
     channel.begin("detail")
     detail = EmbeddedDetail(priors.predictor, coder.tables)  # the only kind that this format knows
     rows = detail.code_packet(channel, timeline, source.detail)

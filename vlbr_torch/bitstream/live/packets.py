@@ -18,7 +18,7 @@ A packet's bytes are:
     pitch     the resolution, and knots from the first sample to the last
     level     the voice's loudness
     voice     if the layout has it: a few values of the voice's vector, chosen by the number
-    detail    one rate level, which is 0 for no detail, and a row of that many codes for each 40 ms
+    detail    one rate level, which can be 0, and that many quantised latents for each 40 ms
 
 A copy lets the receiver replace a lost packet. Its phones, labels and pitch come before the
 packet's own, as one stretch with them, and it has no detail. ``docs/format.md`` gives each symbol.
@@ -50,12 +50,14 @@ from vlbr_torch.message import Knots, Message, Sizes, Voice
 
 #: The samples that a packet can stand for: 80 to 1280 ms, in steps of 40 ms.
 LENGTHS = range(1280, 20481, 640)
-#: Packets carry the places of a voice's vector in turn, one for every so many samples.
-VOICE_PLACES, _SAMPLES_PER_PLACE = VOICE_SIZE, 1280
-#: Numbers count up to this and start again. As a multiple of the places, it keeps their turn.
-NUMBERS = 2730 * VOICE_PLACES
+#: Packets carry the values of a voice's vector in turn, one for every so many samples.
+VOICE_INDEXES, _SAMPLES_PER_VALUE = VOICE_SIZE, 1280
+#: Numbers count up to this and start again. As a multiple of the indexes, it keeps their turn.
+NUMBERS = (1 << 16) // VOICE_INDEXES * VOICE_INDEXES
 
 _NUMBER_BYTES = 2
+#: Two of the format's three resolutions of pitch.
+_MIDDLE, _FINEST = 1, 2
 #: The shares of 256 that the usual lengths have in their table. Each other length has one.
 _COMMON_LENGTHS = {5120: 160, 2560: 48, 1280: 7, 10240: 7, 20480: 8}
 
@@ -72,8 +74,8 @@ _TABLES = {
     "live_length": _fixed_table(*(_COMMON_LENGTHS.get(length, 1) for length in LENGTHS)),
     "live_place": _fixed_table(192, 47, 8, 6, 2, 1),
 }
-#: The table ``live_resolution``, by the kind of coder. Learned detail refines the pitch, so with it
-#: the coarsest knots are the usual ones.
+#: The table ``live_resolution``, by the kind of coder. The learned detail of ``coder-2`` refines
+#: the pitch, so with it the coarsest knots are the usual ones.
 _RESOLUTION_TABLES = {"coder": _fixed_table(32, 208, 16), "coder-2": _fixed_table(240, 12, 4)}
 #: The symbols of ``live_place``: whether a packet is first, is last, and holds a copy.
 _FLAGS = (
@@ -96,7 +98,7 @@ class Packet(NamedTuple):
         copy: Whether ``message`` starts with the ``length`` samples of the packet before.
         message: Phones, timing, knots and any syllable labels.
         level: The voice's level.
-        voice: Empty, or the values of the voice's vector at `voice_places`.
+        voice: Empty, or the values of the voice's vector at `voice_indexes`.
         detail: The rows of its own samples. A copy has none.
     """
 
@@ -116,15 +118,15 @@ class Packet(NamedTuple):
         return self.length * self.copy
 
 
-def voice_places(number: int, length: int, size: int) -> list[int]:
-    """Return the places, in a vector of this size, whose values a packet carries.
+def voice_indexes(number: int, length: int, size: int) -> list[int]:
+    """Return the indexes, in a vector of this size, whose values a packet carries.
 
-    >>> voice_places(7, 5120, 24), voice_places(1, 20480, 20)
+    >>> voice_indexes(7, 5120, 24), voice_indexes(1, 20480, 20)
     ([4, 5, 6, 7], [16, 17, 18, 19, 0, 1, 2, 3, 4, 5, 6, 7])
     """
-    count = frame_count(length, _SAMPLES_PER_PLACE)
-    places = ((number * count + offset) % VOICE_PLACES for offset in range(count))
-    return [place for place in places if place < size]
+    count = frame_count(length, _SAMPLES_PER_VALUE)
+    indexes = ((number * count + offset) % VOICE_INDEXES for offset in range(count))
+    return [index for index in indexes if index < size]
 
 
 def check(data: bytes, identity: bytes) -> bytes:
@@ -186,6 +188,7 @@ class PacketCoder:
 
     def code(self, channel: Channel, number: int, packet: Packet | None) -> Packet:
         """Pass the payload of the packet with this number through a channel. None reads one."""
+        # A reader ignores the values that it is given, so any will do for it.
         source = packet or Packet(number, LENGTHS[0], False, False, False, BLANK, 0)
         channel.begin("framing")
         length = LENGTHS[channel.symbol("live_length", (), LENGTHS.index(source.length))]
@@ -195,6 +198,7 @@ class PacketCoder:
         if last:
             own_samples = 1 + channel.uniform(length, source.message.samples - source.start - 1)
         priors = self.coder.priors
+        # The model's usual layout, without the layers that only files have.
         usual = priors.layout._replace(states=0, voicing=0, voices=priors.vectors)
         layout = code_layout(channel, usual, self._layout(source, usual))
         if layout.states or layout.voicing or length % layout.hop:
@@ -204,8 +208,8 @@ class PacketCoder:
         message = self._code_speech(channel, layout, length, samples, source.message)
         channel.begin("speaker")
         level = channel.symbol("level", (), source.level)
-        places = voice_places(number, length, self.sizes.voice_size) if layout.voices else []
-        voice = code_vector(channel, places, source.voice)
+        indexes = voice_indexes(number, length, self.sizes.voice_size) if layout.voices else []
+        voice = code_vector(channel, indexes, source.voice)
         channel.begin("detail")
         coded = Packet(number, length, first, last, copy, message, level, voice)
         timeline = Timeline.of(_own_phones(coded))
@@ -217,7 +221,7 @@ class PacketCoder:
         message, layout = packet.message, usual._replace(hop=packet.message.hop)
         if any(message.vowels):
             layout = layout._replace(syllables=int(bool(message.syllables)))
-        if voice_places(packet.number, packet.length, self.sizes.voice_size):
+        if voice_indexes(packet.number, packet.length, self.sizes.voice_size):
             layout = layout._replace(voices=int(bool(packet.voice)))
         return layout
 
@@ -235,8 +239,8 @@ class PacketCoder:
         labels = code_syllables(channel, timeline, source.syllables) if layout.syllables else ()
         channel.begin("pitch")
         resolution, values = source.pitch if isinstance(source.pitch, Knots) else Knots(0, ())
-        if length % self.sizes.pitch_resolutions[1].spacing:
-            resolution = 2  # only the finest has a knot at both ends of such a packet
+        if length % self.sizes.pitch_resolutions[_MIDDLE].spacing:
+            resolution = _FINEST  # only the finest has a knot at both ends of such a packet
         else:
             resolution = channel.symbol("live_resolution", (), resolution)
         values = code_knots(channel, timeline, resolution, [], values, "packet_knot")
@@ -263,9 +267,9 @@ class PacketCoder:
         spacing = self.sizes.pitch_resolutions[message.pitch.resolution].spacing
         if length % message.hop or length % spacing:
             raise VlbrError("a packet's length must be whole frames, and end on a knot")
-        places = voice_places(packet.number, length, self.sizes.voice_size)
-        if len(packet.voice) not in (0, len(places)):
-            raise VlbrError(f"this packet needs 0 or {len(places)} voice values")
+        indexes = voice_indexes(packet.number, length, self.sizes.voice_size)
+        if len(packet.voice) not in (0, len(indexes)):
+            raise VlbrError(f"this packet needs 0 or {len(indexes)} voice values")
         # The level, the voice and the detail have the limits that they would have in a file.
         vector = (*packet.voice, *[0] * (self.sizes.voice_size - len(packet.voice)))
         voices = (Voice(0, packet.level, vector),)

@@ -13,16 +13,16 @@ from torch import Tensor
 from vlbr_torch.audio.convert import ScaleWatch, mix_chunk
 from vlbr_torch.bitstream.live.packets import (
     NUMBERS,
-    VOICE_PLACES,
+    VOICE_INDEXES,
     Packet,
     PacketCoder,
-    voice_places,
+    voice_indexes,
 )
 from vlbr_torch.coding.allocation import Allocation
 from vlbr_torch.coding.analysis import Analysis
 from vlbr_torch.coding.left_out import peak_of, spoken_phones, warn_left_out
-from vlbr_torch.coding.levels import ENOUGH_PHONES
 from vlbr_torch.coding.live.rate import Budget
+from vlbr_torch.coding.loudness import ENOUGH_PHONES
 from vlbr_torch.coding.sender import Sender
 from vlbr_torch.coding.splice import join
 from vlbr_torch.coding.windows import Window, Windower
@@ -115,7 +115,8 @@ class LiveEncoder:
         samples = analysis.message.samples
         rate_level, data = self._budget.best_packet(pack, highest_level, samples, is_last)
         if self._spoken_phones < ENOUGH_PHONES:
-            (matched,) = self._sender.match_levels([Allocation.at_rate_level(analysis, rate_level)])
+            allocation = Allocation.at_rate_level(analysis, rate_level)
+            (matched,) = self._sender.match_loudness([allocation])
             packet = packet._replace(level=matched.message.voices[0].level)
             rate_level, data = self._budget.best_packet(pack, rate_level, samples, is_last)
         self._spoken_phones += spoken_phones(analysis.message)
@@ -134,11 +135,11 @@ class LiveEncoder:
         is_first = self._previous is None
         if is_first:
             self._hash.update(self.seed)
-            # `KnownVoice` counts from 0, so the first packet must carry the first places.
-            self._number = int.from_bytes(self._hash.digest()) * VOICE_PLACES % NUMBERS
+            # `KnownVoice` counts from 0, so the first packet must carry the first indexes.
+            self._number = int.from_bytes(self._hash.digest()) * VOICE_INDEXES % NUMBERS
         (voice,), phonetic = message.voices, replace(message, voices=())
         copied = [self._previous] if self._previous and self._redundancy else []
-        places = voice_places(self._number, self._length, len(voice.vector))
+        indexes = voice_indexes(self._number, self._length, len(voice.vector))
         packet = Packet(
             self._number,
             self._length,
@@ -147,7 +148,7 @@ class LiveEncoder:
             bool(copied),
             join([*copied, phonetic]),
             voice.level,
-            tuple(voice.vector[place] for place in places),
+            tuple(voice.vector[index] for index in indexes),
         )
         self._number, self._previous = (self._number + 1) % NUMBERS, phonetic
         return packet

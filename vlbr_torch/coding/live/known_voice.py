@@ -1,6 +1,6 @@
 """The voice as a live receiver knows it. Each packet carries only a few of its values."""
 
-from vlbr_torch.bitstream.live.packets import voice_places
+from vlbr_torch.bitstream.live.packets import voice_indexes
 from vlbr_torch.message import Voice
 
 
@@ -14,7 +14,7 @@ class KnownVoice:
     def update(self, voice: Voice) -> Voice:
         """What is known once the next packet has told of this voice. Unknown values are 0."""
         size = len(voice.vector)
-        for place in voice_places(self._packets, self._length, size):
-            self._values[place] = voice.vector[place]
+        for index in voice_indexes(self._packets, self._length, size):
+            self._values[index] = voice.vector[index]
         self._packets += 1
-        return voice._replace(vector=tuple(self._values.get(place, 0) for place in range(size)))
+        return voice._replace(vector=tuple(self._values.get(index, 0) for index in range(size)))

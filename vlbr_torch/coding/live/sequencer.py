@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from vlbr_torch.bitstream.limits import PACKET_SAMPLES
 from vlbr_torch.bitstream.live import format_1
-from vlbr_torch.bitstream.live.packets import Packet, PacketCoder, packet_version, voice_places
+from vlbr_torch.bitstream.live.packets import Packet, PacketCoder, packet_version, voice_indexes
 from vlbr_torch.coding.live.floor import Floor, Turn
 from vlbr_torch.coding.splice import crop
 from vlbr_torch.errors import VlbrError
@@ -78,11 +78,10 @@ class Sequencer:
         steps = []
         for transmission, missing, packet in turns:
             message, length, known = packet.message, packet.length, transmission.vector
-            source, size = (
-                Source(transmission.model, 2, length, transmission),
-                message.sizes.voice_size,
-            )
-            known.update(zip(voice_places(packet.number, length, size), packet.voice, strict=False))
+            source = Source(transmission.model, 2, length, transmission)
+            size = message.sizes.voice_size
+            indexes = voice_indexes(packet.number, length, size)
+            known.update(zip(indexes, packet.voice, strict=False))
             vector = tuple(known.get(at, 0) for at in range(size)) if known else ()
             voices, lost = (Voice(0, packet.level, vector),), missing * length
             if missing and packet.copy:
@@ -109,7 +108,7 @@ class Sequencer:
             vector = list(before.voices[0].vector)
         if packet.voice:
             vector = vector or [0] * coder.sizes.voice_size
-            places = format_1.voice_places(packet.sequence)
+            places = format_1.voice_indexes(packet.sequence)
             vector[places.start : places.stop] = packet.voice
         voice = Voice(0, packet.level, tuple(vector[: coder.sizes.voice_size]))
         chunk = replace(packet.message, voices=(voice,), sizes=coder.sizes)

@@ -26,7 +26,7 @@ ENOUGH_PHONES = 16
 _MARGIN = 2 * GRID
 
 
-def match_levels(
+def match_loudness(
     allocations: Sequence[Allocation],
     generate: Callable[[Sequence[Allocation]], Features],
     device: torch.device,
