@@ -42,6 +42,22 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_to_headings(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+        assert anchor in anchors_of(page.parent / target if target else page), target
+
+
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [name_of(page) for page in PAGES[1:] if f"]({name_of(page)}" not in readme] == []
+
+
 def is_defined(reference, folder):
     """Whether ``path.py::name`` or ``path.py::Class.method`` is defined below the folder."""
     path, _, names = reference.partition("::")

@@ -33,7 +33,7 @@ recipe:
     voicing: 0.2
     pitch: 0.2
     aperiodicity: 0.1
-    waveform: 0.0
+    waveform: 0.0  # at 0.3, fine-tuning a first-generation model scored no better
     phones: 0.1
     features: 0.25
     teacher: 1.0

@@ -1,4 +1,8 @@
-"""Where public corpora are released, and the checksums of those releases."""
+"""Where public corpora are released, and the checksums of those releases.
+
+The checksums of LibriSpeech, ARCTIC and LJ Speech are torchaudio's. Those of AN4 and ESC-10 cover
+the files of one commit, and the others are those that several projects have published.
+"""
 
 import re
 from difflib import get_close_matches

@@ -193,7 +193,7 @@ def _units(token: str, language: str) -> list[str]:
 
 
 def _read(path: Path) -> str:
-    if path.suffix != ".xz":
+    if path.suffix != ".xz" or not path.exists():
         return read_text(path)
     try:
         return lzma.decompress(path.read_bytes()).decode("utf-8-sig")
