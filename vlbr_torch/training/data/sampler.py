@@ -13,7 +13,7 @@ from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.phonetics.alignment import Alignment
 from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.corpus import Corpus
-from vlbr_torch.training.data.spans import Span, speech_spans
+from vlbr_torch.training.data.spans import speech_spans
 
 #: The state of a frame that has no alignment.
 UNKNOWN = -100
@@ -91,24 +91,24 @@ class Sampler:
         span = self.spans[int(torch.searchsorted(self._cumulative_weights, position))]
         first = int(torch.randint(max(0, span.frames - frames) + 1, ()))
         total = frames + spare_frames
-        head = self._read(span, first, min(total, span.frames - first))
-        missing = total - len(head.f0)
-        if not missing:
-            return head
-        repeated = self._read(span, 0, min(missing, span.frames))
-        repeated = repeated.select(torch.arange(missing) % span.frames)
-        return join([head, repeated])
+        stored = span.read(first, min(total, span.frames - first))
+        if missing := total - len(stored["f0"]):
+            start = span.read(0, min(missing, span.frames))
+            again = torch.arange(missing) % span.frames
+            stored = {name: torch.cat([x, start[name][again]]) for name, x in stored.items()}
+        places = span.first + (first + torch.arange(total)) % span.frames
+        return Stretch(**stored, **self._annotations(span.utterance, places))
 
-    def _read(self, span: Span, first: int, count: int) -> Stretch:
-        frames = slice(span.first + first, span.first + first + count)
-        states, words = torch.full((count,), UNKNOWN), torch.full((count,), NO_WORD)
-        if self._find_alignment and (alignment := self._find_alignment(span.utterance)):
+    def _annotations(self, utterance: Utterance, frames: Tensor) -> dict[str, Tensor]:
+        """The states, labels and words of these frames of the recording."""
+        states, words = torch.full_like(frames, UNKNOWN), torch.full_like(frames, NO_WORD)
+        if self._find_alignment and (alignment := self._find_alignment(utterance)):
             states, words = frame_states(alignment)[frames], frame_words(alignment)[frames]
-        labels = torch.zeros(count, 2, dtype=torch.long)
-        if span.utterance in self._labels:
-            runs = torch.from_numpy(self._labels[span.utterance]).long()
+        labels = torch.zeros(len(frames), 2, dtype=torch.long)
+        if utterance in self._labels:
+            runs = torch.from_numpy(self._labels[utterance]).long()
             labels = runs[:, :2].repeat_interleave(runs[:, 2], 0)[frames]
-        return Stretch(**span.read(first, count), states=states, labels=labels, words=words)
+        return {"states": states, "labels": labels, "words": words}
 
 
 def check_features(analyzer: Analyzer) -> None:
