@@ -39,7 +39,9 @@ def adapt(
         raise VlbrError(f"{recordings}: no such file or folder")
     quieten()
     # The paths are set after composing, since Hydra's grammar cannot carry every file name.
-    config = open_run(["experiment=adapt", "data.root=.", "logger=none", *settings]).config
+    overrides = ["experiment=adapt", "data.root=.", "logger=none"]
+    overrides.append("trainer=cpu" if codec.device.type == "cpu" else "trainer=gpu")
+    config = open_run([*overrides, *settings]).config
     config["name"], config["trust"] = Path(folder).resolve().name, trust
     config["data"]["root"], config["base"]["model"] = os.fspath(recordings), base
     if codec.device.type != "cpu":

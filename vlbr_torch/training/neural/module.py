@@ -110,7 +110,7 @@ class TrainingModule(pl.LightningModule):
         losses = self.losses(batch)
         self._log_losses("train", losses, batch)
         # Under `prog_bar=True`, Lightning would wait for the device to read it in every step.
-        interval = self.trainer.log_every_n_steps
+        interval = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         if interval and (self.global_step + 1) % interval == 0:
             self.trainer.progress_bar_metrics["train/loss"] = losses["loss"].item()
         return losses["loss"]
