@@ -14,7 +14,7 @@ from torch.testing import assert_close
 from tests.calls import seeded_encoder
 from tests.golden.write import MODELS
 from tests.ops import cases
-from tests.tolerances import assert_same_speech
+from tests.tolerances import assert_same_speech, assert_same_sum
 from vlbr_torch import Codec, change_tempo, emphasize, ops, shift_pitch, vocode
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
@@ -195,11 +195,15 @@ def test_a_mode_changes_no_result_then_or_afterwards(name, mode, speech):
         assert_same_speech(waveform, expected[0][-1])
     elif mode == "inference_mode":
         assert_close(MODES[mode](function)(*inputs), expected[0])
+    elif mode == "compile":
+        is_one_graph = not name.startswith(("Analyzer", "Codec"))
+        outputs, gradients = with_gradients(compiled(function, is_one_graph), inputs)
+        assert_close(outputs, expected[0])
+        same = assert_same_sum if name.startswith("Codec.relax") else assert_close
+        for gradient, wanted in zip(gradients, expected[1], strict=True):
+            same(gradient, wanted)
     else:
-        options = (
-            {"fullgraph": not name.startswith(("Analyzer", "Codec"))} if mode == "compile" else {}
-        )
-        assert_close(with_gradients(MODES[mode](function, **options), inputs), expected)
+        assert_close(with_gradients(MODES[mode](function), inputs), expected)
     if any(x.requires_grad for x in inputs):
         assert_close(with_gradients(function, inputs), expected)
 

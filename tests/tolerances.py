@@ -14,3 +14,13 @@ def assert_same_speech(actual, expected):
     drift = expected.shape[-1] * torch.finfo(torch.float32).eps
     peak = float(expected.detach().abs().max())
     assert_close(actual, expected, rtol=0, atol=1e-5 + torch.pi * peak * drift)
+
+
+def assert_same_sum(actual, expected):
+    """For gradients whose terms were added in another order, as a compiled graph adds them.
+
+    Each addition rounds by eps times its largest term, however small the total is. A few dozen of
+    them lie between an output and an input, and their errors add as a random walk.
+    """
+    rounding = 32 * torch.finfo(expected.dtype).eps * float(expected.abs().max())
+    assert_close(actual, expected, rtol=0, atol=1e-5 + rounding)

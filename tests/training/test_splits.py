@@ -78,14 +78,14 @@ def test_a_handful_of_recordings_all_train(tmp_path):
     assert len(corpus_of(record(tmp_path, "abcde")).listed("train")) == 5
 
 
-def test_a_personal_model_learns_from_every_recording(root, tmp_path, tiny_model, monkeypatch):
+def test_a_personal_model_learns_from_every_recording(root, tmp_path, second_model, monkeypatch):
     def count(run):
         raise VlbrError(f"trains on {len(run.utterances('train'))}")
 
     monkeypatch.setattr(adaptation, "SHORTEST", 0)
     monkeypatch.setattr(adaptation.Run, "execute", count)
     with pytest.raises(VlbrError, match="trains on 20"):
-        adaptation.adapt(root / "ann", tmp_path / "personal", str(tiny_model))
+        adaptation.adapt(root / "ann", tmp_path / "personal", str(second_model))
 
 
 def test_arctic_keeps_its_split_and_its_test_sentences_never_train(tmp_path):
