@@ -54,8 +54,8 @@ class Sizes:
     phone_set: PhoneSet = ENGLISH
 
     def __post_init__(self) -> None:
-        hops = [self.detail_hop, *(each.spacing for each in self.pitch_resolutions)]
-        steps = [each.step for each in self.pitch_resolutions]
+        hops = [self.detail_hop, *(resolution.spacing for resolution in self.pitch_resolutions)]
+        steps = [resolution.step for resolution in self.pitch_resolutions]
         counts = [self.generation, self.detail_depth, self.voice_size, *hops, *steps]
         if not (steps and all(type(count) is int and 0 < count <= GRID for count in counts)):
             raise VlbrError("a model's sizes must be positive whole numbers")
@@ -71,7 +71,7 @@ class Sizes:
     def from_part(cls, part: Part) -> Self:
         """The inverse of `to_part`."""
         options = part.options("sizes")
-        resolutions = tuple(Resolution(*each) for each in options.pop("pitch_resolutions"))
+        resolutions = tuple(Resolution(*pair) for pair in options.pop("pitch_resolutions"))
         return cls(pitch_resolutions=resolutions, **options)
 
 

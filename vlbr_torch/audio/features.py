@@ -99,5 +99,5 @@ def stack(utterances: Sequence[Features], frames: int) -> Features:
     """A batch of ``frames`` frames, in which each utterance's last frame is held."""
     index = torch.arange(frames, device=utterances[0].f0.device)
     return concatenate(
-        [each.select(None, index.clamp_max(len(each.f0) - 1)) for each in utterances]
+        [utterance.select(None, index.clamp_max(len(utterance.f0) - 1)) for utterance in utterances]
     )

@@ -60,7 +60,7 @@ class Pace:
         """Note a packet that came at this time, and the speech ``received`` with it and before."""
         if self._is_call:
             return
-        self._lateness = [each for each in self._lateness if each[0] > now - 2 * _WINDOW]
+        self._lateness = [reading for reading in self._lateness if reading[0] > now - 2 * _WINDOW]
         self._lateness.append((now, now - received))
         earlier = [late for at, late in self._lateness if at <= now - _WINDOW]
         recent = [late for at, late in self._lateness if at > now - _WINDOW]

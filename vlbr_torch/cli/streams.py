@@ -53,7 +53,7 @@ class LiveStream(NamedTuple):
 
     def decoder(self) -> LiveDecoder:
         """A decoder for every model that the stream may hold."""
-        return LiveDecoder({each: partial(self._model, each) for each in self.codecs})
+        return LiveDecoder({identity: partial(self._model, identity) for identity in self.codecs})
 
     def summary(self) -> dict[str, Any]:
         """What ``vlbr info`` shows, once the stream has ended. Lost packets count in its length."""
@@ -72,7 +72,9 @@ class LiveStream(NamedTuple):
 
     def _steps(self, bits: Counter[str]) -> Iterator[Step]:
         """What a decoder would play. Each packet's layers are added to ``bits``."""
-        sequencer = Sequencer({each: partial(self._coder, each) for each in self.codecs})
+        sequencer = Sequencer(
+            {identity: partial(self._coder, identity) for identity in self.codecs}
+        )
         for data in self.packets:
             if found := sequencer.read(data):
                 coder, packet = found
@@ -114,13 +116,15 @@ class StreamOpener:
         reader, data, chunks = pipe.PipeReader(self._identities), b"", _chunks(file, name)
         for chunk in chunks:
             data += chunk
-            if any(container.is_sealed(data, each) for each in self._identities.values()):
+            if any(container.is_sealed(data, identity) for identity in self._identities.values()):
                 continue  # a whole file stream, which need not be searched for packets
             first = reader.push(chunk)
             if reader.model is not None:
                 packets = chain(first, _later_packets(reader, chunks, len(data), name))
                 known = self._identities.items()
-                codecs = {identity: partial(self._load, each) for each, identity in known}
+                codecs = {
+                    identity: partial(self._load, model_name) for model_name, identity in known
+                }
                 return LiveStream(name, self._load(reader.model), codecs, reader, packets)
             if len(data) > container.MAX_BYTES:
                 break

@@ -24,8 +24,8 @@ def named_modules(settings: Any) -> Iterator[str]:
             yield _split(settings[TARGET])[0]
         settings = list(settings.values())
     if isinstance(settings, list):
-        for each in settings:
-            yield from named_modules(each)
+        for setting in settings:
+            yield from named_modules(setting)
 
 
 def check_trust(settings: Any, trust: Collection[str]) -> None:

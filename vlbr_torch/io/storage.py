@@ -107,7 +107,7 @@ def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> St
     if is_hub_address(model):
         return load_model(download(os.fspath(model), (_CONFIG, _WEIGHTS)), trust)
     listed = _shipped_folders()
-    shipped: dict[Any, Path] = {each.name: each for each in listed.values()} | listed
+    shipped: dict[Any, Path] = {folder.name: folder for folder in listed.values()} | listed
     folder = shipped.get(model) or Path(model)
     if Path(model, _CONFIG).is_file() and not folder.samefile(model):
         _warn_of_namesake(Path(model).absolute())

@@ -56,9 +56,9 @@ def frame_phones(alignments: Sequence[Alignment], hop: int, frames: int) -> Tens
     """``(B, frames)``: the phone amid each frame of ``hop`` samples. The last phone runs on."""
     centres = torch.arange(frames) * hop + hop // 2
     rows = []
-    for each in alignments:
-        ends = torch.tensor(each.durations).cumsum(0)[:-1] * each.hop
-        rows.append(torch.tensor(each.phones)[torch.searchsorted(ends, centres, right=True)])
+    for alignment in alignments:
+        ends = torch.tensor(alignment.durations).cumsum(0)[:-1] * alignment.hop
+        rows.append(torch.tensor(alignment.phones)[torch.searchsorted(ends, centres, right=True)])
     return torch.stack(rows)
 
 

@@ -115,7 +115,7 @@ def retime(message: Message, durations: Sequence[int]) -> Message:
     if len(durations) != len(message.phones) or min(durations) < 1:
         raise VlbrError("every phone needs a new duration of at least one frame")
     hop, samples = message.hop, sum(durations) * message.hop
-    old, new = (hop * np.cumsum([0, *each]) for each in (message.durations, durations))
+    old, new = (hop * np.cumsum([0, *lengths]) for lengths in (message.durations, durations))
 
     def source(spacing: int, count: int, offset: float) -> np.ndarray:
         """Where each of ``count`` new steps of ``spacing`` samples was, in old steps."""

@@ -108,7 +108,7 @@ class Run:
                 stack.enter_context(self._holding_folder())
             if not any(stage.foreign or ALIGNMENTS in stage.traits.leaves for stage in stages):
                 inherited = self._contents([ALIGNMENTS])  # from an earlier run in this folder
-                fixed = [each | inherited for each in fixed]
+                fixed = [own_inputs | inherited for own_inputs in fixed]
             for stage in stages:
                 if stage.traits.check:
                     stage.traits.check(self, **stage.arguments())
@@ -222,7 +222,11 @@ class Run:
             left = set(written())
             if stage.foreign:  # a file that it names may be one that it writes
                 stale = ("the content of ", f"{stage.name}.")
-                inputs = {key: each for key, each in inputs.items() if not key.startswith(stale)}
+                inputs = {
+                    key: digest_value
+                    for key, digest_value in inputs.items()
+                    if not key.startswith(stale)
+                }
                 inputs |= setting_inputs(self.config, stage)
                 left.update(self._files.unchanged(leaves))  # it may have gone on from a stop
             result = self._store.result(stage.name, digest(inputs))

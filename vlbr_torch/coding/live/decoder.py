@@ -58,7 +58,9 @@ class LiveDecoder:
     def __init__(self, models: Mapping[bytes, Callable[[], LiveModel]]) -> None:
         self.received = 0.0
         self._models = {identity: cache(load) for identity, load in models.items()}
-        self._sequencer = Sequencer({each: partial(self._coder, each) for each in models})
+        self._sequencer = Sequencer(
+            {identity: partial(self._coder, identity) for identity in models}
+        )
         self._player: _Player | None = None
         self._behind = 0
 

@@ -109,7 +109,9 @@ class Floor:
         if sender is None:
             return []
         sender.add(packet)
-        self._known = [*(each for each in self._known if each is not sender), sender][-_REMEMBERED:]
+        self._known = [*(other for other in self._known if other is not sender), sender][
+            -_REMEMBERED:
+        ]
         holder = self._holder
         if holder is sender:
             turns = sender.take()
@@ -127,27 +129,27 @@ class Floor:
 
     def flush(self) -> list[Turn]:
         """All that is still waiting."""
-        return [turn for each in self._known if each.wants_floor for turn in each.take()]
+        return [turn for other in self._known if other.wants_floor for turn in other.take()]
 
     def _sender_of(self, packet: Packet, model: bytes) -> Transmission | None:
         """The transmission that a packet belongs to, which may be new, or none for a repeat."""
         mode = model, packet.length, packet.message.hop
-        alike = [each for each in self._known if (each.model, each.length, each.hop) == mode]
-        if any(each.has_seen(packet) for each in alike):
+        alike = [other for other in self._known if (other.model, other.length, other.hop) == mode]
+        if any(other.has_seen(packet) for other in alike):
             return None
-        behind = (each for each in alike if each.goes_on_with(packet))
-        nearest = min(behind, key=lambda each: each.step(packet), default=None)
+        behind = (other for other in alike if other.goes_on_with(packet))
+        nearest = min(behind, key=lambda other: other.step(packet), default=None)
         if nearest and nearest.step(packet) == 1:
             return nearest
-        missed = (each for each in reversed(alike) if each.has_missed(packet))
+        missed = (other for other in reversed(alike) if other.has_missed(packet))
         return next(missed, nearest) or Transmission(model, packet)
 
     def _hand_over(self) -> list[Turn]:
         """Play the waiting transmissions that have ended, and give the latest other the floor."""
-        ready = [each for each in self._known if each.wants_floor]
-        going = [each for each in ready if not each.ended][-1:]
+        ready = [other for other in self._known if other.wants_floor]
+        going = [other for other in ready if not other.ended][-1:]
         self._holder = going[0] if going else None
-        for each in self._known:
-            each.alone = 0
-        ended = [each for each in ready if each.ended]
-        return [turn for each in ended + going for turn in each.take()]
+        for other in self._known:
+            other.alone = 0
+        ended = [other for other in ready if other.ended]
+        return [turn for other in ended + going for turn in other.take()]

@@ -21,7 +21,7 @@ class WindowedSynthesizer(PieceSynthesizer):
         self._rest: list[Features] = []
 
     def push(self, chunk: Message) -> list[Features]:
-        while sum(each.samples for each in self._chunks[1:]) >= _REMEMBERED:
+        while sum(chunk.samples for chunk in self._chunks[1:]) >= _REMEMBERED:
             self._done -= self._chunks.pop(0).samples
         self._chunks.append(chunk)
         message = join(self._chunks)

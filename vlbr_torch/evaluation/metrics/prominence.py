@@ -100,7 +100,7 @@ def locate_words(waveform: Tensor, text: str) -> list[TimedWord]:
     bands = to_bands(analyzer(waveform).mcep)
     scores = recognizer.likelihoods(recognizer(bands[None, : len(bands) // 2 * 2])[0])
     phones = list(script.phones)
-    stay, advance = (each[phones].view(1, -1) for each in recognizer.transitions()[:2])
+    stay, advance = (scores[phones].view(1, -1) for scores in recognizer.transitions()[:2])
     path = ops.viterbi(scores[:, :, phones].flatten(2), stay, advance)[1][0]
     return timed_words(script, (path // STATES).bincount(minlength=len(phones)).tolist())
 

@@ -33,9 +33,9 @@ _CODER_UTTERANCES = 60
 
 def count_groups(examples: Sequence[Example]) -> Iterator[str]:
     """The paper's Table 1."""
-    words = sum(len(each.description.script.words) for each in examples)
-    syllables = sum(len(each.description.tags) for each in examples)
-    groups = sum(len(each.groups) for each in examples)
+    words = sum(len(example.description.script.words) for example in examples)
+    syllables = sum(len(example.description.tags) for example in examples)
+    groups = sum(len(example.groups) for example in examples)
     yield "| Sentences | Words | Syllables | Accent groups |\n|---|---|---|---|"
     yield f"| {len(examples)} | {words} | {syllables} | {groups} |"
 
@@ -43,12 +43,13 @@ def count_groups(examples: Sequence[Example]) -> Iterator[str]:
 def compare_units(model: IntonationModel, examples: Sequence[Example]) -> Iterator[str]:
     """The paper's Table 2, over all the voiced frames."""
     contours = {
-        unit: [model.contour(each.description, unit) for each in examples] for unit in UNITS
+        unit: [model.contour(example.description, unit) for example in examples] for unit in UNITS
     }
     contours["oracle"] = [
-        model.contour_over(each.description, "accent-group", each.groups) for each in examples
+        model.contour_over(example.description, "accent-group", example.groups)
+        for example in examples
     ]
-    reference = torch.cat([each.f0 for each in examples])
+    reference = torch.cat([example.f0 for example in examples])
     yield "| Unit | RMS error, Hz | Correlation |\n|---|---|---|"
     for unit, predicted in contours.items():
         error = pitch_error(reference, torch.cat(predicted))
@@ -57,8 +58,12 @@ def compare_units(model: IntonationModel, examples: Sequence[Example]) -> Iterat
 
 def boundary_accuracy(model: IntonationModel, examples: Sequence[Example]) -> Iterator[str]:
     """How often the decision after a syllable is right. After a phrase it cannot be wrong."""
-    predicted = [each._replace(groups=model.accent_groups(each.description)) for each in examples]
-    truth, guess = (torch.cat([each.group_ends for each in side]) for side in (examples, predicted))
+    predicted = [
+        example._replace(groups=model.accent_groups(example.description)) for example in examples
+    ]
+    truth, guess = (
+        torch.cat([utterance.group_ends for utterance in side]) for side in (examples, predicted)
+    )
     inner = ~torch.tensor([end for e in examples for end in e.description.timing.phrase_ends])
     yield "| Boundaries | Count | Accuracy, % | Majority class, % |\n|---|---|---|---|"
     for name, chosen in (("all", torch.ones_like(inner)), ("within phrases", inner)):
@@ -92,9 +97,11 @@ def compare_coders(codec: Codec, recordings: Iterable[Tensor]) -> Iterator[str]:
     yield "| Pitch layer | bit/s | Median cents | RMS cents |\n|---|---|---|---|"
     for name, messages in layers.items():
         sent = map(codec.coder.quantize_durations, messages)
-        bits = sum(codec.coder.bits_by_layer(each).get("pitch", 0) for each in sent)
-        rate = bits / sum(each.seconds for each in messages)
-        error = pitch_error(torch.cat(tracks), torch.cat([contour(each, HOP) for each in messages]))
+        bits = sum(codec.coder.bits_by_layer(message).get("pitch", 0) for message in sent)
+        rate = bits / sum(message.seconds for message in messages)
+        error = pitch_error(
+            torch.cat(tracks), torch.cat([contour(message, HOP) for message in messages])
+        )
         yield f"| {name} | {rate:.1f} | {error.median_cents:.0f} | {error.rms_cents:.0f} |"
     yield f"\nAt {LOWEST_BITRATE} bit/s, {as_accents} of {len(tracks)} recordings go as accents."
 
@@ -114,7 +121,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("experiment", choices=("intonation", "coder"))
     parser.add_argument("overrides", nargs="*", help="of the run; by default experiment=speak")
     args = parser.parse_args(argv)
-    named = any(each.startswith("experiment=") for each in args.overrides)
+    named = any(override.startswith("experiment=") for override in args.overrides)
     run = open_run(args.overrides if named else ["experiment=speak", *args.overrides])
     if args.experiment == "coder":
         held_out = run.utterances("valid")

@@ -34,7 +34,7 @@ def follow(voice: HsmmVoice, message: Message, patience: int) -> tuple[Features,
     made, held = [], []
     for start in range(0, message.samples, step):
         made += live.push(crop(message, start, start + step))
-        done = voice.hop * sum(len(each.f0) for each in made)
+        done = voice.hop * sum(len(part.f0) for part in made)
         held.append(1000 * (min(start + step, message.samples) - done) / SAMPLE_RATE)
     return concatenate(made + live.flush()), held
 

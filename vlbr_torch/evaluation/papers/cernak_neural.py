@@ -76,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     try:
         results = {str(folder): measure(folder, args.split) for folder in args.runs}
-        if len({len(next(iter(each.values()))) for each in results.values()}) > 1:
+        if len({len(next(iter(measures.values()))) for measures in results.values()}) > 1:
             raise VlbrError("the runs must have the same recordings and alignments")
     except VlbrError as error:
         sys.exit(f"vlbr: {error}")

@@ -134,7 +134,7 @@ def corpus_table(model: HierarchicalModel) -> Iterator[str]:
     yield "| Phone type | I-P-E | B-P-E | A-P-E | N-B | N-A | E-P |\n" + "|---" * 7 + "|"
     for kind, pairs in zip(TYPES, torch.stack([durations.table, f0.table], -1), strict=True):
         yield f"| {kind} | " + " | ".join(f"{ms:.0f} / {hz:.0f}" for ms, hz in pairs) + " |"
-    empty = (100 * (each.typical == 0).float().mean(0) for each in (durations, f0))
+    empty = (100 * (table.typical == 0).float().mean(0) for table in (durations, f0))
     shares = (f"{a:.0f} / {b:.0f}" for a, b in zip(*empty, strict=True))
     yield "| empty sub-nodes, % | " + " | ".join(shares) + " |"
 

@@ -123,12 +123,12 @@ def english_test(hearer: Hearer, folder: Path, path: Path) -> None:
     """Print the scores of `vlbr stress` and of two baselines on a file that trained neither."""
     test = training.read_labelled(path)
     names = ("train_100_may2019.txt.xz", "dev.txt.xz")
-    train = [each for name in names for each in training.read_labelled(folder / name)]
+    train = [sentence for name in names for sentence in training.read_labelled(folder / name)]
     majority = Counter(level for _, level in _labelled(train)).most_common(1)[0][0]
     predicted = [
         guess
-        for each in test
-        for guess, level in zip(hearer.levels(each.units), each.levels, strict=True)
+        for sentence in test
+        for guess, level in zip(hearer.levels(sentence.units), sentence.levels, strict=True)
         if level != UNLABELLED
     ]
     systems = {
@@ -141,7 +141,7 @@ def english_test(hearer: Hearer, folder: Path, path: Path) -> None:
 
 def _print_scores(systems: dict[str, Ids], test: Sequence[Labelled], majority: int) -> None:
     levels = np.array([level for _, level in _labelled(test)])
-    speakers = np.array([each.speaker for each in test for _ in _labelled([each])])
+    speakers = np.array([sentence.speaker for sentence in test for _ in _labelled([sentence])])
     groups = [speakers == speaker for speaker in np.unique(speakers)]
     print(f"\nTest: {len(levels)} words of {len(groups)} speakers; 95 % intervals over speakers")
     print(f"{'':22}accuracy  serious  correlation  points above the majority class")
@@ -164,7 +164,9 @@ def mandarin(shipped: Hearer, text: Path) -> None:
         print(f"{show(language, units, hearer.levels(units))}    paper: {printed}")
     print("\nBest candidates by method 3")
     for word, (ids, scores, own) in zip(ADDRESS, hearer.rankings(ADDRESS), strict=True):
-        names = [hearer.ngram.units[each] if hearer.sounds[each] else word for each in ids[:6]]
+        names = [
+            hearer.ngram.units[unit_id] if hearer.sounds[unit_id] else word for unit_id in ids[:6]
+        ]
         rivals = "  ".join(
             f"{name} {score:.1f}" for name, score in zip(names, scores, strict=False)
         )
@@ -213,7 +215,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _labelled(sentences: Iterable[Labelled]) -> list[tuple[str, int]]:
-    pairs = (pair for each in sentences for pair in zip(each.units, each.levels, strict=True))
+    pairs = (
+        pair for sentence in sentences for pair in zip(sentence.units, sentence.levels, strict=True)
+    )
     return [(unit, level) for unit, level in pairs if level != UNLABELLED]
 
 

@@ -69,13 +69,13 @@ def vq_vocoder(training: Sequence[Features], test: Sequence[Features]) -> System
     span = SAMPLE_RATE // VQ_FRAME_RATE // test[0].hop
     scale = torch.ones(test[0].mcep.shape[1])
     scale[0] = math.sqrt(2)  # which makes the distance that between log spectra
-    vectors = torch.cat([each.mcep[::span] for each in training]) * scale
+    vectors = torch.cat([utterance.mcep[::span] for utterance in training]) * scale
     codebook = train_codebook(vectors, 2**VQ_BITS)
     spectra = []
-    for each in test:
-        sent = codebook[nearest(each.mcep[::span] * scale, codebook)] / scale
+    for utterance in test:
+        sent = codebook[nearest(utterance.mcep[::span] * scale, codebook)] / scale
         lines = interpolate_knots(torch.cat([sent, sent[-1:]]).T, span).T
-        spectra.append(lines[: len(each.mcep)])
+        spectra.append(lines[: len(utterance.mcep)])
     return System(spectra, {"spectrum": VQ_BITS * VQ_FRAME_RATE})
 
 
@@ -83,13 +83,17 @@ def huffman_rates(coder: Coder, messages: Sequence[Message]) -> dict[str, float]
     """The bit/s of the phones and of their timing, in Huffman codes as in the paper."""
     bits = [coder.bits_by_layer(message, huffman=True) for message in messages]
     seconds = sum(message.seconds for message in messages)
-    return {layer: sum(each[layer] for each in bits) / seconds for layer in ("phones", "timing")}
+    return {
+        layer: sum(layers[layer] for layers in bits) / seconds for layer in ("phones", "timing")
+    }
 
 
 def phonetic_vocoder(coder: Coder, voice: HmmSynthesizer, test: Sequence[Message]) -> System:
     """The paper's coder, with durations by the method of ``coder``."""
     sent = [coder.quantize_durations(message) for message in test]
-    return System([each.mcep for each in voice.generate(sent)], huffman_rates(coder, sent))
+    return System(
+        [utterance.mcep for utterance in voice.generate(sent)], huffman_rates(coder, sent)
+    )
 
 
 def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> dict[str, Any]:
@@ -103,14 +107,14 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
     if not references:
         raise VlbrError(f"{run.folder}: the split {split!r} has no aligned utterances")
     utterances = run.utterances(split)
-    test = [run.features(each) for each in utterances]
-    training = [run.features(each) for each in run.utterances("train", "adapt")]
+    test = [run.features(utterance) for utterance in utterances]
+    training = [run.features(utterance) for utterance in run.utterances("train", "adapt")]
     known = _recognized(recognizer, training[::2], folder)
     heard = dict(zip(utterances, recognizer.recognize(test), strict=True))
     fitting, messages = list(map(as_message, known)), list(map(as_message, heard.values()))
 
     systems = {
-        "unquantised": System([each.mcep for each in test], {}),
+        "unquantised": System([utterance.mcep for utterance in test], {}),
         "vq": vq_vocoder(training, test),
     }
     for name, options in METHODS.items():
@@ -128,8 +132,8 @@ def run_experiment(run: Run, split: str = "test", scorer: str | None = None) -> 
             [alignment.phones for _, alignment in references],
             [heard[utterance].phones for utterance, _ in references],
         ),
-        "phones a second, spoken": sum(len(each.phones) for _, each in references)
-        / sum(each.frames * each.hop / SAMPLE_RATE for _, each in references),
+        "phones a second, spoken": sum(len(alignment.phones) for _, alignment in references)
+        / sum(alignment.frames * alignment.hop / SAMPLE_RATE for _, alignment in references),
         "phones a second, recognised": sum(len(m.phones) for m in messages) / seconds,
         "silence, %": 100 * pauses / sum(message.frames for message in messages),
         "phones, unigram, bit/s": huffman_rates(
@@ -181,8 +185,8 @@ def _recognized(
 
 
 def _measure(system: System, test: Sequence[Features]) -> dict[str, Any]:
-    masks = [distances.speech_frames(each.mcep) for each in test]
-    cases = list(zip((each.mcep for each in test), system.spectra, masks, strict=True))
+    masks = [distances.speech_frames(utterance.mcep) for utterance in test]
+    cases = list(zip((utterance.mcep for utterance in test), system.spectra, masks, strict=True))
     frames = [int(mask.sum()) for mask in masks]
     errors = {"distortion": distances.mel_cepstral_distortion, "energy": distances.energy_error}
     return {"rates": system.rates} | {

@@ -85,7 +85,7 @@ def _beside_letters(match: Match) -> str | None:
 
 @RULES.on(r"0x([\dA-Fa-f]+)\b")
 def _hexadecimal(match: Match) -> str:
-    return " ".join(["hex", *(spelled(each) or decimal(each) for each in match[1])])
+    return " ".join(["hex", *(spelled(character) or decimal(character) for character in match[1])])
 
 
 def _grouped(written: str) -> str:

@@ -139,4 +139,6 @@ def _measured(match: Match, amount: str, unit: str) -> str:
 def _parts(match: Match, *units: str) -> str:
     """One amount for each group that matched, in the unit at its place."""
     parts = zip(match.groups(), units, strict=False)
-    return " ".join(counted(re.sub(r"^0(?=\d)", "", each), unit) for each, unit in parts if each)
+    return " ".join(
+        counted(re.sub(r"^0(?=\d)", "", amount), unit) for amount, unit in parts if amount
+    )

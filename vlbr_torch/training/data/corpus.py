@@ -84,17 +84,17 @@ class DataSettings:
         for key in ("held_out_limit", "workers"):
             if (getattr(self, key) or 0) < 0:
                 raise VlbrError(f"data.{key}: expected 0 or more")
-        if not 0 < len({Path(each.path) for each in self.sources}) == len(self.sources):
+        if not 0 < len({Path(source.path) for source in self.sources}) == len(self.sources):
             raise VlbrError("data.corpora must list at least one corpus, and none twice")
 
     @cached_property
     def sources(self) -> list[Source]:
         """The ``corpora``, spelled out."""
         found = []
-        for each in self.corpora:
-            fields = dict(each) if isinstance(each, Mapping) else {"path": each}
+        for corpus in self.corpora:
+            fields = dict(corpus) if isinstance(corpus, Mapping) else {"path": corpus}
             if "path" not in fields or not set(fields) <= {"path", "transcribed", "weight"}:
-                raise VlbrError(f"data.corpora: {each} takes a path, transcribed and weight")
+                raise VlbrError(f"data.corpora: {corpus} takes a path, transcribed and weight")
             transcribed = fields.get("transcribed", self.transcribed)
             found.append(Source(str(fields["path"]), transcribed, fields.get("weight", 1.0)))
         return found
@@ -133,23 +133,23 @@ class Corpus:
         """
         for split in sorted(set(splits) - set(self._splits)):
             chosen = self.listed(split)
-            keys = [self._entries[each].key for each in chosen]
+            keys = [self._entries[utterance].key for utterance in chosen]
             workers = self.settings.workers
             failures = self._shards.prepare(
                 dict(zip(keys, chosen, strict=True)),
                 torch.get_num_threads() if workers is None else workers,
             )
             self._splits[split] = []
-            for key, each in zip(keys, chosen, strict=True):
+            for key, utterance in zip(keys, chosen, strict=True):
                 if key in self._shards.places:
-                    self._splits[split].append(each)
+                    self._splits[split].append(utterance)
                 else:
-                    cause = failures.get(key, f"{each.path}: cannot be read")
+                    cause = failures.get(key, f"{utterance.path}: cannot be read")
                     log.warning("skipped %s", cause)
-                    self._skipped[self._entries[each].source].append(cause)
+                    self._skipped[self._entries[utterance].source].append(cause)
             for source in self.settings.sources:
                 self._check_skipped(source)
-        return [each for split in splits for each in self._splits[split]]
+        return [utterance for split in splits for utterance in self._splits[split]]
 
     def listed(self, *splits: str) -> list[Utterance]:
         """As `utterances`, but with no analysis, which may still find some unreadable."""
@@ -197,9 +197,11 @@ class Corpus:
     def fingerprint(self) -> str:
         """A hash of every recording's name, text, content and split, wherever the root is."""
         digest = hashlib.sha256()
-        for each, entry in self._entries.items():
-            split = self._split_of[each]
-            digest.update(ascii((*entry, each.speaker, each.id, each.text, split)).encode())
+        for utterance, entry in self._entries.items():
+            split = self._split_of[utterance]
+            digest.update(
+                ascii((*entry, utterance.speaker, utterance.id, utterance.text, split)).encode()
+            )
         return digest.hexdigest()
 
     def _check_skipped(self, source: Source) -> None:
@@ -212,7 +214,9 @@ class Corpus:
 
     @cached_property
     def _named(self) -> dict[tuple[str, str], _Entry]:
-        return {(each.speaker, each.id): entry for each, entry in self._entries.items()}
+        return {
+            (utterance.speaker, utterance.id): entry for utterance, entry in self._entries.items()
+        }
 
     @cached_property
     def _entries(self) -> dict[Utterance, _Entry]:
@@ -225,13 +229,16 @@ class Corpus:
             )
             self._totals[source] = len(found) + len(self._skipped[source])
             self._check_skipped(source)
-            if any((each.speaker, each.id) in names for each in found):
+            if any((utterance.speaker, utterance.id) in names for utterance in found):
                 prefix = "-".join(re.findall(r"\w+", source.path))
-                found = [each._replace(speaker=f"{prefix}-{each.speaker}") for each in found]
-            names |= {(each.speaker, each.id) for each in found}
+                found = [
+                    utterance._replace(speaker=f"{prefix}-{utterance.speaker}")
+                    for utterance in found
+                ]
+            names |= {(utterance.speaker, utterance.id) for utterance in found}
             memo = self.cache / "hashes" / f"{hashlib.sha256(bytes(path)).hexdigest()[:16]}.json"
-            for each, key in zip(found, content_keys(found, memo), strict=True):
-                entries[each] = _Entry(source, key)
+            for utterance, key in zip(found, content_keys(found, memo), strict=True):
+                entries[utterance] = _Entry(source, key)
         return entries
 
     @cached_property
@@ -264,7 +271,7 @@ def _read(
         return [] if utterance in exclude else [utterance], []
     transcribed = bool(source.transcribed)
     candidates = without_test_speech(take_inventory(path, transcribed), test)
-    wanted = [each for each in candidates if each.utterance not in exclude]
+    wanted = [candidate for candidate in candidates if candidate.utterance not in exclude]
     if candidates and not wanted:
         return [], []
     is_partly = source.transcribed == "partly"

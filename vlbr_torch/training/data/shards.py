@@ -68,7 +68,9 @@ class Shards:
     def prepare(self, recordings: Mapping[str, Utterance], workers: int) -> dict[str, str]:
         """Analyse those not stored yet, in that many processes. Returns the failures, by key."""
         self._index()
-        missing = {key: each for key, each in recordings.items() if key not in self.places}
+        missing = {
+            key: recording for key, recording in recordings.items() if key not in self.places
+        }
         jobs = list(_divide(missing))
         random.Random().shuffle(jobs)  # so that ranks and runs that start together share the work
         workers = min(workers, len(jobs))
@@ -136,7 +138,7 @@ class _Writer(Dataset):
             pieces.append(self._analyse(waveform))
             listed.append((key, len(pieces[-1]["f0"]), len(waveform)))
         if pieces:
-            tensors = {name: torch.cat([each[name] for each in pieces]) for name in pieces[0]}
+            tensors = {name: torch.cat([arrays[name] for arrays in pieces]) for name in pieces[0]}
             with atomic_write(path, force=True) as file:
                 file.write(safetensors.torch.save(tensors, {"recordings": json.dumps(listed)}))
         return failures

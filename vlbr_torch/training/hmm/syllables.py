@@ -55,8 +55,8 @@ def speaker_codebooks(
 ) -> dict[str, SyllableCodebook]:
     """A codebook for each speaker of these utterances."""
     own = defaultdict(list)
-    for each in examples.items:
-        own[each.speaker].append(each)
+    for utterance in examples.items:
+        own[utterance.speaker].append(utterance)
     return {speaker: _codebook(run, map(examples.function, own[speaker])) for speaker in own}
 
 
@@ -71,8 +71,8 @@ def _codebook(run: Run, examples: Iterable[Aligned]) -> SyllableCodebook:
 def spoken_by(run: Run, speaker: str | None, *splits: str) -> Mapped[Utterance, Aligned]:
     """The aligned utterances of ``speaker`` in these splits; everyone's if that is None."""
     everyone = aligned(run, *splits)
-    chosen = everyone.where(lambda each: speaker is None or each.speaker == str(speaker))
+    chosen = everyone.where(lambda utterance: speaker is None or utterance.speaker == str(speaker))
     if not chosen:
-        others = ", ".join(sorted({each.speaker for each in everyone.items})) or "nobody"
+        others = ", ".join(sorted({utterance.speaker for utterance in everyone.items})) or "nobody"
         raise VlbrError(f"nothing by {speaker or 'anyone'} in {'+'.join(splits)}, only by {others}")
     return chosen

@@ -62,8 +62,8 @@ def emphasis_corpus(
     if utterances and utterances < len(found):
         found = [found[k * len(found) // utterances] for k in range(utterances)]
     recordings = read_recordings(run, found, voice.hop)
-    marked = sum(each.word.emphasized for one in recordings for each in one.script.words)
-    if not marked or not any(each.f0.any() for each in recordings):
+    marked = sum(spoken.word.emphasized for one in recordings for spoken in one.script.words)
+    if not marked or not any(recording.f0.any() for recording in recordings):
         raise VlbrError(f"{root}: no voiced speech whose transcript has a *marked* word")
     log.info("%d emphasised words in %d utterances", marked, len(recordings))
     return Observations.of(recordings, voice)

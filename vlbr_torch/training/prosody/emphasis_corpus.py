@@ -87,9 +87,11 @@ class Observations:
     @classmethod
     def of(cls, recordings: Sequence[Recording], voice: HsmmVoice) -> "Observations":
         """Divide phones into states by the voice's durations, and move all pitch to its level."""
-        labels = [label for each in recordings for label in full_context_labels(each.script)]
+        labels = [
+            label for recording in recordings for label in full_context_labels(recording.script)
+        ]
         states = voice.gaussians_at(voice.leaves(labels))
-        lengths = [frames for each in recordings for frames in each.durations]
+        lengths = [frames for recording in recordings for frames in recording.durations]
         frames = state_durations(states["duration"], lengths)
 
         pitch = voice.streams["log_f0"]
@@ -99,11 +101,11 @@ class Observations:
         by_state = pool(powers, torch.repeat_interleave(frames.flatten()), frames.numel())
         timing = torch.cat([torch.ones(len(frames), 1), frames, frames.square()], dim=1).double()
 
-        types = phone_types(phone for each in recordings for phone in each.script.phones)
+        types = phone_types(phone for recording in recordings for phone in recording.script.phones)
         spoken = types >= 0
         return cls(
             [label for label, kept in zip(labels, spoken.tolist(), strict=True) if kept],
-            torch.cat([categorize(each.script) for each in recordings])[spoken],
+            torch.cat([categorize(recording.script) for recording in recordings])[spoken],
             types[spoken],
             {"log_f0": by_state.view(-1, STATES, 3)[spoken], "duration": timing[spoken, None]},
         )
@@ -127,9 +129,11 @@ class Observations:
 
 def _centred_log_f0(recordings: Sequence[Recording]) -> Tensor:
     """``(F,)`` ln F0 of all the frames less its speaker's median, NaN where unvoiced."""
-    tracks = [each.f0.where(each.f0 > 0, torch.nan).log() for each in recordings]
+    tracks = [recording.f0.where(recording.f0 > 0, torch.nan).log() for recording in recordings]
     spoken = defaultdict(list)
-    for each, track in zip(recordings, tracks, strict=True):
-        spoken[each.speaker].append(track)
+    for recording, track in zip(recordings, tracks, strict=True):
+        spoken[recording.speaker].append(track)
     means = {speaker: torch.cat(own).nanmedian() for speaker, own in spoken.items()}
-    return torch.cat([x - means[each.speaker] for each, x in zip(recordings, tracks, strict=True)])
+    return torch.cat(
+        [x - means[recording.speaker] for recording, x in zip(recordings, tracks, strict=True)]
+    )

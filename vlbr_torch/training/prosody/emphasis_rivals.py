@@ -82,11 +82,13 @@ def _answers(questions: Sequence[Question], labels: Sequence[str], categories: T
 def _fit(
     questions: Sequence[Question], corpora: Sequence[Observations], two_pass: bool
 ) -> dict[str, _Stream]:
-    answers = torch.cat([_answers(questions, each.labels, each.categories) for each in corpora])
+    answers = torch.cat(
+        [_answers(questions, corpus.labels, corpus.categories) for corpus in corpora]
+    )
     streams = {}
     for name in STREAMS:
         floor, firsts, seconds, pooled = _VARIANCE_FLOORS[name], [], [], []
-        for rows in torch.cat([each.rows[name] for each in corpora]).unbind(1):
+        for rows in torch.cat([corpus.rows[name] for corpus in corpora]).unbind(1):
             seen, rows = answers[rows[:, 0] > 0], rows[rows[:, 0] > 0]
             grow = partial(
                 grow_tree,

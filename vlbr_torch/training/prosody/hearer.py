@@ -62,7 +62,7 @@ def read_labelled(path: str | Path, language: str = "english") -> list[Labelled]
             labelled = label != "NA" and unit is main and unit not in PUNCTUATION
             sentences[-1].units.append(unit)
             sentences[-1].levels.append(int(label) if labelled else UNLABELLED)
-    if not any(max(each.levels, default=UNLABELLED) > UNLABELLED for each in sentences):
+    if not any(max(sentence.levels, default=UNLABELLED) > UNLABELLED for sentence in sentences):
         raise VlbrError(f"{path}: no labelled words")
     return [sentence for sentence in sentences if sentence.units]
 
@@ -87,7 +87,7 @@ def split_speakers(sentences: Sequence[Labelled]) -> tuple[list[Labelled], list[
 
 def word_priors(ngram: NGram, sentences: Sequence[Labelled]) -> Floats:
     """The mean level of each unit of the vocabulary, drawn towards that of all words alike."""
-    ids = np.array([each for sentence in sentences for each in ngram.ids(sentence.units)])
+    ids = np.array([unit_id for sentence in sentences for unit_id in ngram.ids(sentence.units)])
     levels = np.array([level for sentence in sentences for level in sentence.levels])
     ids, levels = ids[levels > UNLABELLED], levels[levels > UNLABELLED]
     counts = np.bincount(ids, minlength=len(ngram.units))

@@ -77,11 +77,11 @@ def fit_tagger(
 
 def _batches(tagger: Tagger, sentences: Sequence[Labelled]) -> Iterator[tuple[Tensor, Tensor]]:
     """Codes ``(B, T, 4)`` and levels ``(B, T)`` of sentences of about one length."""
-    left = sorted(sentences, key=lambda each: -len(each.units))
+    left = sorted(sentences, key=lambda sentence: -len(sentence.units))
     while left:
         count = max(1, _BATCH_UNITS // len(left[0].units))
         batch, left = left[:count], left[count:]
         yield (
-            pad_sequence([tagger.codes(each.units) for each in batch], True, BOUNDARY),
-            pad_sequence([torch.tensor(each.levels) for each in batch], True, UNLABELLED),
+            pad_sequence([tagger.codes(sentence.units) for sentence in batch], True, BOUNDARY),
+            pad_sequence([torch.tensor(sentence.levels) for sentence in batch], True, UNLABELLED),
         )

@@ -114,14 +114,14 @@ class Fitter:
                 options[key] = value
             elif key not in _USER_FIRST and options[key] != value:
                 raise VlbrError(f"trainer.{key} cannot be set: {name} trains with {key}={value}")
-        has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if options.get("enable_progress_bar", True) and not has_bar:
             callbacks.append(_Bar(refresh_rate=10))
         for key in options.keys() - own.keys():
             options[key] = _build(f"trainer.{key}", options[key])
         plugins = options.pop("plugins", [])
         plugins = plugins if isinstance(plugins, list) else [plugins]
-        if not any(isinstance(each, CheckpointIO) for each in plugins):
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins = [*plugins, AtomicIO()]
         options.setdefault("logger", self._loggers(name) or False)
         with _in_one_line("trainer"):
@@ -132,17 +132,17 @@ class Fitter:
 
     def _loggers(self, name: str) -> list[Any]:
         loggers = []
-        for key, each in settings.logger_settings(self._config).items():
-            kind = each[TARGET].rpartition(".")[2].removesuffix("Logger").lower()
+        for key, options in settings.logger_settings(self._config).items():
+            kind = options[TARGET].rpartition(".")[2].removesuffix("Logger").lower()
             folder = self._folder / ("curves" if kind == "csv" else kind)
-            loggers.append(_build(key, each, save_dir=str(folder), name=name))
+            loggers.append(_build(key, options, save_dir=str(folder), name=name))
         return loggers
 
     def _callbacks(self, folder: Path, network: bool) -> list[pl.Callback]:
         return [
-            _build(key, each, dirpath=str(folder / key.rpartition(".")[2]))
-            for key, each in settings.callback_settings(self._config).items()
-            if network or not settings.is_for_networks(key, each)
+            _build(key, options, dirpath=str(folder / key.rpartition(".")[2]))
+            for key, options in settings.callback_settings(self._config).items()
+            if network or not settings.is_for_networks(key, options)
         ]
 
 
@@ -181,11 +181,13 @@ def quieten() -> None:
 def _build(key: str, value: Any, **defaults: Any) -> Any:
     """What a setting stands for. Its class is given those ``defaults`` that it has a use for."""
     if isinstance(value, list):
-        return [_build(key, each) for each in value]
+        return [_build(key, element) for element in value]
     if not (isinstance(value, Mapping) and TARGET in value):
         return value
     taken = inspect.signature(locate(value[TARGET], key)).parameters
-    added = {name: each for name, each in defaults.items() if name in taken and not value.get(name)}
+    added = {
+        name: default for name, default in defaults.items() if name in taken and not value.get(name)
+    }
     with _in_one_line(key):
         return instantiate(dict(value) | added, _convert_="all")
 

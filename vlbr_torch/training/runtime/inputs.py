@@ -71,7 +71,7 @@ def code_inputs(config: Mapping[str, Any], stage: Stage) -> Inputs:
 
 def module_inputs(modules: list[str]) -> Inputs:
     """The digest of these modules, and of all that they import."""
-    return {f"the code of {name}": each.digest for name, each in sources(modules).items()}
+    return {f"the code of {name}": source.digest for name, source in sources(modules).items()}
 
 
 def content(path: Path) -> str:
@@ -79,7 +79,7 @@ def content(path: Path) -> str:
     with naming(path):
         if path.is_dir():
             return digest(
-                [(each.relative_to(path).as_posix(), content(each)) for each in walk(path)]
+                [(file.relative_to(path).as_posix(), content(file)) for file in walk(path)]
             )
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -92,7 +92,7 @@ def _options(owner: Any, values: Mapping[str, Any], key: str) -> Iterator[tuple[
         if HOUSEKEEPING in get_args(hints.get(name))[1:]:
             continue
         if dataclasses.is_dataclass(value):
-            fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             yield from _options(type(value), fields, join(key, name))
         elif isinstance(value, Mapping) and value:
             yield from _options(None, value, join(key, name))
@@ -113,18 +113,18 @@ def _named_files(key: str, value: Any, config: Mapping[str, Any]) -> set[Path]:
         path.resolve()
         for path in (Path(value), Path(str(config["data"]["root"]), value))
         if os.path.isfile(path) or (folder and os.path.isdir(path))  # noqa: PTH112, PTH113
-        if not any(each.is_relative_to(path.resolve()) for each in written)
+        if not any(output.is_relative_to(path.resolve()) for output in written)
     }
 
 
 def _trainer_settings(config: Mapping[str, Any], stage: Stage) -> dict[str, Any]:
     callbacks = {}
-    for key, each in trainer.callback_settings(config).items():
-        kind: Any = locate(each[TARGET], key)
+    for key, options in trainer.callback_settings(config).items():
+        kind: Any = locate(options[TARGET], key)
         if isinstance(kind, type) and issubclass(kind, trainer.OBSERVERS):
             continue
-        if stage.may_train_network or not trainer.is_for_networks(key, each):
-            callbacks[key.rpartition(".")[2]] = each
+        if stage.may_train_network or not trainer.is_for_networks(key, options):
+            callbacks[key.rpartition(".")[2]] = options
     ignored = {"callbacks", *trainer.HOUSEKEEPING, *([] if callbacks else trainer.VALIDATION)}
     ignored |= set(() if stage.may_train_network else trainer.FOR_NETWORKS)
     ignored |= {"precision"} & stage.options.keys()

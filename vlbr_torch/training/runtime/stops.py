@@ -51,7 +51,9 @@ class Stops:
         self._signal = 0
         self._deadline = None if seconds is None else time.monotonic() + seconds
         in_main = threading.current_thread() is threading.main_thread()
-        self._handlers = {each: signal.signal(each, self._handle) for each in _signals() if in_main}
+        self._handlers = {
+            number: signal.signal(number, self._handle) for number in _signals() if in_main
+        }
         try:
             yield
         except Stopped as stop:

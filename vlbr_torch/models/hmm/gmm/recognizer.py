@@ -104,7 +104,7 @@ class GmmRecognizer(Recognizer):
     @eager_fp32
     def recognize(self, features: Sequence[Features]) -> list[Alignment]:
         """The phones of each utterance. One too short for a phone is a pause."""
-        lengths = [len(each.mcep) for each in features]
+        lengths = [len(utterance.mcep) for utterance in features]
         found = {
             index: ([PAUSE], [(frames,) + (0,) * (STATES - 1)])
             for index, frames in enumerate(lengths)
@@ -115,8 +115,8 @@ class GmmRecognizer(Recognizer):
         for positions in length_batches([lengths[index] for index in waiting], budget):
             group = [waiting[position] for position in positions]
             observed = (self.settings.observe(features[index]) for index in group)
-            emissions = [self.states(each.to(self.states.mean)) for each in observed]
-            if not all(each.isfinite().all() for each in emissions):
+            emissions = [self.states(frames.to(self.states.mean)) for frames in observed]
+            if not all(emission.isfinite().all() for emission in emissions):
                 raise VlbrError("the recogniser was given spectra that are not finite")
             found.update(zip(group, self.loop(emissions, self.states.stay), strict=True))
         return [

@@ -80,13 +80,13 @@ class TriphoneLoop(nn.Module):
             stay: ``(S,)`` self-loop probabilities.
         """
         # Each frame pays for a self-loop, and each model on entry for the three it will not take.
-        scores = [each - each.amax(1, keepdim=True) + stay.log() for each in emissions]
+        scores = [emission - emission.amax(1, keepdim=True) + stay.log() for emission in emissions]
         entry = ((1 - stay) / stay).log()[self.states].sum(0)
         moved, ends = self._sweep(pad_sequence(scores).transpose(1, 2).contiguous(), entry)
         steps, exits = moved.cpu().numpy(), ends.cpu().numpy()
         return [
-            self._trace(steps[: len(each), ..., row], exits[: len(each), :, row])
-            for row, each in enumerate(emissions)
+            self._trace(steps[: len(emission), ..., row], exits[: len(emission), :, row])
+            for row, emission in enumerate(emissions)
         ]
 
     def _sweep(self, emission: Tensor, entry: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,8 +119,8 @@ class TriphoneLoop(nn.Module):
     ) -> tuple[list[int], list[tuple[int, ...]]]:
         """Follow one utterance's results of `_sweep` back from its last frame."""
         model_of, bigram, centre, gate, gate_lefts = (
-            each.cpu().numpy()
-            for each in (self.model_of, self.bigram, self.centre, self.gate, self.gate_lefts)
+            table.cpu().numpy()
+            for table in (self.model_of, self.bigram, self.centre, self.gate, self.gate_lefts)
         )
         phones, durations = [], []
         end, following, cost = len(ends), PAUSE, np.zeros(len(bigram))

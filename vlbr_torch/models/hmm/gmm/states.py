@@ -51,7 +51,7 @@ class HmmStates(nn.Module):
         """Each component's share ``(T, K, U)`` of frames ``(T, D)``, given each state ``(U,)``."""
         if self.components == 1:
             return observations.new_ones(len(observations), 1, len(states))
-        mean, variance = (each[states].transpose(0, 1) for each in (self.mean, self.variance))
+        mean, variance = (tensor[states].transpose(0, 1) for tensor in (self.mean, self.variance))
         densities = ops.gaussian_log_likelihood(
             observations, mean.flatten(0, 1), variance.flatten(0, 1)
         )
@@ -89,7 +89,7 @@ class HmmStates(nn.Module):
             mean.shape == deviation.shape == (count, *log_weight.shape[-1:], width)
             and log_weight.shape == mean.shape[:2]
             and stay.shape == (count,)
-            and all(each.numel() and (each.abs() < 1e5).all() for each in values)
+            and all(tensor.numel() and (tensor.abs() < 1e5).all() for tensor in values)
             and (deviation > 1e-8).all()
             and ((stay > 0) & (stay < 1)).all()
         ):

@@ -83,7 +83,7 @@ class IncrementalVoice(PieceSynthesizer):
                 self._phones[-1].labels = next(labels, None)
 
         known, overdue = self._known(), time - self._patience
-        ends = [each.end for each in self._phones[:-1] if each.start < max(known, overdue)]
+        ends = [entry.end for entry in self._phones[:-1] if entry.start < max(known, overdue)]
         return self._speak(max([overdue, *ends]), ended=False)
 
     def flush(self) -> list[Features]:
@@ -91,7 +91,7 @@ class IncrementalVoice(PieceSynthesizer):
 
     def _known(self) -> int:
         """The frame up to which no phone to come can change a label."""
-        phones = [each.phone for each in self._phones]
+        phones = [entry.phone for entry in self._phones]
         phrase = max((at + 1 for at, phone in enumerate(phones) if phone == PAUSE), default=0)
         syllables = syllabify(phones, self._voice.phone_set)
         open_syllable = max([phrase, *(span.start for span in syllables)])
@@ -101,8 +101,8 @@ class IncrementalVoice(PieceSynthesizer):
         """The frames up to ``end``."""
         if end <= self._made:
             return []
-        phones = [each.phone for each in self._phones]
-        pairs = [each.labels for each in self._phones if each.labels]
+        phones = [entry.phone for entry in self._phones]
+        pairs = [entry.labels for entry in self._phones if entry.labels]
         phone_set = self._voice.phone_set
         is_labelled = len(pairs) == sum(map(phone_set.is_vowel, phones))
         labels = signal_labels(phones, pairs if is_labelled else (), phone_set)
@@ -111,7 +111,9 @@ class IncrementalVoice(PieceSynthesizer):
         ]
         leaves, made, speech = self._voice.leaves([labels[at] for at in due]), [], []
         for row, at in enumerate(due):
-            self._phones[at].leaves = {name: each[row : row + 1] for name, each in leaves.items()}
+            self._phones[at].leaves = {
+                name: leaf_indexes[row : row + 1] for name, leaf_indexes in leaves.items()
+            }
             made.append(self._generate(at, end, finished=ended or at + 1 < len(phones)))
             speech += [phones[at] != PAUSE] * len(made[-1].f0)
         del self._phones[: max(0, due[-1] - _REMEMBERED)]
@@ -134,15 +136,17 @@ class IncrementalVoice(PieceSynthesizer):
             minlength=STATES
         )
 
-        window = [*[each for each in self._phones[:at] if each.leaves][-_SMOOTHED:], phone]
-        shown = torch.stack([each.spoken.clamp(max=_LONGEST_STATE) for each in window])
+        window = [*[entry for entry in self._phones[:at] if entry.leaves][-_SMOOTHED:], phone]
+        shown = torch.stack([entry.spoken.clamp(max=_LONGEST_STATE) for entry in window])
         shown[-1] += added
         phone.spoken = phone.spoken + added
-        leaves = {name: torch.cat([each.leaves[name] for each in window]) for name in phone.leaves}
+        leaves = {
+            name: torch.cat([entry.leaves[name] for entry in window]) for name in phone.leaves
+        }
         features = self._voice.render(
             self._voice.gaussians_at(leaves),
             shown,
-            [each.phone for each in window],
+            [entry.phone for entry in window],
             restore=False,
         )
         return features.select(slice(-len(frames), None))

@@ -151,8 +151,8 @@ def alignment_finder(run: Run) -> Callable[[Utterance], Alignment | None]:
 def aligned(run: Run, *splits: str) -> Mapped[Utterance, tuple[Utterance, Alignment]]:
     """The utterances of these splits that could be aligned, each with its alignment."""
     found = load_alignments(run)
-    kept = [each for each in run.utterances(*splits) if _key(each) in found]
-    return Mapped(lambda each: (each, found[_key(each)]), kept)
+    kept = [utterance for utterance in run.utterances(*splits) if _key(utterance) in found]
+    return Mapped(lambda utterance: (utterance, found[_key(utterance)]), kept)
 
 
 def _add_language(run: Run, phones: str | None, lexicon: str | None) -> Language:
@@ -280,7 +280,7 @@ class _Corpus:
 
     def _read(self, utterances: list[Utterance]) -> list[_Item]:
         items = []
-        transcribed = [each for each in utterances if each.text]
+        transcribed = [utterance for utterance in utterances if utterance.text]
         for utterance in tqdm(transcribed, "reading transcripts", mininterval=2, delay=2):
             mcep = self.run.features(utterance).mcep
             try:

@@ -104,8 +104,8 @@ class BaumWelch(pl.LightningModule):
     def on_train_epoch_end(self) -> None:
         """The maximisation step."""
         moments, stays, log_likelihood = (
-            self.trainer.strategy.reduce(each, reduce_op="sum")
-            for each in (self._moments, self._stays, self._log_likelihood)
+            self.trainer.strategy.reduce(statistic, reduce_op="sum")
+            for statistic in (self._moments, self._stays, self._log_likelihood)
         )
         model, count = self.model, moments[..., :1]
         mean, square = (moments[..., 1:] / count).chunk(2, -1)

@@ -139,7 +139,9 @@ class _TriphoneSums:
     def add(self, alignment: Alignment, **rows: Tensor) -> None:
         """Add named statistics ``(N, ...)`` of an utterance's N phones."""
         said = map(tuple, triphones(alignment.phones).tolist())
-        index = torch.tensor([self._places.setdefault(each, len(self._places)) for each in said])
+        index = torch.tensor(
+            [self._places.setdefault(triphone, len(self._places)) for triphone in said]
+        )
         for name, values in rows.items():
             sums = self._sums.get(name, values[:0])
             if len(sums) < len(self._places):

@@ -182,7 +182,7 @@ def adapt_voice(
     log.info("adapting to %s, on the split %s", speaker, "+".join(splits))
     utterances = spoken_by(run, speaker, *splits)
     codebook = SyllableCodebook.from_part(_earlier(run, "syllables"))
-    codebooks = {each.speaker: codebook for each in utterances.items}
+    codebooks = {utterance.speaker: codebook for utterance in utterances.items}
     examples = label_examples(run, utterances, voice.contexts, codebooks, label_folders)
     segments = Segments(examples, run.corpus.cache)
     floors = variance_floors(segments)
