@@ -22,6 +22,7 @@ def hub(tmp_path, tiny_model, monkeypatch):
     """``hub.root / USER/NAME/resolve/REVISION`` is a model. ``ann/tiny`` is there already."""
     library = pytest.importorskip("huggingface_hub")
     constants = pytest.importorskip("huggingface_hub.constants")
+    downloads = pytest.importorskip("huggingface_hub.file_download")
     root, fetched = tmp_path / "hub", []
     shutil.copytree(tiny_model, root / "ann/tiny/resolve/main")
 
@@ -51,6 +52,7 @@ def hub(tmp_path, tiny_model, monkeypatch):
         endpoint = f"http://127.0.0.1:{server.server_port}"
         template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, endpoint)
         monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(downloads, "HUGGINGFACE_CO_URL_TEMPLATE", template, raising=False)
         monkeypatch.setattr(constants, "ENDPOINT", endpoint)
         monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
         local = partial(library.hf_hub_download, cache_dir=tmp_path / "cache", token=False)
