@@ -79,7 +79,26 @@ def calls(dtype):
     yield "loop, ties", ops.loop_viterbi, ties
 
 
+def keep_comparisons_boolean():
+    """Triton's interpreter broadcasts a scalar comparison in the type of what was compared.
+
+    From 3.9 on it then refuses that as a mask. The compiler has no such fault.
+    """
+    from triton.runtime.interpreter import InterpreterBuilder
+
+    splat = InterpreterBuilder.create_splat
+
+    def boolean_splat(self, shape, scalar):
+        result = splat(self, shape, scalar)
+        if scalar.data.dtype == bool:
+            result.data = result.data.astype(bool)
+        return result
+
+    InterpreterBuilder.create_splat = boolean_splat
+
+
 def main():
+    keep_comparisons_boolean()
     launched, launch = set(), kernels.launch
     kernels.TRITON_DEVICES = {"cpu"}
     kernels.find = lambda *_: None

@@ -137,6 +137,7 @@ def test_c_and_pytorch_agree_on_scores_that_are_no_numbers(operation, value, ran
             assert_close(results("sequential", inputs), results("chunked", inputs), equal_nan=True)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="torch 2.16 has no tracer")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
 @pytest.mark.parametrize("name", NAMED)
 def test_a_trace_is_right_for_other_input_or_refused(name, randn):

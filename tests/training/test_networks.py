@@ -45,10 +45,13 @@ def weights(model, part):
 
 
 def test_both_stages_learn_for_speech_that_is_held_out(root, speech):
-    schedule = "steps=30", "validations=15"
-    longer = [f"{stage}.{key}" for stage in ("recognizer", "synthesizer") for key in schedule]
-    through_ops = "recognizer.sequence_weight=0.1", "synthesizer.recipe.weights.waveform=0.1"
-    codec = Codec.load(open_run([*overrides(root, "long"), *longer, *through_ops]).execute())
+    """The discriminator and small batches would make so short a run depend on its rounding."""
+    longer = [
+        "recognizer={steps:30,validations:15,sequence_weight:0.1}",
+        "synthesizer={steps:30,validations:30,learning_rate:0.006}",
+        "synthesizer.recipe={batch_size:8,weights:{waveform:1,adversarial:0,recognizer:0}}",
+    ]
+    codec = Codec.load(open_run([*overrides(root, "long"), *longer]).execute())
     for module, keys in {
         "recognizer": ("frame_loss", "sequence_loss"),
         "generator": ("spectrum", "voicing", "waveform", "features"),
