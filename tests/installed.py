@@ -12,7 +12,9 @@ from pystoi import stoi
 
 
 def vlbr(*arguments, folder):
-    subprocess.run([Path(sys.executable).with_name("vlbr"), *arguments], cwd=folder, check=True)
+    command = [Path(sys.executable).with_name("vlbr"), *arguments]
+    result = subprocess.run(command, cwd=folder, stderr=subprocess.PIPE, text=True, check=False)
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
 
 
 def write_m4a(path, samples):

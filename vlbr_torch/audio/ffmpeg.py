@@ -68,7 +68,7 @@ class Track:
 
     Args:
         file: It should have no name, by which FFmpeg would guess the format.
-        ignore_length: Read a WAV past the length in its header.
+        ignore_length: Read a WAV past the length in its header. With any other file, PyAV warns.
 
     Attributes:
         format: FFmpeg's name for the file's format.
@@ -80,9 +80,10 @@ class Track:
     def __init__(self, file: BinaryIO, ignore_length: bool) -> None:
         import av
 
+        options = {"ignore_length": "1"} if ignore_length else {}
         try:
             with _messages() as messages:
-                self._file = _open(file, _DEMUXERS, ignore_length=str(int(ignore_length)))
+                self._file = _open(file, _DEMUXERS, **options)
         except (av.FFmpegError, OSError):  # the latter, if a damaged header asks for a wild seek
             if any("moov atom not found" in text for *_, text in messages):
                 raise VlbrError("is cut off, and lacks the index that was at its end") from None

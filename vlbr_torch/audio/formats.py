@@ -121,7 +121,7 @@ def _decode_file(
         yield from _after(seconds, wav.read_samples(source, layout, warn))
         return _next_file(file, file.tell() - len(source.held))
 
-    with ffmpeg.Track(file, ignore_length=has_finished) as track:
+    with ffmpeg.Track(file, ignore_length=has_finished and head[8:12] == b"WAVE") as track:
         if is_limited:
             check_duration(track.stated_seconds)
         yield from _after(seconds, track.blocks())
