@@ -53,6 +53,13 @@ def test_speakers_of_the_same_sentences_give_up_the_same_ones(root):
     assert set(names(corpus_of(root, held_out_limit=2), "test")) < set(names(corpus, "test"))
 
 
+def test_missing_corpora_are_all_named_before_any_is_read(root):
+    (root / "empty").mkdir()  # which would be refused for that
+    settings = DataSettings(str(root), ["empty", "cat", "ann", "dan"])
+    with pytest.raises(VlbrError, match=r"cat, .*dan: no such folder"):
+        Corpus(settings, root / ".cache", Analyzer(160, 24, "mcep"), "").listed("train")
+
+
 def test_a_copy_of_a_test_recording_is_not_trained_on(root):
     (first, *_) = corpus_of(root).listed("test")
     for suffix in (".wav", ".txt"):

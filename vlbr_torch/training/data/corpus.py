@@ -16,7 +16,7 @@ from torch import Tensor
 
 from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.features import Features
-from vlbr_torch.errors import VlbrError
+from vlbr_torch.errors import VlbrError, some_of
 from vlbr_torch.io.tables import TABLE_SUFFIXES
 from vlbr_torch.training.data.corpora import Utterance, check_candidates, take_inventory
 from vlbr_torch.training.data.held_out import without_test_speech
@@ -222,8 +222,11 @@ class Corpus:
     def _entries(self) -> dict[Utterance, _Entry]:
         entries, names = {}, set()
         exclude = Selection("data.exclude", self.settings.exclude, self.settings.root)
-        for source in self.settings.sources:
-            path = Path(self.settings.root, source.path).absolute()
+        sources = self.settings.sources
+        paths = [Path(self.settings.root, source.path).absolute() for source in sources]
+        if missing := [str(path) for path in paths if not path.exists()]:  # reading takes minutes
+            raise VlbrError(f"{some_of(missing)}: no such folder")
+        for source, path in zip(sources, paths, strict=True):
             found, self._skipped[source] = _read(
                 path, source, exclude, self._test, self.has_lexicon
             )
