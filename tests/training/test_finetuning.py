@@ -9,8 +9,12 @@ import torch
 
 from tests.training.tiny_recipe import BRIEFLY, curve
 from vlbr_torch import Codec, NeuralCodec, VlbrError
+from vlbr_torch.audio.files import read_audio
 from vlbr_torch.coding.rate import Rates
+from vlbr_torch.evaluation.compare import compare_runs
 from vlbr_torch.evaluation.papers import cernak_neural
+from vlbr_torch.evaluation.runs import open_runs
+from vlbr_torch.evaluation.text_codec import TextCodec
 from vlbr_torch.io.storage import load_model, save_model
 from vlbr_torch.phonetics.syllables import syllabify
 from vlbr_torch.training.adaptation import adapt
@@ -158,6 +162,7 @@ def test_the_context_set_decides_which_labels_are_sent(finetune, root, speech):
     aligned = [f"data.root={root}/transcribed", "data.transcribed=true", "data.validation=[15200]"]
     aligned += ["+align=monophone", "align={flat_start:2,mixtures:[1],max_misfit:1000}"]
     aligned += ["stages=[align,base,synthesizer]", "synthesizer={transcribed:true,validations:0}"]
+    aligned += ["data.test=[16800]"]
     conventional = Codec.load(finetune("context=conventional", *aligned, name="text"))
     with pytest.raises(VlbrError, match="need the text"):
         conventional.encode(speech, 16000)
@@ -166,6 +171,12 @@ def test_the_context_set_decides_which_labels_are_sent(finetune, root, speech):
     assert len(conventional.decode(conventional.pack(spoken))) == spoken.samples
     errors = cernak_neural.measure(root / "text", "valid")
     assert len(errors) == 4 and all(0 < value < 40 for (value,) in errors.values())
+    runs = open_runs([root / "text"])
+    assert 0 < compare_runs(runs).values["text"]["bits_per_second"][0] < 1000
+    with_text = TextCodec(runs["text"], "cpu")
+    ((utterance, _),) = with_text.test
+    sent = conventional.unpack(with_text.encode(utterance, read_audio(utterance.path)))
+    assert len(sent.syllables) == sum(sent.vowels) > 0
 
     with pytest.raises(VlbrError, match=r"\.wav: context=conventional needs the text"):
         finetune("context=conventional")

@@ -16,8 +16,10 @@ from vlbr_torch.evaluation.runs import FinishedRun, differing_settings
 from vlbr_torch.evaluation.scoring import WORD_ERROR, Scores, load_metrics
 from vlbr_torch.evaluation.spool import Spool
 from vlbr_torch.evaluation.system import System, Transmission
+from vlbr_torch.evaluation.text_codec import TextCodec
 from vlbr_torch.evaluation.transmission import DEFAULT, load_systems
 from vlbr_torch.evaluation.voices import TrainedVoice
+from vlbr_torch.parts import Parts
 from vlbr_torch.training.data.manifest import TEST_MANIFEST, Keyed
 
 log = logging.getLogger(__name__)
@@ -31,28 +33,32 @@ def compare_runs(
 ) -> PairedTable:
     """Code ``recordings``, or else the runs' common test split, with each run's model.
 
-    A whole codec codes at its own bit rate. A `TrainedVoice` needs the test split's alignments.
+    A whole codec codes at its own bit rate. A `TrainedVoice` and a `TextCodec` need the test
+    split's alignments.
     """
-    voices = {
-        name: TrainedVoice(run) for name, run in runs.items() if "coder" not in run.model.parts
-    }
+    aligned: dict[str, TrainedVoice | TextCodec] = {}
+    for name, run in runs.items():
+        if "coder" not in run.model.parts:
+            aligned[name] = TrainedVoice(run)
+        elif Parts(run.model.parts).needs_text:
+            aligned[name] = TextCodec(run, device)
     keys: dict[str, str] = {}
     if recordings is None:
-        tests = {name: (voices.get(name) or run).test for name, run in runs.items()}
+        tests = {name: (aligned.get(name) or run).test for name, run in runs.items()}
         utterances, hashes = zip(*common_test(tests), strict=True)
         recordings = as_recordings(utterances)
         keys = {recording.name: key for recording, key in zip(recordings, hashes, strict=True)}
-    elif voices:
+    elif aligned:
         raise VlbrError(
-            f"{next(iter(voices))}: has no recogniser, so it can say only its test split"
+            f"{next(iter(aligned))}: needs aligned text, so it can say only its test split"
         )
     Runner([]).check(recordings)
 
     systems = {}
     for number, (name, run) in enumerate(runs.items(), 1):
         with naming(name):
-            if name in voices:
-                system = _voice_system(voices[name], keys)
+            if name in aligned:
+                system = _aligned_system(aligned[name], keys)
             else:
                 system = _codec_system(Codec(run.model, device), recordings[0])
         systems[name] = replace(system, name=f"run-{number}")  # which names a folder
@@ -98,16 +104,19 @@ def _codec_system(codec: Codec, trial: Recording) -> System:
     return load_systems(codec, [DEFAULT])[0]
 
 
-def _voice_system(voice: TrainedVoice, keys: Mapping[str, str]) -> System:
-    """``keys`` has the hash of each recording, by which the voice finds its own alignment."""
-    utterances = {key: utterance for utterance, key in voice.test}
+def _aligned_system(model: TrainedVoice | TextCodec, keys: Mapping[str, str]) -> System:
+    """``keys`` has the hash of each recording, by which the model finds its own alignment."""
+    utterances = {key: utterance for utterance, key in model.test}
 
     def transmit(original: Spool, name: str) -> Transmission:
         utterance = utterances[keys[name]]
-        stream = bytes(voice.stream_bytes(utterance))  # of which only the size is used
-        return stream, [voice.speak(utterance, original.read())]
+        if isinstance(model, TextCodec):
+            stream = model.encode(utterance, original.read())
+            return stream, model.codec.decode_blocks(stream)
+        stream = bytes(model.stream_bytes(utterance))  # of which only the size is used
+        return stream, [model.speak(utterance, original.read())]
 
-    return System("voice", transmit, "an HSMM voice, on true phones and durations", None)
+    return System("aligned", transmit, "a model that is given the aligned text", None)
 
 
 def _figures(results: Sequence[Scores], system: str) -> dict[str, list[float]]:

@@ -12,6 +12,7 @@ from vlbr_torch.errors import VlbrError
 from vlbr_torch.io.plugins import TARGET
 from vlbr_torch.io.storage import StoredModel, load_model
 from vlbr_torch.io.text import read_text
+from vlbr_torch.training.data.corpora import Utterance
 from vlbr_torch.training.data.manifest import Keyed, read_manifest
 
 #: Keys that say where a run keeps things or how it reports, and cannot change its model.
@@ -38,6 +39,11 @@ def open_runs(folders: Sequence[Path], trust: Collection[str] = ()) -> dict[str,
             raise VlbrError(f"{folder}: is named twice")
         runs[label] = _open_run(folder, trust)
     return runs
+
+
+def alignment_name(utterance: Utterance) -> str:
+    """What a run's alignments call an utterance."""
+    return f"{utterance.speaker}/{utterance.id}"
 
 
 def differing_settings(runs: Mapping[str, FinishedRun]) -> dict[str, dict[str, object]]:

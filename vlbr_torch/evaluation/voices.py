@@ -11,7 +11,7 @@ from vlbr_torch.audio.analysis import Analyzer
 from vlbr_torch.audio.vocoder import vocode
 from vlbr_torch.bitstream.coder import Coder
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.evaluation.runs import FinishedRun
+from vlbr_torch.evaluation.runs import FinishedRun, alignment_name
 from vlbr_torch.message import Message, Sizes
 from vlbr_torch.models.hmm.hsmm.voice import HsmmVoice
 from vlbr_torch.phonetics.alignment import Alignment, read_alignments
@@ -47,12 +47,12 @@ class TrainedVoice:
         self.test = [
             (utterance, key)
             for utterance, key in run.test
-            if utterance.speaker == self.speaker and _name(utterance) in self._alignments
+            if utterance.speaker == self.speaker and alignment_name(utterance) in self._alignments
         ]
 
     def example(self, utterance: Utterance, waveform: Tensor) -> Example:
         """The labels and the analysis of one of the test utterances, from its ``(N,)`` samples."""
-        features, alignment = self._analyzer(waveform), self._alignments[_name(utterance)]
+        features, alignment = self._analyzer(waveform), self._alignments[alignment_name(utterance)]
         if len(features.f0) != alignment.frames:
             raise VlbrError(f"{utterance.path}: has changed since {self._run.folder} aligned it")
         contexts = self.hsmm.contexts
@@ -70,7 +70,7 @@ class TrainedVoice:
 
     def stream_bytes(self, utterance: Utterance) -> int:
         """The size of a stream of its phones and timing, and of its labels at a fixed length."""
-        alignment, contexts = self._alignments[_name(utterance)], self.hsmm.contexts
+        alignment, contexts = self._alignments[alignment_name(utterance)], self.hsmm.contexts
         bits = _SIGNAL_LABEL_BITS * contexts.uses_syllable_labels
         bits += _TEXT_LABEL_BITS * contexts.from_text
         message = self._coder.quantize_durations(as_message(alignment, self.hsmm.phone_set))
@@ -79,7 +79,7 @@ class TrainedVoice:
 
     @cached_property
     def _coder(self) -> Coder:
-        held_out = {_name(utterance) for utterance, _ in self._run.test}
+        held_out = {alignment_name(utterance) for utterance, _ in self._run.test}
         names = (name for name in self._alignments if name not in held_out)
         own_first = sorted(names, key=lambda name: not name.startswith(f"{self.speaker}/"))
         alignments = map(self._alignments.__getitem__, islice(own_first, _MOST_FITTED))
@@ -91,7 +91,3 @@ def as_message(alignment: Alignment, phone_set: PhoneSet = ENGLISH) -> Message:
     samples, hop = alignment.frames * alignment.hop, alignment.hop
     layers = alignment.phones, alignment.durations, (), alignment.states
     return Message(samples, hop, *layers, sizes=Sizes(phone_set=phone_set))
-
-
-def _name(utterance: Utterance) -> str:
-    return f"{utterance.speaker}/{utterance.id}"

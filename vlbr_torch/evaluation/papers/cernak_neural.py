@@ -1,6 +1,6 @@
 """Cernak's context sets in the neural generator, on runs that differ only in ``context``.
 
-``vlbr compare`` cannot score the conventional set, whose model needs the text to send anything.
+Unlike ``vlbr compare``, this gives the generator true phones, and few codes or none.
 """
 
 import argparse
