@@ -19,6 +19,24 @@ corpora:
   - {path: wake-word-benchmark/audio, transcribed: false}
   - {path: speech-to-intent-benchmark/data/speech/clean, transcribed: false}
   # github.com/rhasspy. Each has one voice, so it counts for less.
-  - {path: dataset-voice-flemishguy, transcribed: false, weight: 0.4}
-  - {path: dataset-voice-nathalie, transcribed: false, weight: 0.4}
-  - {path: dataset-voice-kerstin, transcribed: false, weight: 0.4}
+  - {path: dataset-voice-flemishguy/wavs, transcribed: false, weight: 0.4}
+  - {path: dataset-voice-nathalie/verified, transcribed: false, weight: 0.4}
+  - {path: dataset-voice-kerstin/verified, transcribed: false, weight: 0.4}
+validation:
+  # LibriSpeech, as in `everyday`
+  - 84-*
+  - 251-*
+  - 1988-*
+  - 2428-*
+  - 116-*
+  - 1630-*
+  - 3663-*
+  - 4831-*
+  - 6455-*
+  - 8288-*
+  - "[34]*/common_voice_en_*"  # volunteers, by their `client_id`
+  - common_voice_fi_*  # three languages
+  - common_voice_it_*
+  - common_voice_vi_*
+  - 0000002[89]_NO_*  # two speakers of the Arabic words
+test_share: 0.0  # the benchmark's sets are its test
