@@ -75,6 +75,7 @@ losses:
     network:
       _target_: vlbr_torch.training.neural.pretrained.MoonshineLayers
       layers: [2, 4, 6]
+    every: 1  # it reads one stretch in so many
     weight: ${...recipe.weights.listener}
     start: 0.35
   adversarial:

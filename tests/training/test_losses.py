@@ -1,6 +1,7 @@
 """The parts of the networks' objectives, and the optimiser, each on its own."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -38,6 +39,19 @@ def test_the_asr_feature_loss_is_each_stretch_s_own_and_leads_the_spectra_home(t
     tilted = target.mcep + 0.5 * tilt[:, None, None] * (torch.arange(40) == 1)
     same, other = loss.distance(tilted, target)
     assert same < 1e-6 and other > 0.01 and torch.autograd.grad(other, tilt)[0][1] > 0
+
+
+def test_a_listener_that_skips_stretches_counts_the_others_for_more(target):
+    bands, listener = to_bands(target.mcep), Listener().eval()
+    tilted = to_bands(target.mcep + 0.5 * (torch.arange(40) == 1)).requires_grad_()
+    batch = {"target_f0": target.f0, "target_aperiodicity": target.aperiodicity}
+    step = SimpleNamespace(batch=batch, target_bands=bands, arrived_bands=tilted)
+    whole, half = (AsrFeatureLoss(listener, every)(step) for every in (1, 2))
+    assert half[1] == 0 and half.mean().item() == pytest.approx(whole.mean().item(), rel=0.1)
+    read, skipped = torch.autograd.grad(half.sum(), tilted)[0]
+    assert read.any() and not skipped.any()
+    with pytest.raises(VlbrError, match="every must be a whole number"):
+        AsrFeatureLoss(listener, 0)
 
 
 @pytest.mark.parametrize("layers", [[], [0], [2, 7]])

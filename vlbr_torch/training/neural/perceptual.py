@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vlbr_torch import ops
-from vlbr_torch.audio.bands import to_mcep
+from vlbr_torch.audio.bands import FEATURE_HOP, to_mcep
 from vlbr_torch.audio.features import ALPHA, Features
 from vlbr_torch.audio.vocoder import vocode
+from vlbr_torch.errors import VlbrError
 from vlbr_torch.models.neural.blocks import layer_norm
 from vlbr_torch.models.neural.fused import FusedRecognizer
 from vlbr_torch.models.neural.hybrid import STATES
@@ -65,15 +66,25 @@ class AsrFeatureLoss(CodecLoss):
     Args:
         network: Turns ``(B, N)`` samples at 16 kHz, with peaks near 0.5, into a list of
             ``(B, frames, width)`` layers, and passes gradients.
+        every: It reads one stretch in so many, since it is the dearest loss. Those stretches count
+            for more and the others are 0, so that the batch's mean estimates the same distance.
     """
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, every: int = 1) -> None:
         super().__init__()
-        self.network = network
+        if not isinstance(every, int) or every < 1:
+            raise VlbrError(f"the listener's every must be a whole number from 1 on, not {every}")
+        self.network, self.every = network, every
 
     def forward(self, step: Reconstruction) -> Tensor:
-        target = replace(step.target, mcep=to_mcep(step.target_bands))
-        return self.distance(to_mcep(step.arrived_bands), target)
+        read = slice(None, None, self.every)
+        f0, aperiodicity = step.batch["target_f0"], step.batch["target_aperiodicity"]
+        mcep = to_mcep(step.target_bands[read])
+        target = Features(mcep, f0[read], aperiodicity[read], FEATURE_HOP)
+        distances = self.distance(to_mcep(step.arrived_bands[read]), target)
+        losses = distances.new_zeros(len(f0))
+        losses[read] = distances * len(losses) / len(distances)
+        return losses
 
     def distance(self, mcep: Tensor, target: Features) -> Tensor:
         """``(B,)``. Both spectra filter the target's excitation, so only they are judged."""
