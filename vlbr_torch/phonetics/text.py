@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Set
+from functools import cache
 from typing import NamedTuple
 
 from vlbr_torch.errors import VlbrError
@@ -21,6 +22,7 @@ from vlbr_torch.phonetics.reading import (
     roman,
     symbols,
 )
+from vlbr_torch.phonetics.reading.rules import Reader
 
 MAX_LETTERS, MAX_DIGITS = 100, 1000
 
@@ -113,12 +115,18 @@ def _misread(text: str, written: str, own_words: Set[str]) -> list[tuple[slice, 
     return [(span, word) for span, word in occurrences if word not in said_at[span.start]]
 
 
+@cache
+def _compiled_rules() -> list[tuple[re.Pattern[str], Reader]]:
+    """Compiled for the first text, so that coding speech does not wait for them."""
+    return [(re.compile(pattern), reader) for pattern, reader in _RULES]
+
+
 def _apply_rules(text: str, written: str, place: int, end: int) -> Iterator[tuple[slice, str]]:
     """Each stretch of ``text[place:end]``, and what the first rule that takes it says."""
     while place < end:
         if text[place] == " " and place + 1 < end and text[place + 1].isalpha():  # the usual case
             place += 1
-        for pattern, reader in _RULES:
+        for pattern, reader in _compiled_rules():
             if (match := pattern.match(text, place, end)) and (said := reader(match)) is not None:
                 yield slice(*match.span()), said
                 place = match.end()

@@ -17,14 +17,14 @@ _CONTEXT = 60  # characters
 _compiled = cache(re.compile)
 
 
-class Rules(list[tuple[re.Pattern[str], Reader]]):
+class Rules(list[tuple[str, Reader]]):
     """Patterns with their readers. At each place in a text they are tried in order."""
 
     def on(self, pattern: str) -> Callable[[Reader], Reader]:
         """A decorator that adds a reader."""
 
         def add(reader: Reader) -> Reader:
-            self.append((re.compile(pattern), reader))
+            self.append((pattern, reader))
             return reader
 
         return add
