@@ -1,6 +1,7 @@
 """The whole codec: folders beside pysptk and Codec 2, start-up, live coding, long recordings."""
 
 import argparse
+import compileall
 import itertools
 import math
 import multiprocessing
@@ -104,8 +105,10 @@ def against_tree(speech: list[Tensor], work: Path, args: argparse.Namespace) -> 
         shutil.rmtree(work / "written", ignore_errors=True)
         return list(map(float, printed.split()))
 
+    trees = Path(__file__).parents[1], args.against
+    for tree in trees:
+        compileall.compile_dir(tree / "vlbr_torch", quiet=1)  # as pip does when it installs one
     for name, words in coding_commands(work / "trees", args.model).items():
-        trees = Path(__file__).parents[1], args.against
         timed = [*words[:2], str(work / "written"), *words[3:]]
         ours, theirs = torch.tensor([[seconds(t, timed) for t in trees] for _ in range(3)]).amin(0)
         figures = torch.stack([ours, theirs, theirs / ours], 1).flatten().tolist()
