@@ -15,6 +15,9 @@ from vlbr_torch.training.data import distortion
 from vlbr_torch.training.data.augment import Augmentation, Augmenter
 from vlbr_torch.training.data.batch import collate, render
 from vlbr_torch.training.main import open_run
+from vlbr_torch.training.neural.codec import CodecTraining
+from vlbr_torch.training.neural.module import trainable_weights
+from vlbr_torch.training.neural.recognizer import RecognizerTraining
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
 
@@ -44,7 +47,26 @@ def assert_few_waits(steps, most):
             assert len(own) <= most[name] and len(waits) <= len(own) + 12, (name, waits)
 
 
-def test_the_networks(gpu, steps, root, speech):
+@pytest.fixture
+def copies(gpu, monkeypatch):
+    """The copies in each call of a module's losses, of which a CUDA graph could record none."""
+    found = {}
+    for kind in RecognizerTraining, CodecTraining:
+
+        def watched(module, batch, losses=kind.losses):
+            with gpu.traffic() as traffic:
+                terms = losses(module, batch)
+                if module.training:
+                    weights = trainable_weights(module)
+                    torch.autograd.grad(terms["loss"], weights, retain_graph=True)
+            found.setdefault(type(module), []).append(traffic.uploads + traffic.downloads)
+            return terms
+
+        monkeypatch.setattr(kind, "losses", watched)
+    return found
+
+
+def test_the_networks(gpu, steps, copies, root, speech):
     each_stage = "steps=3", "validations=1", "augmentation={damaged:0.7,whispered:0}"
     short = [f"{stage}.{key}" for stage in ("recognizer", "synthesizer") for key in each_stage]
     late = "listener", "adversarial", "recognizer"
@@ -57,6 +79,7 @@ def test_the_networks(gpu, steps, root, speech):
     model = open_run([*words, "trainer=gpu", on_device, with_bar]).execute()
     # The first step takes constants along, and the last validates.
     assert steps["RecognizerTraining"][1] + steps["CodecTraining"][1] == []
+    assert copies[RecognizerTraining][1] + copies[CodecTraining][1] == []
     assert_few_waits({"BaumWelch": steps["BaumWelch"]}, {"BaumWelch": 0})
     assert Codec.load(model).analyze(speech[:8000], 16000).samples == 8000
 

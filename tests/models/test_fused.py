@@ -11,7 +11,7 @@ from vlbr_torch.io.storage import save_model
 from vlbr_torch.models.neural.fused import FusedRecognizer
 from vlbr_torch.models.neural.moonshine import MoonshineEncoder
 from vlbr_torch.models.neural.streaming import StreamingState
-from vlbr_torch.training.neural.fusion import fused_scores
+from vlbr_torch.training.neural.fusion import with_pretrained_features
 
 
 @pytest.fixture(scope="module")
@@ -87,11 +87,11 @@ def test_a_call_is_heard_as_in_training(model, speech, monkeypatch, step, packet
     encoder.push(waveform), encoder.flush()
     called = torch.cat(found, 1)
 
-    hidden, is_live = torch.zeros(2, 96, 16), torch.tensor([True, False])
-    fused_scores(codec.recognizer, hidden, waveform.repeat(2, 1), is_live, step)
-    torch.testing.assert_close(found[-1][:1], called, atol=1e-3, rtol=0)
+    batch = {"input_waveform": waveform.repeat(2, 1), "is_live": torch.tensor([True, False])}
+    trained_on = with_pretrained_features(codec.recognizer, batch, step)["pretrained"]
+    torch.testing.assert_close(trained_on[:1], called, atol=1e-3, rtol=0)
     whole = codec.recognizer.pretrained_features(waveform[None], 96)
-    torch.testing.assert_close(found[-1][1:], whole, atol=1e-3, rtol=0)
+    torch.testing.assert_close(trained_on[1:], whole, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("chunk_length", "look_ahead"), [(4, 0), (5, 1824), (30, 99999)])

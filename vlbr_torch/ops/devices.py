@@ -1,7 +1,7 @@
 """Putting tensors on a device without making the host wait for it."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -57,7 +57,7 @@ def constant(like: Tensor, make: Callable[..., Tensor], *arguments: Hashable) ->
 
 
 @outside_inference_mode
-@lru_cache(maxsize=64)
+@cache  # for good, since a CUDA graph may hold a constant's address
 def _cached_constant(
     dtype: torch.dtype, device: torch.device, make: Callable[..., Tensor], *arguments: Hashable
 ) -> Tensor:

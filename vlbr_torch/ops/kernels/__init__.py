@@ -3,7 +3,7 @@
 A CPU's are in C. ``setup.py`` compiles each C file into a library beside it. Where that is missing,
 or was built from other source, `find` gives nothing and the operations run in PyTorch.
 
-A CUDA device's are in Triton, which is imported only once `use_triton` has switched them on.
+A CUDA device's are in Triton. Where that cannot run, or is switched off, PyTorch takes over too.
 """
 
 import contextlib
@@ -33,8 +33,8 @@ _HEADER = Path(__file__).with_name("kernel.h")
 #: The least work that repays the start of a thread.
 _THREAD_NANOSECONDS = 1_000_000
 
-#: To make the Triton kernels the default, change the "0".
-_triton_is_on = os.environ.get("VLBR_TRITON", "0") not in ("0", "")
+#: None stands for "wherever it can run".
+_triton_is_on = {"0": False, "1": True}.get(os.environ.get("VLBR_TRITON", ""))
 TRITON_DEVICES = {"cuda"}
 
 
@@ -53,10 +53,11 @@ def use_triton(enabled: bool = True) -> Iterator[None]:
 
 
 def find_triton(file: str, like: Tensor) -> ModuleType | None:
-    """The module ``file``_triton.py, if Triton is switched on and serves the device of ``like``."""
-    if _triton_is_on and like.device.type in TRITON_DEVICES and like.numel():
-        return importlib.import_module(f"{__name__}.{file}_triton")
-    return None
+    """The module ``file``_triton.py, if Triton is to serve the device of ``like``."""
+    if like.device.type not in TRITON_DEVICES or not like.numel():
+        return None
+    is_on = _triton_runs_on(like.device) if _triton_is_on is None else _triton_is_on
+    return importlib.import_module(f"{__name__}.{file}_triton") if is_on else None
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
@@ -103,6 +104,20 @@ def _call(function: Callable[..., object], *arguments: Tensor | int | None) -> N
         return None if argument is None else ctypes.c_int64(argument)
 
     function(*map(convert, arguments))
+
+
+@cache
+def _triton_runs_on(device: torch.device) -> bool:
+    """It needs an NVIDIA GPU from Ampere on. Its first use compiles C against Python's headers."""
+    try:
+        from triton.runtime import driver
+
+        with torch.cuda.device(device):
+            target = driver.active.get_current_target()
+    except Exception as error:  # each missing piece raises another kind
+        log.info("Triton does not start, so PyTorch does its work: %s", error)
+        return False
+    return target.backend == "cuda" and target.arch >= 80
 
 
 @cache

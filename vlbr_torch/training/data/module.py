@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from vlbr_torch.errors import VlbrError
-from vlbr_torch.training.data.batch import Batch, BatchPlan, Plan, collate, render
+from vlbr_torch.training.data.batch import Batch, Plan, collate, render
+from vlbr_torch.training.data.bundle import Bundle
 from vlbr_torch.training.data.corpus import Corpus
 from vlbr_torch.training.data.sampler import Sampler
 
@@ -84,12 +86,12 @@ class SpeechDataModule(pl.LightningDataModule):
         return self._loader(self.validation, lambda: 0, self.validation_batches, 0)
 
     def transfer_batch_to_device(
-        self, batch: tuple[BatchPlan, Batch], device: torch.device, dataloader_idx: int
+        self, batch: tuple[Bundle, Tensor], device: torch.device, dataloader_idx: int
     ) -> Batch:
         """Move what the workers drew, and make the examples there."""
-        plan, others = super().transfer_batch_to_device(batch, device, dataloader_idx)
-        examples = render(plan, self.corpus.analyzer)
-        return examples._asdict() | others | {"is_live": batch[1]["is_live"]}
+        bundle, is_live = batch
+        plan, others = bundle.open(device)
+        return render(plan, self.corpus.analyzer)._asdict() | others | {"is_live": is_live}
 
     @property
     def _trainer(self) -> pl.Trainer:
@@ -127,9 +129,11 @@ class _Examples(Dataset):
             return self.draw(self.sampler, self.augmented)
 
 
-def _collate(examples: Sequence[tuple[Plan, Batch]]) -> tuple[BatchPlan, Batch]:
-    plans, others = zip(*examples, strict=True)
-    return collate(plans), default_collate(list(others))
+def _collate(examples: Sequence[tuple[Plan, Batch]]) -> tuple[Bundle, Tensor]:
+    plans, entries = zip(*examples, strict=True)
+    others = default_collate(list(entries))
+    is_live = others.pop("is_live")
+    return Bundle.of((collate(plans), others)), is_live
 
 
 class _Batches:

@@ -47,7 +47,7 @@ from vlbr_torch.ops.devices import constant
 from vlbr_torch.prosody.pitch.knots import knot_contour
 from vlbr_torch.training.data.batch import Batch
 from vlbr_torch.training.neural.discriminator import AdversarialLoss
-from vlbr_torch.training.neural.fusion import fused_scores
+from vlbr_torch.training.neural.fusion import fused_scores, with_pretrained_features
 from vlbr_torch.training.neural.losses import CodecLoss, Reconstruction, target_features
 from vlbr_torch.training.neural.module import Schedule, TrainingModule, trainable_weights
 from vlbr_torch.training.neural.perceptual import RecognizerLoss
@@ -120,6 +120,13 @@ class CodecTraining(TrainingModule):
                 recognizer.trunk.requires_grad_(True)
                 recognizer.head.requires_grad_(True)
 
+    def prepare(self, batch: Batch) -> Batch:
+        return with_pretrained_features(self.model.recognizer, batch, self.global_step)
+
+    def phase(self) -> int:
+        starts = [loss.start for loss in self.loss_settings.values()]
+        return sum(map(self._has_passed, [self.recipe.dither_until, *starts]))
+
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """The loss above, each distortion in it, and the bits of the codes and of a voice."""
         scores, conditions, unrounded_codes, unrounded_voice = self.send(batch)
@@ -181,8 +188,7 @@ class CodecTraining(TrainingModule):
         log_posterior, layers = recognizer(batch["input_bands"])
         if not isinstance(recognizer, FusedRecognizer):
             return AcousticScores(log_posterior, layers[-1])
-        waveform, is_live = batch["input_waveform"], batch["is_live"]
-        return fused_scores(recognizer, layers[-1], waveform, is_live, self.global_step)
+        return fused_scores(recognizer, layers[-1], batch)
 
     @torch.no_grad()
     def _phones(self, scores: AcousticScores, batch: Batch) -> Tensor:
@@ -268,7 +274,8 @@ class CodecTraining(TrainingModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         """DDP wants a gradient for every weight in every step, so those that wait get zeros."""
-        zeros = [0 * weight.sum() for weight in self._waiting_weights()]
+        waiting = self._waiting_weights() if self.trainer.world_size > 1 else []
+        zeros = [0 * weight.sum() for weight in waiting]
         return sum(zeros, super().training_step(batch, index))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -288,7 +295,8 @@ class CodecTraining(TrainingModule):
         super().validation_step(batch, index)
         if index == 0 and self.samples and self.trainer.is_global_zero:
             with torch.autocast(self.device.type, enabled=False):
-                self._write_samples({key: values[: self.samples] for key, values in batch.items()})
+                first = {key: values[: self.samples] for key, values in batch.items()}
+                self._write_samples(self.prepare(first))
 
     def _write_samples(self, batch: Batch) -> None:
         """The target through the vocoder and the decoded speech, as files and for TensorBoard."""

@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,10 +65,20 @@ class TrainingModule(pl.LightningModule):
     def __init__(self, schedule: Schedule) -> None:
         super().__init__()
         self.schedule = schedule
+        #: What a training step calls for its `losses`. The callback `CudaGraph` replaces it.
+        self.training_losses: Callable[[Batch], dict[str, Tensor]] = self.losses
+
+    def prepare(self, batch: Batch) -> Batch:
+        """The batch as `losses` takes it. Work whose shapes vary from step to step goes here."""
+        return batch
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """Scalars to log. The one named ``loss`` is minimised."""
         raise NotImplementedError
+
+    def phase(self) -> int:
+        """A number that changes whenever `losses` begins to compute something else."""
+        return 0
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """For the optimiser: by default one, with every weight that is not frozen."""
@@ -91,7 +101,7 @@ class TrainingModule(pl.LightningModule):
             self.parameter_groups(),
             self.schedule.learning_rate,
             self.schedule.weight_decay,
-            bfloat16="bf16" in self.trainer.precision,
+            bfloat16="bf16" in self.trainer.precision and self.device.type == "cpu",
         )
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, self.schedule.factor)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
@@ -107,7 +117,7 @@ class TrainingModule(pl.LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses = self.losses(batch)
+        losses = self.training_losses(self.prepare(batch))
         self._log_losses("train", losses, batch)
         # Under `prog_bar=True`, Lightning would wait for the device to read it in every step.
         interval = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
@@ -121,7 +131,7 @@ class TrainingModule(pl.LightningModule):
             self.trainer.val_check_batch = 1
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self._log_losses("valid", self.losses(batch), batch)
+        self._log_losses("valid", self.losses(self.prepare(batch)), batch)
 
     def _log_losses(self, split: str, losses: dict[str, Tensor], batch: Batch) -> None:
         size = len(next(iter(batch.values())))

@@ -31,7 +31,7 @@ from vlbr_torch.training.data.sampler import UNKNOWN, Sampler, frame_states
 from vlbr_torch.training.hmm.align.aligner import aligned, alignment_finder
 from vlbr_torch.training.neural import networks, pretrained
 from vlbr_torch.training.neural.distillation import TeacherTargets
-from vlbr_torch.training.neural.fusion import fused_scores
+from vlbr_torch.training.neural.fusion import fused_scores, with_pretrained_features
 from vlbr_torch.training.neural.losses import state_cross_entropy
 from vlbr_torch.training.neural.module import Schedule, TrainingModule, construct
 from vlbr_torch.training.run import Run
@@ -62,6 +62,9 @@ class RecognizerTraining(TrainingModule):
         if self.teacher:
             self.teacher.eval()
 
+    def prepare(self, batch: Batch) -> Batch:
+        return with_pretrained_features(self.recognizer, batch, self.global_step)
+
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         log_posterior, layers = self.recognizer(batch["input_bands"])
         states = batch["states"]
@@ -71,9 +74,7 @@ class RecognizerTraining(TrainingModule):
             sequence = sequence_loss(self.recognizer, log_posterior, phones.clamp_min(0))
             terms["sequence_loss"] = sequence * is_aligned
         if isinstance(self.recognizer, FusedRecognizer):
-            waveform, is_live = batch["input_waveform"], batch["is_live"]
-            fused = fused_scores(self.recognizer, layers[-1], waveform, is_live, self.global_step)
-            log_posterior = fused.log_posterior
+            log_posterior = fused_scores(self.recognizer, layers[-1], batch).log_posterior
             terms["fused_loss"] = state_cross_entropy(log_posterior, states)
         if self.teacher:
             predicted = self.recognizer.predict_teacher(layers[-1]).float()

@@ -18,7 +18,7 @@ class Soap(torch.optim.Optimizer):
     """Unlike Muon, it spreads the cubic work over many steps, which suits small batches.
 
     Anything but a matrix gets Adam without weight decay. With ``bfloat16``, gradients and updates
-    are rotated in that type, which is faster wherever the networks are.
+    are rotated in that type, which repays the conversions on a CPU.
     """
 
     def __init__(
@@ -32,14 +32,36 @@ class Soap(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    self._update(weight, weight.grad, group["lr"], group["weight_decay"])
+            if weights := [weight for weight in group["params"] if weight.grad is not None]:
+                self._update(weights, group["lr"], group["weight_decay"])
         return loss
 
     @torch.no_grad()
-    def _update(self, weight: Tensor, gradient: Tensor, lr: float, weight_decay: float) -> None:
-        state = self.state[weight]
+    def _update(self, weights: list[Tensor], lr: float, weight_decay: float) -> None:
+        """Each ``_foreach`` call serves all the weights in a few of a GPU's launches."""
+        gradients = [self._rotated_gradient(weight) for weight in weights]
+        states = [self.state[weight] for weight in weights]
+        means, squares = [state["mean"] for state in states], [state["square"] for state in states]
+        first, second = _BETAS
+        torch._foreach_lerp_(means, gradients, 1 - first)
+        torch._foreach_mul_(squares, second)
+        torch._foreach_addcmul_(squares, gradients, gradients, 1 - second)
+        deviations = torch._foreach_sqrt(squares)
+        torch._foreach_add_(deviations, 1e-9)
+        updates = [
+            self._times(update, state["basis"].T) if "basis" in state else update
+            for update, state in zip(torch._foreach_div(means, deviations), states, strict=True)
+        ]
+        counts = [state["count"] for state in states]
+        sizes = [lr * (1 - second**count) ** 0.5 / (1 - first**count) for count in counts]
+        torch._foreach_mul_(updates, sizes)
+        torch._foreach_mul_(weights, [1 - lr * weight_decay * (x.dim() == 2) for x in weights])
+        torch._foreach_sub_(weights, updates)
+
+    def _rotated_gradient(self, weight: Tensor) -> Tensor:
+        """The gradient in the weight's basis, which is brought up to date first."""
+        state, gradient = self.state[weight], weight.grad
+        assert gradient is not None
         if not state:
             state |= {"count": 0, "mean": torch.zeros_like(weight)}
             state["square"] = torch.zeros_like(weight)
@@ -47,20 +69,13 @@ class Soap(torch.optim.Optimizer):
                 state["covariance"] = weight.new_zeros(inputs, inputs)
                 state["basis"] = state["covariance"].clone().fill_diagonal_(1)
         state["count"] = count = state["count"] + 1
-        if "basis" in state:
-            if count <= _EARLY[2] or count % _SAMPLING == 0:
-                state["covariance"].addmm_(gradient.T, gradient, beta=_COVARIANCE_DECAY)
-            if count in _EARLY or count % _REFRESH == 0:
-                _refresh(state)
-            gradient = self._times(gradient, state["basis"])
-        first, second = _BETAS
-        state["mean"].lerp_(gradient, 1 - first)
-        state["square"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
-        update = state["mean"] / state["square"].sqrt().add_(1e-9)
-        size = lr * (1 - second**count) ** 0.5 / (1 - first**count)
-        kept = 1 - lr * weight_decay * (weight.dim() == 2)
-        update = self._times(update, state["basis"].T) if "basis" in state else update
-        weight.mul_(kept).sub_(update, alpha=size)
+        if "basis" not in state:
+            return gradient
+        if count <= _EARLY[2] or count % _SAMPLING == 0:
+            state["covariance"].addmm_(gradient.T, gradient, beta=_COVARIANCE_DECAY)
+        if count in _EARLY or count % _REFRESH == 0:
+            _refresh(state)
+        return self._times(gradient, state["basis"])
 
     def _times(self, x: Tensor, basis: Tensor) -> Tensor:
         return (x.bfloat16() @ basis.bfloat16()).to(x.dtype) if self._bfloat16 else x @ basis

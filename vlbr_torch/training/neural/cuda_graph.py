@@ -1,0 +1,105 @@
+"""A training step's forward and backward passes as one CUDA graph.
+
+The networks are small, so a GPU finishes each kernel sooner than Python can launch the next. A
+graph records those launches once, and replays them all in one call.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from vlbr_torch.errors import VlbrError
+from vlbr_torch.training.data.batch import Batch
+from vlbr_torch.training.neural.module import TrainingModule
+
+
+class CudaGraph(pl.Callback):
+    """Has each `TrainingModule` replay its losses, which are recorded again in each ``phase``.
+
+    A replay runs no Python. So within a phase the losses must keep their shapes and their
+    branches, and must neither read from the device nor copy to it.
+    """
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not isinstance(module, TrainingModule):
+            return
+        if module.device.type != "cuda":
+            raise VlbrError("callbacks=cuda_graph needs trainer=gpu; choose callbacks=none")
+        recordings: dict[int, _Recording] = {}
+
+        def replayed_losses(batch: Batch) -> dict[str, Tensor]:
+            if module.phase() not in recordings:
+                recordings.clear()
+                recordings[module.phase()] = _Recording(module, batch)
+            return recordings[module.phase()].replay(batch)
+
+        module.training_losses = replayed_losses
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if isinstance(module, TrainingModule):
+            module.training_losses = module.losses
+
+
+class _Recording:
+    """A graph, and the tensors at fixed addresses that it reads and writes."""
+
+    def __init__(self, module: TrainingModule, batch: Batch) -> None:
+        self._losses = _Losses(module)
+        self._weights = {name: x for name, x in self._losses.named_parameters() if x.requires_grad}
+        self._batch = {key: values.clone() for key, values in batch.items()}
+        self._graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(module.device)
+
+        # A first run compiles kernels, plans transforms and uploads constants, which no graph may.
+        stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(stream):
+            self._both_passes()
+        # In any other mode, the loader's thread would spoil the recording by pinning memory.
+        with torch.cuda.graph(self._graph, stream=stream, capture_error_mode="thread_local"):
+            self._terms, self._gradients = self._both_passes()
+
+    def replay(self, batch: Batch) -> dict[str, Tensor]:
+        """The module's losses for this batch. ``loss`` has a gradient, like the module's own."""
+        for key, values in batch.items():
+            self._batch[key].copy_(values)
+        self._graph.replay()
+        terms = {name: term.clone() for name, term in self._terms.items()}
+        weights = [self._weights[name] for name in self._gradients]
+        gradients = list(self._gradients.values())
+        return terms | {"loss": _WithGradients.apply(terms["loss"], gradients, *weights)}
+
+    def _both_passes(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The losses, and the gradients of the weights that they use."""
+        # New leaves on the same memory: the weights' own may be tied to another stream, by DDP.
+        leaves = {name: x.detach().requires_grad_() for name, x in self._weights.items()}
+        terms = torch.func.functional_call(self._losses, leaves, (self._batch,))
+        with torch.autocast("cuda", enabled=False):
+            found = torch.autograd.grad(terms["loss"], list(leaves.values()), allow_unused=True)
+        gradients = {name: x for name, x in zip(leaves, found, strict=True) if x is not None}
+        return {name: term.detach() for name, term in terms.items()}, gradients
+
+
+class _Losses(nn.Module):
+    """A module's losses as a ``forward``, which ``functional_call`` needs."""
+
+    def __init__(self, module: TrainingModule) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        return self.module.losses(batch)
+
+
+class _WithGradients(torch.autograd.Function):
+    """A loss whose gradients are known already, so that Lightning's backward pass finds them."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, gradients: Sequence[Tensor], *weights: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *torch._foreach_mul(ctx.gradients, factor)
