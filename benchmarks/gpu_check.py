@@ -219,6 +219,16 @@ def training_check(experiment: str, speech: Tensor) -> Check:
     return Check(f"Training `experiment={experiment}` in bfloat16", _SPECTRA, 0.1, difference)
 
 
+def graph_check() -> Check:
+    """Steps that are replayed as a CUDA graph learn what ordinary steps do."""
+
+    def difference(device: torch.device) -> float:
+        plain, replayed = (gpu_training.loss_curve(device, name) for name in ("none", "cuda_graph"))
+        return 100 * float((replayed / plain - 1).abs().max())
+
+    return Check("Training with `callbacks=cuda_graph`", "each step's loss, %", 5, difference)
+
+
 def all_checks(device: torch.device, speech: Tensor, batch: int, frames: int) -> Iterator[Check]:
     yield from operation_checks()
     yield from large_checks()
@@ -227,6 +237,8 @@ def all_checks(device: torch.device, speech: Tensor, batch: int, frames: int) ->
     yield memory_check(speech, batch, frames)
     for experiment in gpu_training.EXPERIMENTS:
         yield training_check(experiment, speech)
+    if device.type == "cuda":
+        yield graph_check()
     # These come last, since a kernel that fails can leave the device unusable.
     if "Triton" in gpu_speeds.paths(device):
         for check in (*operation_checks(), *large_checks(), *model_checks("general-2", speech)):

@@ -50,7 +50,7 @@ def measure(task: Task, device: torch.device) -> Row:
     (seconds,) = best_times([finish], budget=0.05)
     if device.type != "cuda":
         return ["–", "–", 1e3 * seconds]
-    with profile(activities=[ProfilerActivity.CUDA]) as profiler:
+    with profile(activities=[ProfilerActivity.CUDA], acc_events=True) as profiler:
         task()
         torch.cuda.synchronize(device)
     launches = sum(event.device_type == DeviceType.CUDA for event in profiler.events())

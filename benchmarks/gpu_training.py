@@ -3,10 +3,13 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
+from tests.training.tiny_recipe import curve
 from vlbr_torch import Codec
 from vlbr_torch.audio.files import write_wav
 
@@ -33,7 +36,16 @@ EXPERIMENTS = {
 }
 
 
-def train(experiment: str, device: torch.device, folder: Path) -> Path:
+def loss_curve(device: torch.device, callbacks: str) -> Tensor:
+    """The loss in each of eight steps of fine-tuning. A part of it starts halfway."""
+    settings = "synthesizer.steps=8", "synthesizer.losses.adversarial.start=0.5"
+    settings += "trainer.log_every_n_steps=1", f"callbacks={callbacks}"
+    with tempfile.TemporaryDirectory() as folder:
+        run = train("finetune", device, Path(folder), *settings).parent
+        return torch.tensor(list(curve(run, "generator", "train/loss").values()))
+
+
+def train(experiment: str, device: torch.device, folder: Path, *settings: str) -> Path:
     """Run an experiment in a process of its own, in an empty folder. Returns the model's folder."""
     voice = Codec.load("slt")
     for number, text in enumerate(_SENTENCES):
@@ -47,7 +59,7 @@ def train(experiment: str, device: torch.device, folder: Path) -> Path:
     command += ["trainer.precision=bf16-mixed", "trainer.enable_progress_bar=false", "logger=csv"]
     command += ["data={root:speech,test_share:0,validation:['0'],workers:0}", "output=run"]
     finished = subprocess.run(
-        [*command, *EXPERIMENTS[experiment]],
+        [*command, *EXPERIMENTS[experiment], *settings],
         cwd=folder,
         env=os.environ | {"HYDRA_FULL_ERROR": "1"},
         capture_output=True,

@@ -1,13 +1,23 @@
 # @package _global_
-# `general_2`, with the speech, the augmentation and the losses that single words call for.
+# `general_2` for a GPU, with the speech, the augmentation and the losses that single words call for:
+#   vlbr train experiment=general_3 trainer=gpu callbacks=cuda_graph data.root=data
 defaults:
   - general_2
   - override /data: everyday_words
 
 name: general-3
 
+trainer:
+  checkpoint_steps: 2000
+
 recognizer:
-  precision: 32-true
+  batch_size: 256
+  steps: 2800
+  learning_rate: 0.003
+  weight_decay: 0.05
+  validations: 3
+  datamodule:
+    validation_batches: 1
   augmentation:
     word_alone: 0.06
     shuffled: 0.06
@@ -16,22 +26,24 @@ recognizer:
     level_step: 0.04
 
 synthesizer:
-  precision: 32-true
-  steps: 21000
+  steps: 11000
+  learning_rate: 0.0025
+  weight_decay: 0.04
+  validations: 8
+  datamodule:
+    validation_batches: 1
   recipe:
-    batch_size: 18
+    batch_size: 256
     wrong_phones: 0.05
     missing_phones: 0.05
     log_prices: [-4.25, -5.85, -8.85]  # raised with the spectra's weight, to keep the bit rates
     weights:
       spectrum: 2.5
-      adversarial: 0.4  # it raises the predicted MOS, and lowers ESTOI
   losses:
     listener:
-      every: 3
       start: 0.15
     adversarial:
-      start: 0.6
+      start: 0.5
   augmentation:
     word_alone: 0.06
     shuffled: 0.1

@@ -4,8 +4,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch.nn import functional
+from torch.utils.data import DataLoader
 
 from tests.tiny import second_networks
 from tests.training.toy import Listener, TimeTeller
@@ -15,6 +17,7 @@ from vlbr_torch.audio.bands import loudness, to_bands, to_mcep
 from vlbr_torch.models.neural.hybrid import STATES
 from vlbr_torch.training.neural.discriminator import Discriminator
 from vlbr_torch.training.neural.distillation import TeacherTargets
+from vlbr_torch.training.neural.module import Schedule, TrainingModule
 from vlbr_torch.training.neural.perceptual import AsrFeatureLoss
 from vlbr_torch.training.neural.pretrained import MoonshineLayers
 from vlbr_torch.training.neural.recognizer import sequence_loss
@@ -129,3 +132,15 @@ def test_soap_is_adam_for_a_vector_and_beats_it_on_correlated_inputs():
 
     assert final_loss(Soap, (288,)) == pytest.approx(final_loss(adam, (288,)), rel=0.01)
     assert final_loss(Soap, (24, 12)) < 0.3 * final_loss(adam, (24, 12))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:pytorch_lightning")
+@pytest.mark.parametrize(("bad_steps", "survives"), [([1, 3], True), ([1, 2], False)])
+def test_one_bad_batch_is_passed_over_but_not_two_in_a_row(bad_steps, survives):
+    module = TrainingModule(Schedule(5, 0.1, 0, 0, "32-true", 0))
+    module.layer = torch.nn.Linear(2, 2)
+    module.training_losses = lambda batch: {"loss": module.layer(batch["x"]).square().sum()}
+    batches = [{"x": torch.full((2,), torch.nan if i in bad_steps else 1.0)} for i in range(5)]
+    options = {"logger": False, "enable_checkpointing": False, "limit_val_batches": 0}
+    pl.Trainer(accelerator="cpu", max_steps=5, **options).fit(module, DataLoader(batches))
+    assert module.layer.weight.isfinite().all() == survives

@@ -1,6 +1,7 @@
 """Recordings without the silence at their ends."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -35,9 +36,14 @@ def speech_spans(corpus: Corpus, utterances: Sequence[Utterance]) -> list[Span]:
     spans = []
     for utterance in tqdm(utterances, "finding the speech", mininterval=2, delay=2):
         place = corpus.place(utterance)
-        first, end = speech_frames(loudness(to_bands(place.read(names=["mcep"])["mcep"])))
+        first, end = _speech_at(place)
         spans.append(Span(utterance, place, first, end - first))
     return spans
+
+
+@cache  # for the next stage
+def _speech_at(place: Place) -> tuple[int, int]:
+    return speech_frames(loudness(to_bands(place.read(names=["mcep"])["mcep"])))
 
 
 def speech_frames(levels: Tensor) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from vlbr_torch.errors import VlbrError
 from vlbr_torch.training.data.batch import Batch
-from vlbr_torch.training.neural.module import TrainingModule
+from vlbr_torch.training.neural.module import TrainingModule, trainable_weights
 
 
 class CudaGraph(pl.Callback):
@@ -47,18 +47,16 @@ class _Recording:
     """A graph, and the tensors at fixed addresses that it reads and writes."""
 
     def __init__(self, module: TrainingModule, batch: Batch) -> None:
-        self._losses = _Losses(module)
-        self._weights = {name: x for name, x in self._losses.named_parameters() if x.requires_grad}
         self._batch = {key: values.clone() for key, values in batch.items()}
         self._graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(module.device)
 
         # A first run compiles kernels, plans transforms and uploads constants, which no graph may.
         stream.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(stream):
-            self._both_passes()
+            both_passes(module, self._batch)
         # In any other mode, the loader's thread would spoil the recording by pinning memory.
         with torch.cuda.graph(self._graph, stream=stream, capture_error_mode="thread_local"):
-            self._terms, self._gradients = self._both_passes()
+            self._terms, self._gradients = both_passes(module, self._batch)
 
     def replay(self, batch: Batch) -> dict[str, Tensor]:
         """The module's losses for this batch. ``loss`` has a gradient, like the module's own."""
@@ -66,19 +64,29 @@ class _Recording:
             self._batch[key].copy_(values)
         self._graph.replay()
         terms = {name: term.clone() for name, term in self._terms.items()}
-        weights = [self._weights[name] for name in self._gradients]
-        gradients = list(self._gradients.values())
+        weights, gradients = zip(*self._gradients.items(), strict=True)
         return terms | {"loss": _WithGradients.apply(terms["loss"], gradients, *weights)}
 
-    def _both_passes(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The losses, and the gradients of the weights that they use."""
-        # New leaves on the same memory: the weights' own may be tied to another stream, by DDP.
-        leaves = {name: x.detach().requires_grad_() for name, x in self._weights.items()}
-        terms = torch.func.functional_call(self._losses, leaves, (self._batch,))
-        with torch.autocast("cuda", enabled=False):
-            found = torch.autograd.grad(terms["loss"], list(leaves.values()), allow_unused=True)
-        gradients = {name: x for name, x in zip(leaves, found, strict=True) if x is not None}
-        return {name: term.detach() for name, term in terms.items()}, gradients
+
+def both_passes(
+    module: TrainingModule, batch: Batch
+) -> tuple[dict[str, Tensor], dict[nn.Parameter, Tensor]]:
+    """The module's losses, and the gradient of each weight that they use."""
+    # New leaves on the same memory, since DDP ties the weights' own to another stream.
+    leaves = {weight: weight.detach().requires_grad_() for weight in trainable_weights(module)}
+    losses = _Losses(module)
+    # Each place is named once. With `tie_weights`, a shared layer would not get its weights back.
+    by_name = {
+        name: leaves[weight]
+        for prefix, layer in losses.named_modules()
+        for name, weight in layer.named_parameters(prefix, recurse=False, remove_duplicate=False)
+        if weight in leaves
+    }
+    terms = torch.func.functional_call(losses, by_name, (batch,), tie_weights=False)
+    with torch.autocast(module.device.type, enabled=False):
+        found = torch.autograd.grad(terms["loss"], list(leaves.values()), allow_unused=True)
+    gradients = {weight: x for weight, x in zip(leaves, found, strict=True) if x is not None}
+    return {name: term.detach() for name, term in terms.items()}, gradients
 
 
 class _Losses(nn.Module):

@@ -67,6 +67,7 @@ class TrainingModule(pl.LightningModule):
         self.schedule = schedule
         #: What a training step calls for its `losses`. The callback `CudaGraph` replaces it.
         self.training_losses: Callable[[Batch], dict[str, Tensor]] = self.losses
+        self._was_finite: Tensor | bool = True
 
     def prepare(self, batch: Batch) -> Batch:
         """The batch as `losses` takes it. Work whose shapes vary from step to step goes here."""
@@ -113,8 +114,17 @@ class TrainingModule(pl.LightningModule):
         gradient_clip_algorithm: str | None = None,
     ) -> None:
         """Clip as the trainer says, or else to a norm of 2."""
+        self._pass_over_one_bad_batch()
         limit = _MAX_GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def _pass_over_one_bad_batch(self) -> None:
+        """Zero gradients that are not finite, unless the last were not either: that is a fault."""
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        is_finite = nn.utils.get_total_norm(gradients).isfinite()
+        is_passed_over, self._was_finite = ~is_finite & self._was_finite, is_finite
+        for gradient in gradients:
+            gradient.masked_fill_(is_passed_over, 0)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses = self.training_losses(self.prepare(batch))

@@ -46,7 +46,7 @@ class Finite(pl.Callback):
         weights = [weight for weight in module.parameters() if weight.is_floating_point()]
         verdicts = [(weight < math.inf).all() for weight in weights]
         loss = float(trainer.callback_metrics.get("valid/loss", 0))
-        # One bad batch on the way is no divergence, since mixed precision passes over it.
+        # One bad batch on the way is no divergence, since training passes over it.
         if trainer.state.finished or 0 <= trainer.max_steps <= trainer.global_step:
             loss += float(trainer.callback_metrics.get("train/loss", 0))
         if not math.isfinite(loss) or (verdicts and not torch.stack(verdicts).all()):

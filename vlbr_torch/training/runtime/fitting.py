@@ -172,9 +172,11 @@ class _Monitored(pl.Callback):
 
 def quieten() -> None:
     """Silence the advice of Lightning that does not apply to these modules."""
-    for name in ("pytorch_lightning.utilities.rank_zero", "lightning_fabric.utilities"):
-        logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("lightning_fabric.utilities").setLevel(logging.WARNING)
+    for name in ("utilities.rank_zero", "accelerators.cuda"):
+        logging.getLogger(f"pytorch_lightning.{name}").setLevel(logging.WARNING)
     advice = "does not have many workers|exists and is not empty|LeafSpec|is not resumable"
+    advice += "|smaller than the logging interval"  # EM logs at the end of each iteration
     warnings.filterwarnings("ignore", f".*({advice})")
 
 
