@@ -12,7 +12,7 @@ trainer:
 
 recognizer:
   batch_size: 256
-  steps: 2800
+  steps: 2200
   learning_rate: 0.003
   weight_decay: 0.05
   validations: 3
@@ -26,7 +26,7 @@ recognizer:
     level_step: 0.04
 
 synthesizer:
-  steps: 11000
+  steps: 9000
   learning_rate: 0.0025
   weight_decay: 0.04
   validations: 8
@@ -41,6 +41,7 @@ synthesizer:
       spectrum: 2.5
   losses:
     listener:
+      every: 2
       start: 0.15
     adversarial:
       start: 0.5
