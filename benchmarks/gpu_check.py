@@ -29,7 +29,7 @@ from vlbr_torch.audio.files import read_audio
 from vlbr_torch.audio.framing import SAMPLE_RATE
 from vlbr_torch.cli.options import positive
 from vlbr_torch.message import Message
-from vlbr_torch.ops.kernels import use_triton
+from vlbr_torch.ops.kernels import find_triton, use_triton
 from vlbr_torch.parts import usable_device
 
 _CPU = torch.device("cpu")
@@ -298,6 +298,8 @@ def main(words: Sequence[str] | None = None) -> int:
         return 1
     print(torch.cuda.get_device_name(device) if device.type == "cuda" else device, end=" beside ")
     start_clock(cpu_time=False)
+    is_default = find_triton("trellis", torch.ones(1, device=device)) is not None
+    print(f"\nTriton is {'on' if is_default else 'off'} by default.")
     setting = device, read_audio(_SPEECH), args.batch, args.frames
     with use_triton(False):
         failures = compare(all_checks(*setting), device)
