@@ -12,10 +12,10 @@ trainer:
 
 recognizer:
   batch_size: 256
-  steps: 2200
+  steps: 1200
   learning_rate: 0.003
   weight_decay: 0.05
-  validations: 3
+  validations: 2
   datamodule:
     validation_batches: 1
   augmentation:
@@ -26,10 +26,10 @@ recognizer:
     level_step: 0.04
 
 synthesizer:
-  steps: 9000
+  steps: 6200
   learning_rate: 0.0025
   weight_decay: 0.04
-  validations: 8
+  validations: 4
   datamodule:
     validation_batches: 1
   recipe:
