@@ -39,7 +39,7 @@ def clips(speech: Tensor, batch: int, frames: int) -> list[Tensor]:
     return [looped[index * 1777 % len(speech) :][:samples] for index in range(batch)]
 
 
-def measure(task: Task, device: torch.device) -> Row:
+def measure(task: Task, device: torch.device, count_waits: bool = True) -> Row:
     """A task's launches, waits and best milliseconds. Only CUDA's are counted."""
 
     def finish() -> None:
@@ -54,14 +54,17 @@ def measure(task: Task, device: torch.device) -> Row:
         task()
         torch.cuda.synchronize(device)
     launches = sum(event.device_type == DeviceType.CUDA for event in profiler.events())
+    return [f"{launches:,}", f"{_waits(task):,}" if count_waits else "–", 1e3 * seconds]
+
+
+def _waits(task: Task) -> int:
     with warnings.catch_warnings(record=True, action="always") as caught:
         torch.cuda.set_sync_debug_mode("warn")
         try:
             task()
         finally:
             torch.cuda.set_sync_debug_mode("default")
-    waits = sum("called a synchronizing" in str(warning.message) for warning in caught)
-    return [f"{launches:,}", f"{waits:,}", 1e3 * seconds]
+    return sum("called a synchronizing" in str(warning.message) for warning in caught)
 
 
 def operation_rows(device: torch.device, path: str, batch: int, frames: int) -> Iterator[Row]:
@@ -86,7 +89,8 @@ def forced_align_rows(device: torch.device, batch: int, frames: int) -> Iterator
         return
     scores = torch.randn(batch, 1, frames, 41, device=device).log_softmax(3)
     targets = 1 + torch.arange(min(127, frames // 2), device=device, dtype=torch.int32)[None] % 40
-    figures = measure(lambda: [forced_align(one, targets) for one in scores], device)
+    # Its library prints the warnings of its waits, where Python cannot count them.
+    figures = measure(lambda: [forced_align(x, targets) for x in scores], device, count_waits=False)
     yield [name, "torchaudio", *figures, *[math.nan] * 3]
 
 
