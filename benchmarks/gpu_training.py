@@ -32,7 +32,7 @@ EXPERIMENTS = {
         "recognizer={steps:2,batch_size:2,frames:32}",
         "coder.hours=0.001",
     ),
-    "finetune": _BRIEFLY,
+    "finetune": (*_BRIEFLY, "synthesizer.recipe.weights.adversarial=0.5"),
 }
 
 

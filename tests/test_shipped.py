@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import vlbr_torch
 from tests.golden.vectors import layers
@@ -14,17 +15,35 @@ from tests.golden.write import MODELS, envelope
 from vlbr_torch import Codec, ops, vocode
 from vlbr_torch.audio.files import write_wav
 from vlbr_torch.evaluation.metrics.phones import set_phone_error
-from vlbr_torch.io.storage import bundled
+from vlbr_torch.io.storage import bundled, fingerprint, load_model, model_identity, save_model
 
 load = cache(Codec.load)
 GOLDEN = sorted((Path(__file__).parent / "golden").glob("*.json"))
 
 
-def test_every_codec_has_golden_streams_and_all_fit_in_45_mb():
+def test_every_codec_has_golden_streams_and_all_fit_in_55_mb():
     identities = {load(model).model.identity[:4].hex() for model in MODELS}
     assert {path.stem.rpartition("-")[2] for path in GOLDEN} >= identities
-    assert sum(path.stat().st_size for path in bundled("checkpoints").rglob("*")) < 45e6
+    assert sum(path.stat().st_size for path in bundled("checkpoints").rglob("*")) < 55e6
     assert sum(path.stat().st_size for path in bundled("checkpoints").glob("general-2/*")) < 20e6
+
+
+def test_general_3_takes_moonshine_from_general_2_and_is_whole_once_saved(tmp_path):
+    newest, folder = load_model("general-3"), bundled("checkpoints") / "general-3"
+    assert not any("transformer" in key for key in load_file(folder / "weights.safetensors"))
+    assert model_identity(newest.parts) == newest.identity
+    save_model(tmp_path / "copy", "copy", newest.parts)
+    assert "shared" not in json.loads((tmp_path / "copy/config.json").read_text())
+    assert fingerprint(load_model(tmp_path / "copy").parts) == fingerprint(newest.parts)
+
+
+@pytest.mark.parametrize("model", ["general-1", "general-2", "general-3"])
+def test_general_decodes_the_streams_of_every_model_of_its_line(model, speech):
+    stream = load(model).encode(speech[8000:24000], 16000)
+    newest, expected = load("general"), load(model).decode(stream)
+    message = newest.unpack(stream)
+    assert newest.decode(stream).equal(expected) and newest.pack(message) == stream
+    assert newest.synthesize(message).equal(expected)
 
 
 @pytest.mark.parametrize("path", GOLDEN, ids=lambda path: path.stem)

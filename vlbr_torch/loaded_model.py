@@ -177,11 +177,21 @@ class LoadedModel:
             self._earlier[name] = type(self).load(name, self.device, self._chosen_synthesizer)
         return self._earlier.get(name, self)
 
+    def _maker_of(self, message: Message) -> Self:
+        """This codec or the earlier one that made a message. Else the newest of its generation."""
+        of_generation = []
+        for codec in map(self._generation, [self.model.name, *reversed(self.model.earlier)]):
+            if codec.sizes.generation == message.generation:
+                if message.model in (b"", codec._parts.fingerprint):
+                    return codec
+                of_generation.append(codec)
+        return [*of_generation, self][0]
+
     def _route(self, message: Message) -> tuple[Self, Message]:
         """The codec that a message's codes belong to, and the message in that codec's sizes."""
         if not isinstance(message, Message):
             raise VlbrError(f"expected a Message, as from `analyze`, not {type(message).__name__}")
-        owner = self._generation(f"{self.model.name}-{message.generation}")
+        owner = self._maker_of(message)
         if message.has_codes and message.model not in (b"", owner._parts.fingerprint):
             raise VlbrError(
                 f"{self.model.name}: the message's codes belong to another model, "

@@ -21,10 +21,6 @@ synthesizer:
   validations: 0
   recipe:
     batch_size: 18
-    log_prices: [-4.25, -5.85, -8.85]
-    weights:
-      spectrum: 2.5
-      adversarial: 0.0
   losses:
     listener:
       every: 3

@@ -1,4 +1,4 @@
-# Goes on from a trained codec, with the objective that finished general-2 from the first step on.
+# Goes on from a trained codec, with the objective that finished general-3 from the first step on.
 defaults:
   - transform
   - _self_
@@ -7,7 +7,10 @@ recipe:
   batch_size: 8
   dither_until: 0.0
   perceptual_start: 0.0
+  log_prices: [-4.25, -5.85, -8.85]
   weights:
+    spectrum: 2.5
+    adversarial: 0.0  # it costs single words
     recognizer: 0.0  # it stays as it is, since only transcripts could hold it to the phones
 losses:
   listener:

@@ -32,7 +32,7 @@ def without_tones(batch):
     return remove_tones(batch, torch.tensor([batch.shape[1]]))
 
 
-@pytest.fixture(scope="module", params=["general-1", "general-2"])
+@pytest.fixture(scope="module", params=["general-1", "general-2", "general-3"])
 def codec(request):
     return Codec.load(request.param)
 

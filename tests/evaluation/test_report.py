@@ -191,7 +191,7 @@ def test_a_report_names_its_model_for_good(tmp_path, speech):
     assert main(["evaluate", str(tmp_path / "a.wav"), str(tmp_path / "out")]) == 0
     report = read_report(tmp_path / "out")
     config = json.loads((bundled("checkpoints") / report["model"] / "config.json").read_text())
-    assert (report["model"], report["identity"]) == ("general-2", config["identity"])
+    assert (report["model"], report["identity"]) == ("general-3", config["identity"])
     assert report["version"] == metadata.version("vlbr-torch")
     assert report["bits_per_second"]["low"] is None
 

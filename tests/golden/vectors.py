@@ -54,6 +54,8 @@ class Case(NamedTuple):
 
 
 CASES = {
+    "general-3": Case("general-3"),
+    "general-3-lossy": Case("general-3", live=True, redundancy=True, lost_packets=(3, 6, 7)),
     "general-2": Case("general-2"),
     "general-2-150": Case("general-2", 150, seconds=2),
     "general-2-1000": Case("general-2", 1000, seconds=2),

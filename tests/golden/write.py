@@ -13,7 +13,7 @@ from tests.golden.vectors import layers
 from vlbr_torch import Codec
 from vlbr_torch.io.extras import import_pysptk
 
-MODELS = ("general-1", "general-2", "bdl", "slt")
+MODELS = ("general-1", "general-2", "general-3", "bdl", "slt")
 
 
 def envelope(waveform):

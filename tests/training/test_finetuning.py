@@ -87,8 +87,10 @@ def test_a_user_s_loss_moves_the_model_which_then_needs_no_trust(
 
 
 def test_fine_tuning_has_the_losses_that_finish_the_recipe_from_its_first_step():
-    recipe = open_run(["experiment=general_2"]).config["synthesizer"]
+    recipe = open_run(["experiment=general_3"]).config["synthesizer"]
     recipe["losses"]["recognizer"]["weight"] = 0  # it needs transcripts
+    recipe["losses"]["adversarial"]["weight"] = 0  # as in `general_3_finish`
+    recipe["losses"]["listener"]["every"] = 1  # of a small batch, it reads all
     for experiment in ("finetune", "adapt"):
         stage = open_run([f"experiment={experiment}", "data.root=."]).config["synthesizer"]
         assert stage["recipe"]["log_prices"] == recipe["recipe"]["log_prices"]

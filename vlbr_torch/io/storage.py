@@ -114,19 +114,15 @@ def load_model(model: str | os.PathLike[str], trust: Collection[str] = ()) -> St
     if not (folder / _CONFIG).is_file():
         names = ", ".join(sorted(shipped)) or "none"
         raise VlbrError(f"{model}: not a shipped model ({names}) or a folder with {_CONFIG}")
-    config = _read_config(folder)
-    weights = _read(folder / _WEIGHTS)
-    stated = config.pop("checksum")
-    if _checksum(config, weights) != stated:
-        raise VlbrError(f"{folder}: the model is damaged: its files do not match their checksum")
+    config, weights = _checked_files(folder)
     with naming(folder):
         check_trust(config["parts"], trust)
     parts = {name: Part(settings, {}) for name, settings in config["parts"].items()}
     try:
-        for key, tensor in safetensors.torch.load(weights).items():
+        for key, tensor in (safetensors.torch.load(weights) | _shared(config, shipped)).items():
             name, _, inner = key.partition("/")
             parts[name].tensors[inner] = tensor
-    except (safetensors.SafetensorError, KeyError) as error:
+    except (safetensors.SafetensorError, KeyError, TypeError, AttributeError) as error:
         raise VlbrError(f"{folder / _WEIGHTS}: not the weights of this model") from error
     if config["format"] == 1:
         parts = {_renamed(name): _from_format_1(part) for name, part in parts.items()}
@@ -164,6 +160,24 @@ def save_model(
     config = {"format": FORMAT, "name": name, "identity": identity, "parts": settings}
     config["checksum"] = _checksum(config, weights)
     return _write(Path(folder), config, weights, force)
+
+
+def ship_model(source: str | os.PathLike[str], name: str, sharing_with: str) -> None:
+    """Copy a model among the shipped ones, without the tensors that one of those has too.
+
+    Its ``coder`` stays whole, so that a parser of its streams needs no other folder.
+    """
+    model = load_model(source)
+    settings, weights = _serialize(model.parts)
+    own = safetensors.torch.load(weights)
+    other = safetensors.torch.load_file(bundled("checkpoints") / sharing_with / _WEIGHTS)
+    in_both = (key for key in own.keys() & other.keys() if not key.startswith("coder/"))
+    shared = sorted(key for key in in_both if own[key].equal(other[key]))
+    weights = safetensors.torch.save({key: own[key] for key in own.keys() - shared})
+    config = {"format": FORMAT, "name": name, "identity": model.identity.hex(), "parts": settings}
+    config["shared"] = {sharing_with: shared}
+    config["checksum"] = _checksum(config, weights)
+    _write(bundled("checkpoints") / name, config, weights, force=False)
 
 
 def model_identity(parts: dict[str, Part], base: StoredModel | None = None) -> bytes:
@@ -205,11 +219,9 @@ def _write(folder: Path, config: dict[str, Any], weights: bytes, force: bool) ->
 def _intact_model(folder: Path) -> tuple[dict[str, Any], bytes] | None:
     """The config and the weights in a folder, if they are as `save_model` wrote them."""
     try:
-        config, weights = _read_config(folder), _read(folder / _WEIGHTS)
+        return _checked_files(folder)
     except VlbrError:
         return None
-    covered = {key: value for key, value in config.items() if key != "checksum"}
-    return (config, weights) if _checksum(covered, weights) == config["checksum"] else None
 
 
 def _kept_folder(folder: Path, identity: str) -> Path:
@@ -223,6 +235,25 @@ def _kept_folder(folder: Path, identity: str) -> Path:
 def _decoder_fingerprint(parts: dict[str, Part]) -> str:
     read = (name for name in parts if name not in _SENDER_ONLY and not name.startswith("speak."))
     return fingerprint({name: parts[name] for name in read})
+
+
+def _shared(config: dict[str, Any], shipped: dict[str, Path]) -> dict[str, Tensor]:
+    """The tensors that `ship_model` has left in another shipped model."""
+    tensors = {}
+    for name, keys in config.get("shared", {}).items():
+        _, weights = _checked_files(shipped[name])
+        stored = safetensors.torch.load(weights)
+        tensors |= {key: stored[key] for key in keys}
+    return tensors
+
+
+def _checked_files(folder: Path) -> tuple[dict[str, Any], bytes]:
+    """A model's config and its weights, which must match their checksum."""
+    config, weights = _read_config(folder), _read(folder / _WEIGHTS)
+    covered = {key: value for key, value in config.items() if key != "checksum"}
+    if _checksum(covered, weights) != config["checksum"]:
+        raise VlbrError(f"{folder}: the model is damaged: its files do not match their checksum")
+    return config, weights
 
 
 def _shipped_folders() -> dict[str, Path]:
