@@ -239,7 +239,7 @@ def _decoder_fingerprint(parts: dict[str, Part]) -> str:
 
 def _shared(config: dict[str, Any], shipped: dict[str, Path]) -> dict[str, Tensor]:
     """The tensors that `ship_model` has left in another shipped model."""
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name, keys in config.get("shared", {}).items():
         _, weights = _checked_files(shipped[name])
         stored = safetensors.torch.load(weights)
