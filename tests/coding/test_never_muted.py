@@ -61,6 +61,17 @@ def test_a_held_note_keeps_its_loudness(hertz, send, codec, speech):
     assert abs(decibels(send(codec, note)) - decibels(note)) < 8
 
 
+@pytest.mark.parametrize("frame", [45, 255])
+def test_a_high_note_that_the_codes_would_silence_is_heard(frame, codec, speech):
+    voice, held = codec.analyzer(speech), torch.full((200,), frame)
+    f0 = 784 * (1 + 0.015 * (torch.arange(200) * 0.35).sin())
+    note = vocode(Features(voice.mcep[held], f0, voice.aperiodicity[held], voice.hop))
+    note = functional.pad(at_level(note, -25), (3000, 3000))
+    assert abs(decibels(as_file(codec, note)) - decibels(note)) < 8
+    tokens = codec.neural_codec.encode(note[None], torch.tensor([len(note)]), rate_level=20)
+    assert (tokens.rate_levels == 20).all()
+
+
 @either_way
 def test_a_quiet_reply_to_a_loud_talker_is_understood(send, codec, speech):
     loud, quiet = at_level(speech[30000:56000], -20), at_level(speech, -60)

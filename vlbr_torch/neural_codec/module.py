@@ -383,7 +383,7 @@ class NeuralCodec(nn.Module):
         else:
             levels = checks.rate_levels(rate_level, bitrate, len(analyses), self.sizes)
             allocations = list(map(Allocation.at_rate_level, on_cpu(analyses), levels))
-            tokens = to_tokens(sender.match_loudness(allocations), sender.quantize)
+            tokens = to_tokens(sender.match_loudness(allocations, keep_codes=True), sender.quantize)
         model = self.origin.fingerprint(self.generator, self.entropy) if self.origin else b""
         return replace(tokens.to(self.device), samples=samples, model=model)
 
