@@ -37,6 +37,14 @@ def as_call(codec, waveform):
     return torch.cat([*map(decoder.push, packets), decoder.flush()])
 
 
+def held_note(voice, frame, hertz, frames):
+    """One frame of a voice's features, sung with vibrato between two silences."""
+    held = torch.full((frames,), frame)
+    f0 = hertz * (1 + 0.015 * (torch.arange(frames) * 0.35).sin())
+    note = vocode(Features(voice.mcep[held], f0, voice.aperiodicity[held], voice.hop))
+    return functional.pad(at_level(note, -25), (3000, 3000))
+
+
 def estoi(original, decoded):
     return stoi(original.numpy(), decoded.numpy(), RATE, extended=True)
 
@@ -54,19 +62,13 @@ def test_a_scrap_of_speech_keeps_its_loudness(start, codec, speech):
 @pytest.mark.parametrize("hertz", [130, 330, 660])
 def test_a_held_note_keeps_its_loudness(hertz, send, codec, speech):
     voice = codec.analyzer(speech)
-    loudest = torch.full((150,), int(voice.mcep[:, 0].argmax()))
-    f0 = hertz * (1 + 0.015 * (torch.arange(150) * 0.35).sin())
-    note = vocode(Features(voice.mcep[loudest], f0, voice.aperiodicity[loudest], voice.hop))
-    note = functional.pad(at_level(note, -25), (3000, 3000))
+    note = held_note(voice, int(voice.mcep[:, 0].argmax()), hertz, 150)
     assert abs(decibels(send(codec, note)) - decibels(note)) < 8
 
 
 @pytest.mark.parametrize("frame", [45, 255])
 def test_a_high_note_that_the_codes_would_silence_is_heard(frame, codec, speech):
-    voice, held = codec.analyzer(speech), torch.full((200,), frame)
-    f0 = 784 * (1 + 0.015 * (torch.arange(200) * 0.35).sin())
-    note = vocode(Features(voice.mcep[held], f0, voice.aperiodicity[held], voice.hop))
-    note = functional.pad(at_level(note, -25), (3000, 3000))
+    note = held_note(codec.analyzer(speech), frame, 784, 200)
     assert abs(decibels(as_file(codec, note)) - decibels(note)) < 8
     tokens = codec.neural_codec.encode(note[None], torch.tensor([len(note)]), rate_level=20)
     assert (tokens.rate_levels == 20).all()
