@@ -7,7 +7,6 @@ PYTHON ?= $(shell for python in python3.11 python3.12 python3.13 python3 python;
 	&& echo $$python && break; done)
 NEWEST_PYTHON ?= python3.13
 FLOORS ?= build/floors
-NEWEST ?= build/newest
 VENV ?= .venv
 DEVICE ?= cuda
 BIN := $(VENV)/bin
@@ -36,11 +35,12 @@ gpu-check:
 	$(or $(wildcard $(BIN)/python),$(PYTHON),python3) -m benchmarks.gpu_check --device $(DEVICE)
 
 # Installs the wheel on the newest supported Python, which gets newer dependencies, and codes a WAV
-# and an M4A with it.
+# and an M4A with it. The environment takes 6 GB with CUDA's libraries, so it is not kept.
 newest:
-	$(NEWEST_PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --disable-pip-version-check --quiet .
-	$(NEWEST)/bin/python -I tests/installed.py
+	environment=$$(mktemp -d) && trap 'rm -rf "$$environment"' EXIT && \
+	$(NEWEST_PYTHON) -m venv "$$environment" && \
+	"$$environment/bin/python" -m pip install --disable-pip-version-check --no-cache-dir --quiet . && \
+	"$$environment/bin/python" -I tests/installed.py
 
 # The tests, in an environment of its own with every lower bound of pyproject.toml as the version.
 floors:
