@@ -60,8 +60,11 @@ def test_words_and_phones_lie_where_they_sound(aligned, speech):
     assert len(hisses) == 2 and min(hisses) > 3 * max(vowels)
 
 
-def test_a_long_recording_with_untranscribed_speech_aligns_in_blocks(speech, monkeypatch, caplog):
-    codec = Codec.load("general-2")  # general-3 finds the next word, "and", in the reversed speech
+@pytest.mark.parametrize("model", ["general-2", "general-3"])
+def test_a_long_recording_with_untranscribed_speech_aligns_in_blocks(
+    model, speech, monkeypatch, caplog
+):
+    codec = Codec.load(model)
     aligned = codec.align(speech, 16000, TEXT)
     monkeypatch.setattr(aligner, "BLOCK", 51_200)
     recording = torch.cat([speech, speech[16_000:48_000].flip(0), speech])

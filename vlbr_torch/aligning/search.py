@@ -91,7 +91,10 @@ def _trellis(log_posterior: Tensor, phones: Tensor) -> dict[str, Any]:
     states = log_posterior.shape[2]
     shortfall = log_posterior - log_posterior.amax((1, 2), keepdim=True)
     shortfall = shortfall.clamp_min(-_WORST_PHONE)
-    shortfall[:, PAUSE] = shortfall[:, PAUSE].amax(1, keepdim=True).clamp_min(-_WORST_PAUSE)
+    shortfall[:, PAUSE] = shortfall[:, PAUSE].amax(1, keepdim=True)
+    # A pause's last state is no cheaper than a phone. So it costs more to end a pause in the midst
+    # of speech, and a short word is not drawn to its likeness in what the transcript leaves out.
+    shortfall[:, PAUSE, :-1].clamp_min_(-_WORST_PAUSE)
 
     stay, advance, skip = torch.zeros(3, 1, states * len(phones))
     inner_pauses = states * (1 + (phones[1:-1] == PAUSE).nonzero()[:, 0])
