@@ -87,3 +87,10 @@ def test_the_simulated_gpu_counts_a_launch_and_gives_the_cpu_s_values(name, gpu)
             run(*moved, None)
     assert traffic.triton and not (plain.triton or switched_off.triton or traffic.waits)
     assert_close(outputs, run(*inputs, None), check_device=False)
+
+
+@pytest.mark.parametrize(("text", "setting"), [("", None), ("0", False), ("1", True), ("no", None)])
+def test_a_setting_that_is_not_understood_is_pointed_out(text, setting, monkeypatch, caplog):
+    monkeypatch.setenv("VLBR_TRITON", text)
+    assert kernels._triton_setting() is setting
+    assert bool(caplog.messages) == (text == "no")

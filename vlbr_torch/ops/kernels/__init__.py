@@ -33,9 +33,18 @@ _HEADER = Path(__file__).with_name("kernel.h")
 #: The least work that repays the start of a thread.
 _THREAD_NANOSECONDS = 1_000_000
 
-#: None stands for "wherever it can run".
-_triton_is_on = {"0": False, "1": True}.get(os.environ.get("VLBR_TRITON", ""))
 TRITON_DEVICES = {"cuda"}
+
+
+def _triton_setting() -> bool | None:
+    """What the environment asks for. None stands for "wherever it can run"."""
+    setting = os.environ.get("VLBR_TRITON", "")
+    if setting not in ("", "0", "1"):
+        log.warning("VLBR_TRITON=%s is neither 0 nor 1, so it has no effect", setting)
+    return {"0": False, "1": True}.get(setting)
+
+
+_triton_is_on = _triton_setting()
 
 
 @contextlib.contextmanager
