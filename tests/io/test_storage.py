@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from vlbr_torch import Codec, VlbrError
-from vlbr_torch.io.storage import Part, load_model, save_model
+from vlbr_torch.io import storage
+from vlbr_torch.io.storage import Part, load_model, save_model, ship_model
 
 
 @pytest.fixture
@@ -101,3 +102,18 @@ def test_a_shipped_name_that_is_also_a_folder_is_pointed_out(tmp_path, monkeypat
     save_model("slt", "mine", {})
     assert load_model("./slt").name == "mine" and not caplog.messages
     assert load_model("slt").name == "slt" and "./slt" in caplog.text
+
+
+def test_a_shipped_model_stores_only_what_it_does_not_share(tmp_path, monkeypatch):
+    shipped, large = tmp_path / "shipped", torch.arange(10_000.0)
+    monkeypatch.setattr(storage, "bundled", lambda _: shipped)
+    for name, own in (("shipped/old", 1.0), ("trained", 2.0)):
+        tensors = {"large": large, "own": torch.tensor([own])}
+        save_model(tmp_path / name, name, {"synthesizer": Part({}, tensors)})
+    ship_model(tmp_path / "trained", "new", sharing_with="old")
+
+    assert (shipped / "new/weights.safetensors").stat().st_size < 1000
+    model = load_model("new")
+    assert model.identity == load_model(tmp_path / "trained").identity
+    assert model.parts["synthesizer"].tensors["large"].equal(large)
+    assert model.parts["synthesizer"].tensors["own"] == 2
