@@ -22,6 +22,7 @@ augmentation:
   word_alone: 0.0
   shuffled: 0.0
   held_vowel: 0.0
+  high_note: 0.0
   much_higher: 0.0
   level_step: 0.0
   perturbation: 0.6

@@ -36,7 +36,7 @@ _TELEPHONE_CODECS = ("GSM610", "G721_32", None)
 
 @dataclass(frozen=True)
 class Augmentation:
-    """The config's ``augmentation``. A stretch gets at most one of the first ten changes.
+    """The config's ``augmentation``. A stretch gets at most one of the first eleven changes.
 
     Attributes:
         damaged: The probability of noise, a room, hum, gain control or clipping.
@@ -46,7 +46,7 @@ class Augmentation:
         no_speech: That of a noise or a buzzer in its place.
         word_alone: That of one aligned word, with silence around it. Half get a background.
         shuffled: That of its aligned words in a random order.
-        held_vowel, much_higher, level_step: Those of the functions in `edits`.
+        held_vowel, high_note, much_higher, level_step: Those of the functions in `edits`.
         perturbation: Strength, from 0 to 1, of a change of speaker and microphone that all get.
         noises, rooms: Folders of recorded noises and impulse responses, under ``data.root``.
             Without them, both are synthetic.
@@ -64,6 +64,7 @@ class Augmentation:
     word_alone: float = 0.0
     shuffled: float = 0.0
     held_vowel: float = 0.0
+    high_note: float = 0.0
     much_higher: float = 0.0
     level_step: float = 0.0
     perturbation: float = 0.0
@@ -89,7 +90,7 @@ class Augmentation:
     def probabilities(self) -> dict[str, float]:
         """Those of the exclusive changes, by name."""
         names = ("damaged", "band_limited", "higher", "whispered", "no_speech")
-        edited = ("word_alone", "shuffled", "held_vowel", "much_higher", "level_step")
+        edited = ("word_alone", "shuffled", "held_vowel", "high_note", "much_higher", "level_step")
         return {name: getattr(self, name) for name in (*names, *edited)}
 
 
@@ -121,6 +122,7 @@ class Augmenter:
             "word_alone": self._word_alone,
             "shuffled": edits.shuffled,
             "held_vowel": edits.held_vowel,
+            "high_note": edits.high_note,
             "much_higher": edits.much_higher,
             "level_step": edits.level_step,
         }

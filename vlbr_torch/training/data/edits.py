@@ -19,6 +19,7 @@ from vlbr_torch.training.data.sampler import NO_WORD, Stretch, join
 _SILENT = -20.0  # a log amplitude
 _FADE = 80  # samples at each end of a cut, against clicks
 _HIGHEST_F0 = 500.0  # the pitch tracker stops soon after
+_SUNG_APERIODICITY = -1.5  # at most, as a log amplitude; more noise would drown a high note
 _FRAME_SECONDS = FEATURE_HOP / SAMPLE_RATE
 
 
@@ -58,18 +59,26 @@ def shuffled(stretch: Stretch) -> Plan:
 
 def held_vowel(stretch: Stretch) -> Plan:
     """Resynthesised, with a loud voiced frame held for 25 to 60 % of the time, with vibrato."""
-    length, power = len(stretch.f0), stretch.waveform.square().mean(1) * (stretch.f0 > 0)
-    if not power.any():
+    if not stretch.f0.any():
         return Plan(stretch)
-    # The loudest frames are nearly all in vowels, so this needs no transcript.
-    vowel = int(torch.multinomial((power > power.max() / 4).float(), 1))
-    duration = int(uniform(0.25, 0.6) * length)
-    frames = torch.arange(length) + min(duration, max(0, vowel + (duration - length) // 2))
-    elapsed = (frames - vowel).clamp(0, duration)
-    held = stretch.select(frames - elapsed)
-    cycles = uniform(4.5, 6.5) * _FRAME_SECONDS * elapsed * (elapsed < duration)
-    octaves = uniform(0, 0.04) * (2 * torch.pi * cycles).sin()
-    return _resynthesised(held._replace(f0=held.f0 * 2**octaves), warping=torch.zeros(1))
+    return _resynthesised(join(_hold(stretch)), warping=torch.zeros(1))
+
+
+def high_note(stretch: Stretch) -> Plan:
+    """A held vowel that is sung at 450 to 1100 Hz. Half of the time, silence surrounds it.
+
+    The pitch tracker finds a half or a third of such a pitch, and so does the target. A model that
+    has heard only buzzers up there learns to silence a singer.
+    """
+    if not stretch.f0.any():
+        return Plan(stretch)
+    before, note, after = _hold(stretch)
+    f0 = note.f0 * uniform(450, 1100) / note.f0[0]
+    note = note._replace(f0=f0, aperiodicity=note.aperiodicity.clamp_max(_SUNG_APERIODICITY))
+    if uniform(0, 1) < 0.5:
+        before, after = silence(before), silence(after)
+    plan = _resynthesised(join([before, note, after]), warping=torch.zeros(1))
+    return plan._replace(has_new_pitch=True)
 
 
 def much_higher(stretch: Stretch) -> Plan:
@@ -87,6 +96,23 @@ def level_step(stretch: Stretch) -> Plan:
     log_gain = -uniform(10, 30) / DB * (is_before if uniform(0, 1) < 0.5 else ~is_before)
     mcep = stretch.mcep + functional.pad(log_gain[:, None], (0, BANDS - 1))
     return Plan(stretch._replace(mcep=mcep), [Gain(log_gain)])
+
+
+def _hold(stretch: Stretch) -> tuple[Stretch, Stretch, Stretch]:
+    """The frames before a held vowel, the vowel and those after it, as many as the stretch has."""
+    length, power = len(stretch.f0), stretch.waveform.square().mean(1) * (stretch.f0 > 0)
+    # The loudest frames are nearly all in vowels, so this needs no transcript.
+    is_loud = (stretch.f0 > 0) & (power >= power.max() / 4)
+    vowel = int(torch.multinomial(is_loud.float(), 1))
+    duration = int(uniform(0.25, 0.6) * length)
+    first = min(duration, max(0, vowel + (duration - length) // 2))
+
+    held = stretch.select(torch.full((duration,), vowel))
+    cycles = uniform(4.5, 6.5) * _FRAME_SECONDS * torch.arange(duration)
+    octaves = uniform(0, 0.04) * (2 * torch.pi * cycles).sin()
+    held = held._replace(f0=held.f0 * 2**octaves)
+    before, after = slice(first, vowel), slice(vowel, first + length - duration)
+    return stretch.select(before), held, stretch.select(after)
 
 
 def _resynthesised(stretch: Stretch, warping: Tensor) -> Plan:
