@@ -32,6 +32,8 @@ synthesizer:
   validations: 4
   datamodule:
     validation_batches: 1
+  encoder:
+    blank_notes: true
   recipe:
     batch_size: 256
     wrong_phones: 0.05

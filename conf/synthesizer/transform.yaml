@@ -13,6 +13,7 @@ encoder:
   width: 224
   lags: [1, 2, 1]
   change: 2200  # how unlike two phrases must be to get a voice each
+  blank_notes: false  # for a model that silences held notes; it applies only when sending
   backbone: null
 entropy_width: 128
 

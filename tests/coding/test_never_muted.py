@@ -66,12 +66,22 @@ def test_a_held_note_keeps_its_loudness(hertz, send, codec, speech):
     assert abs(decibels(send(codec, note)) - decibels(note)) < 8
 
 
+@either_way
+@pytest.mark.parametrize("among_words", [False, True])
 @pytest.mark.parametrize("frame", [45, 255])
-def test_a_high_note_that_the_codes_would_silence_is_heard(frame, codec, speech):
+def test_a_high_note_is_not_silenced_like_a_buzzer(frame, among_words, send, codec, speech):
     note = held_note(codec.analyzer(speech), frame, 784, 200)
-    assert abs(decibels(as_file(codec, note)) - decibels(note)) < 8
-    tokens = codec.neural_codec.encode(note[None], torch.tensor([len(note)]), rate_level=20)
-    assert (tokens.rate_levels == 20).all()
+    words = at_level(speech, -25)[: 56000 * among_words]
+    decoded = send(codec, torch.cat([words, note, words[:16000]]))[len(words) :][: len(note)]
+    assert abs(decibels(decoded) - decibels(note)) < 8
+
+
+@pytest.mark.parametrize(("hertz", "is_high"), [(130, False), (330, False), (660, True)])
+def test_only_a_high_note_has_its_spectra_smoothed(hertz, is_high, codec, speech):
+    recording = torch.cat([speech, held_note(codec.analyzer(speech), 45, hertz, 100)])
+    high = codec.neural_codec.prepare([recording]).activity.high[0]
+    assert not high[: len(speech) // 320].any()
+    assert high.sum() > 45 if is_high else not high.any()
 
 
 @either_way

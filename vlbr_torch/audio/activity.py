@@ -22,6 +22,10 @@ _DECIMATION, _WINDOW, _FFT = 2, 384, 576
 _LONGEST_LAG = 133
 #: A normalised autocorrelation, and the consecutive frames that must reach it.
 _PERIODIC, _SPOKEN_FRAMES, _SUNG_FRAMES = 0.7, 3, 9
+#: The voiced frames in a row that make a note.
+_HELD_FRAMES = 15
+#: A note is high if a lag shorter than this, which is 500 Hz, has this share of its periodicity.
+_HIGH_LAG, _HIGH_SHARE = 16, 0.8
 #: In dB. A voice stands so far above the background. One that never pauses has no background, and
 #: must be at least so loud, and that near to the loudest frame.
 _ABOVE_BACKGROUND = 15.0
@@ -39,10 +43,14 @@ class Activity(NamedTuple):
 
     Attributes:
         voiced: Whether a voice surely sounds. Most consonants and weak vowels are not marked.
+        held: Whether it does so for 0.3 s without a break.
+        high: Whether it holds a note above the range of the pitch tracker.
         gain_db: What raises a quiet phrase to the level of the loudest; 0 in all others.
     """
 
     voiced: Tensor
+    held: Tensor
+    high: Tensor
     gain_db: Tensor
 
     def log_gain(self, hop: int, count: int) -> Tensor:
@@ -59,9 +67,9 @@ class Activity(NamedTuple):
 @torch.no_grad()
 def detect_activity(waveform: Tensor, lengths: Tensor) -> Activity:
     """Measure ``(B, N)`` samples at 16 kHz, which are zero beyond their ``(B,)`` lengths."""
-    periodicity, level = _periodicity_and_level(waveform)
+    correlation, level = _correlation_and_level(waveform)
     inside = torch.arange(level.shape[1], device=level.device) * HOP < lengths[:, None]
-    periodicity = periodicity * inside
+    periodicity = correlation.amax(2) * inside
     level = level.masked_fill(~inside, 2 * _DIGITAL_SILENCE)
 
     loudest = level.amax(1, keepdim=True)
@@ -70,15 +78,19 @@ def detect_activity(waveform: Tensor, lengths: Tensor) -> Activity:
     spoken = periodic & (level > background + _ABOVE_BACKGROUND)
     sung = periodic & (level > (loudest - _SUNG_RANGE).clamp_min(_LEAST_SUNG_LEVEL))
     voiced = _in_runs(spoken, _SPOKEN_FRAMES) | _in_runs(sung, _SUNG_FRAMES)
+    held = _in_runs(voiced, _HELD_FRAMES)
+    has_short_period = correlation[..., :_HIGH_LAG].amax(2) > _HIGH_SHARE * periodicity
+    high = _in_runs(voiced & has_short_period, _HELD_FRAMES)
 
     deficit = loudest - nearby_max(level, _PHRASE_REACH)
     share = ((deficit - _RAISED_FROM) / (_FULLY_RAISED_FROM - _RAISED_FROM)).clamp(0, 1)
     in_phrase = nearby_max(voiced.to(level.dtype), _PHRASE_REACH)
-    return Activity(voiced, deficit.clamp_max(_MOST_GAIN) * share * in_phrase * inside)
+    gain_db = deficit.clamp_max(_MOST_GAIN) * share * in_phrase * inside
+    return Activity(voiced, held, high, gain_db)
 
 
-def _periodicity_and_level(waveform: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame's highest normalised autocorrelation, and the level in dB of its low band."""
+def _correlation_and_level(waveform: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``(B, T, lags)`` normalised autocorrelation, and the low band's level in dB."""
     padded = functional.pad(waveform, (0, -waveform.shape[1] % HOP))
     low = functional.avg_pool1d(padded, 2 * _DECIMATION, _DECIMATION, _DECIMATION // 2)
     hop = HOP // _DECIMATION
@@ -94,8 +106,7 @@ def _periodicity_and_level(waveform: Tensor) -> tuple[Tensor, Tensor]:
     correlation = products / energy[..., None] * (taper[0] / taper)
     # A smooth signal is like itself at short lags. Only a peak after a dip shows a period.
     dipped = correlation.cummin(2).values < 0.2
-    periodicity = (correlation * dipped).amax(2)
-    return periodicity, 10 * (energy / taper[0]).log10()
+    return correlation * dipped, 10 * (energy / taper[0]).log10()
 
 
 def _background(level: Tensor, inside: Tensor) -> Tensor:

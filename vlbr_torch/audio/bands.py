@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vlbr_torch.audio.warping import bands_to_mcep, mcep_to_bands
+from vlbr_torch.audio.features import ALPHA
+from vlbr_torch.audio.framing import SAMPLE_RATE
+from vlbr_torch.audio.warping import band_centres, bands_to_mcep, mcep_to_bands, warp
 from vlbr_torch.ops.devices import constant
 from vlbr_torch.ops.modes import full_precision
 
@@ -15,6 +17,8 @@ BANDS = 40
 FEATURE_HOP = 160
 #: Decibels in a unit of natural-log amplitude.
 DB = 20 / math.log(10)
+
+_SPREAD_HZ = 800  # to each side of a harmonic
 
 
 @full_precision
@@ -27,6 +31,21 @@ def to_bands(mcep: Tensor) -> Tensor:
 def to_mcep(bands: Tensor) -> Tensor:
     """The inverse of `to_bands`."""
     return bands @ constant(bands, bands_to_mcep, BANDS, BANDS - 1)
+
+
+@full_precision
+def spread_harmonics(mcep: Tensor) -> Tensor:
+    """``(..., 40)`` mel-cepstra, with the gaps between the harmonics of a high note filled."""
+    power = (2 * to_bands(mcep)).exp()
+    return to_mcep(0.5 * (power @ constant(power, _spreading)).log())
+
+
+def _spreading() -> Tensor:
+    """``(40, 40)``: each column is a triangular mean over frequency, around its band."""
+    hertz = warp(band_centres(BANDS), -ALPHA) * SAMPLE_RATE / (2 * torch.pi)
+    (widths,) = torch.gradient(hertz)
+    weights = (1 - (hertz[:, None] - hertz).abs() / _SPREAD_HZ).clamp_min(0) * widths[:, None]
+    return weights / weights.sum(0)
 
 
 def loudness(bands: Tensor) -> Tensor:

@@ -2,8 +2,6 @@
 
 A generator that is told little, as for one word or a held note, makes a sound that is far too
 quiet. It never reads the level, which only scales its output, so the error can be sent away.
-Codes can also silence a sound that the model takes for a buzzer, such as a very high note. Phones
-and pitch alone do not, so that recording goes without its codes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,20 +24,16 @@ from vlbr_torch.phonetics.phones import PAUSE
 ENOUGH_PHONES = 16
 #: Samples that are decoded on each side of a voice's speech.
 _MARGIN = 2 * GRID
-#: A voice that comes out this many dB too quiet has been silenced.
-_SILENCED_DB = 25
 
 
 def match_loudness(
     allocations: Sequence[Allocation],
     generate: Callable[[Sequence[Allocation]], Features],
     device: torch.device,
-    keep_codes: bool = False,
 ) -> list[Allocation]:
     """The allocations, with each voice that says little at the level that gives it its energy.
 
     ``generate`` gives the ``(B, T, ...)`` features that a receiver would make, on ``device``.
-    Unless ``keep_codes`` is set, a recording whose only voice is silenced loses its codes.
     """
     voices = [
         (index, position, span)
@@ -51,13 +45,7 @@ def match_loudness(
     errors = in_batches(partial(_level_errors, generate), stretches, lengths, device)
     matched = list(allocations)
     for (index, position, _), error_db in zip(voices, errors, strict=True):
-        allocation = matched[index]
-        is_silenced = error_db > _SILENCED_DB and len(allocation.message.voices) == 1
-        if is_silenced and allocation.code_count and not keep_codes:
-            without_codes = allocation._replace(code_count=0)
-            (matched[index],) = match_loudness([without_codes], generate, device)
-        else:
-            matched[index] = _louder(allocation, position, error_db)
+        matched[index] = _louder(matched[index], position, error_db)
     return matched
 
 

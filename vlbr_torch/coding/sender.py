@@ -92,17 +92,12 @@ class Sender:
         return list(zip(*rate_control.pack(allocations), strict=True))
 
     @torch.no_grad()
-    def match_loudness(
-        self, allocations: Sequence[Allocation], keep_codes: bool = False
-    ) -> list[Allocation]:
+    def match_loudness(self, allocations: Sequence[Allocation]) -> list[Allocation]:
         """Correct the level of each voice that the receiver would make too quiet or too loud."""
         if (generate := self.generate) is None:
             return list(allocations)
         return match_loudness(
-            allocations,
-            lambda excerpts: generate(to_tokens(excerpts, self.quantize)),
-            self.device,
-            keep_codes,
+            allocations, lambda excerpts: generate(to_tokens(excerpts, self.quantize)), self.device
         )
 
     def _analyze_windows(self, windows: Sequence[Window]) -> list[Analysis]:

@@ -54,6 +54,7 @@ from vlbr_torch.models.neural.hybrid import Hybrid
 from vlbr_torch.models.neural.quantizer import Quantizer, with_gradient_of
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.neural_codec import checks
+from vlbr_torch.neural_codec.notes import scores_for_encoder, smooth_high_notes
 from vlbr_torch.neural_codec.origin import NETWORKS, Origin
 from vlbr_torch.neural_codec.surrogates import estimated_code_bits, with_voice_gradients
 from vlbr_torch.ops.devices import pad_together, upload
@@ -265,7 +266,7 @@ class NeuralCodec(nn.Module):
 
     def prepare(self, waveforms: Sequence[Tensor]) -> Speech:
         """The spectra and the F0 of ``(N,)`` recordings, as a padded batch."""
-        return prepare_speech(waveforms, self.analyzer, self.device, self._dtype)
+        return smooth_high_notes(prepare_speech(waveforms, self.analyzer, self.device, self._dtype))
 
     def recognize(self, speech: Speech, decided: Tensor | None = None) -> Recognition:
         """The phones of a batch. A call's search goes on from the ``(B, T)`` states decided."""
@@ -314,6 +315,7 @@ class NeuralCodec(nn.Module):
             tokens = with_voice_gradients(tokens, *speaker.pool_voices(evidence, tokens))
         conditions = self.generator.conditions(tokens)
         scores = recognition.scores or self.recognizer.acoustic_scores(speech)
+        scores = scores_for_encoder(self.encoder, scores, speech)
         latents = self.latents(bands, speech.features.f0, scores, conditions)
         return unbatch(batch, latents, conditions.speaker, bands)
 
@@ -383,7 +385,7 @@ class NeuralCodec(nn.Module):
         else:
             levels = checks.rate_levels(rate_level, bitrate, len(analyses), self.sizes)
             allocations = list(map(Allocation.at_rate_level, on_cpu(analyses), levels))
-            tokens = to_tokens(sender.match_loudness(allocations, keep_codes=True), sender.quantize)
+            tokens = to_tokens(sender.match_loudness(allocations), sender.quantize)
         model = self.origin.fingerprint(self.generator, self.entropy) if self.origin else b""
         return replace(tokens.to(self.device), samples=samples, model=model)
 

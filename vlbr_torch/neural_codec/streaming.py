@@ -24,6 +24,7 @@ from vlbr_torch.models.neural.recognizer import PhoneRecognizer
 from vlbr_torch.models.neural.speaker import Evidence, VoiceTracker
 from vlbr_torch.models.neural.streaming import StreamingState
 from vlbr_torch.neural_codec.module import NeuralCodec
+from vlbr_torch.neural_codec.notes import scores_for_encoder
 from vlbr_torch.prosody.pitch.knots import fit_knots
 
 #: Earlier frames of 10 ms that a chunk's knots are fitted with. Every spacing of knots divides it.
@@ -83,6 +84,7 @@ class StatefulEncoder:
 
         conditions = model.generator.conditions([message])
         f0 = ahead.f0[:, : bands.shape[1]]
+        scores = scores_for_encoder(model.encoder, scores, speech, window.start)
         latents = model.latents(bands, f0, scores, conditions, self._state)
         return unbatch([(message,)], latents, conditions.speaker, bands)[0]
 

@@ -116,7 +116,7 @@ class LiveEncoder:
         rate_level, data = self._budget.best_packet(pack, highest_level, samples, is_last)
         if self._spoken_phones < ENOUGH_PHONES:
             allocation = Allocation.at_rate_level(analysis, rate_level)
-            (matched,) = self._sender.match_loudness([allocation], keep_codes=True)
+            (matched,) = self._sender.match_loudness([allocation])
             packet = packet._replace(level=matched.message.voices[0].level)
             rate_level, data = self._budget.best_packet(pack, rate_level, samples, is_last)
         self._spoken_phones += spoken_phones(analysis.message)

@@ -50,6 +50,8 @@ class TransformEncoder(EncoderNetwork):
         detail_depth, voice_size: See `Sizes`.
         personal: The model serves one speaker, so no voice vector is sent.
         backbone: A user's class and its arguments, in place of ``width`` and ``lags``.
+        blank_notes: The recogniser's scores are kept from it over a held note. Whether that helps
+            or harms depends on the weights; training does not read it.
         phone_count: The phones in the set, the pause included.
     """
 
@@ -67,6 +69,7 @@ class TransformEncoder(EncoderNetwork):
         voice_size: int,
         personal: bool = False,
         backbone: Mapping[str, Any] | None = None,
+        blank_notes: bool = False,
         phone_count: int = ENGLISH_PHONES,
     ) -> None:
         super().__init__(
@@ -80,6 +83,8 @@ class TransformEncoder(EncoderNetwork):
             backbone=backbone,
             phone_count=phone_count,
         )
+        if blank_notes:  # so that a model without it is stored as before
+            self.options["blank_notes"] = True
         self.phones = phone_embedding(phone_count)
         phonetic_size = PHONES_PER_LATENT * PHONE_SIZE + PITCH_SIZE
         self.trait_layers = nn.Sequential(

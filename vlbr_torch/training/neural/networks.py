@@ -24,6 +24,7 @@ _TUNABLE = (
     "sharpening",
     "periodicity",
     "change",
+    "blank_notes",
 )
 
 
@@ -45,6 +46,7 @@ class EncoderSettings:
     width: int
     lags: Sequence[int]
     change: int
+    blank_notes: bool
     backbone: Mapping[str, Any] | None = None
 
 
