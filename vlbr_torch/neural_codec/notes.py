@@ -18,7 +18,7 @@ from vlbr_torch.models.neural.framing import PHONES_PER_LATENT
 from vlbr_torch.models.neural.hybrid import without_pauses
 from vlbr_torch.phonetics.phones import PAUSE
 
-#: The recogniser has missed a held note if it gives the pause this probability.
+#: The recogniser has missed a held note if it gives the pause more than this probability.
 _DOUBT = 0.1
 
 

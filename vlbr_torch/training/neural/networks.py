@@ -46,7 +46,7 @@ class EncoderSettings:
     width: int
     lags: Sequence[int]
     change: int
-    blank_notes: bool
+    blank_notes: bool = False
     backbone: Mapping[str, Any] | None = None
 
 
